@@ -1,0 +1,1 @@
+//! Comparisons with other caches, and the replay tool.

@@ -1,0 +1,75 @@
+//! Entry ids, and columns of per-entry data indexed by them.
+//!
+//! A segment numbers its entries densely. The eviction policy, the timers and the weights each keep
+//! their own column, so a feature that is not in use costs an entry nothing.
+
+use std::ops::{Index, IndexMut};
+
+/// Names an entry within its segment. It survives an overwrite, and is reused after a removal.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Id(pub(crate) u32);
+
+impl Id {
+    /// Ids fit in this many bits.
+    pub(crate) const BITS: u32 = 27;
+    /// The end of a list. No entry has this id.
+    pub(crate) const NONE: Self = Self((1 << Self::BITS) - 1);
+
+    #[inline]
+    pub(crate) fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+/// One `T` for each id in use.
+#[derive(Debug)]
+pub(crate) struct Column<T>(Vec<T>);
+
+impl<T> Default for Column<T> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl<T: Clone + Default> Column<T> {
+    /// Stores `value`, growing the column to reach `id`.
+    #[inline]
+    pub(crate) fn set(&mut self, id: Id, value: T) {
+        if id.index() >= self.0.len() {
+            self.grow(id.index() + 1);
+        }
+        self[id] = value;
+    }
+
+    /// Grows by an eighth: doubling would leave up to half of every column unused in a full cache.
+    #[cold]
+    fn grow(&mut self, needed: usize) {
+        let len = needed + needed / 8 + 3;
+        self.0.reserve_exact(len - self.0.len());
+        self.0.resize(len, T::default());
+    }
+}
+
+impl<T> Column<T> {
+    /// The value for `id`, unless the column has never reached it.
+    #[inline]
+    pub(crate) fn get(&self, id: Id) -> Option<&T> {
+        self.0.get(id.index())
+    }
+}
+
+impl<T> Index<Id> for Column<T> {
+    type Output = T;
+
+    #[inline]
+    fn index(&self, id: Id) -> &T {
+        &self.0[id.index()]
+    }
+}
+
+impl<T> IndexMut<Id> for Column<T> {
+    #[inline]
+    fn index_mut(&mut self, id: Id) -> &mut T {
+        &mut self.0[id.index()]
+    }
+}

@@ -1,0 +1,3 @@
+//! The concurrent cache engine behind cache-loader.
+
+mod id;

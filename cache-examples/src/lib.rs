@@ -1,0 +1,1 @@
+//! Whole programs, and the manual's code, run as tests.

@@ -1,0 +1,1 @@
+//! A concurrent loading cache with lock-free reads.

@@ -1,0 +1,1 @@
+//! The caching attributes that cache-manager re-exports.

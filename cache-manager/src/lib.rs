@@ -1,0 +1,1 @@
+//! Named caches, JSR-107 behaviour, configuration files and caching attributes.

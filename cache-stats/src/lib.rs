@@ -1,0 +1,1 @@
+//! Statistics for cache-loader's caches.

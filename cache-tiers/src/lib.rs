@@ -1,0 +1,1 @@
+//! Disk and Redis tiers below an in-memory cache.
