@@ -1,0 +1,111 @@
+//! Exact LFU in constant time.
+//!
+//! Entries with the same number of uses share a *rank*, in which they queue by their last use. The
+//! ranks form a ring in rising order, and none is empty.
+
+use super::queue::{Lane, Queue};
+use super::ring::{Link, Links, Ring};
+use super::{Entries, Pressure};
+use crate::id::{Column, Id};
+
+#[derive(Clone, Debug, Default)]
+struct Rank {
+    uses: u64,
+    queue: Queue,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Lfu {
+    links: Links<Lane>,
+    rank_of: Column<u32>,
+    /// Ranks have ids of their own, below `order.len() + spare_ranks.len()`.
+    ranks: Links<Rank>,
+    order: Ring,
+    spare_ranks: Vec<Id>,
+}
+
+impl Lfu {
+    pub(super) fn insert(&mut self, id: Id) {
+        let lowest = self.order.front();
+        let rank = self.with_uses(lowest, 1).unwrap_or_else(|| {
+            let rank = self.new_rank(1);
+            self.order.push_front(rank, &mut self.ranks);
+            rank
+        });
+        self.join(id, rank);
+    }
+
+    pub(super) fn count_use(&mut self, id: Id) {
+        let old = Id(self.rank_of[id]);
+        let uses = self.ranks[old].note.uses + 1;
+        let above = self.order.after(old, &self.ranks);
+        let new = self.with_uses(above, uses).unwrap_or_else(|| {
+            let rank = self.new_rank(uses);
+            self.order.insert_after(old, rank, &mut self.ranks);
+            rank
+        });
+        self.remove(id);
+        self.join(id, new);
+    }
+
+    pub(super) fn remove(&mut self, id: Id) {
+        let rank = Id(self.rank_of[id]);
+        let queue = &mut self.ranks[rank].note.queue;
+        queue.remove(id, &mut self.links);
+        if queue.is_empty() {
+            self.order.remove(rank, &mut self.ranks);
+            self.spare_ranks.push(rank);
+        }
+    }
+
+    /// Looks beyond the lowest rank only past ranks that hold just `keep` and weightless entries.
+    pub(super) fn evict(
+        &mut self,
+        pressure: Pressure,
+        keep: Id,
+        entries: &impl Entries,
+    ) -> Option<Id> {
+        let mut rank = self.order.front()?;
+        loop {
+            let queue = &mut self.ranks[rank].note.queue;
+            if let Some(id) = queue.victim(pressure, keep, &mut self.links, entries) {
+                self.remove(id);
+                return Some(id);
+            }
+            rank = self.order.after(rank, &self.ranks)?;
+        }
+    }
+
+    fn with_uses(&self, rank: Option<Id>, uses: u64) -> Option<Id> {
+        rank.filter(|&rank| self.ranks[rank].note.uses == uses)
+    }
+
+    fn new_rank(&mut self, uses: u64) -> Id {
+        let rank = self.spare_ranks.pop().unwrap_or(Id(self.order.len()));
+        let queue = Queue::default();
+        self.ranks.set(rank, Link::new(Rank { uses, queue }));
+        rank
+    }
+
+    fn join(&mut self, id: Id, rank: Id) {
+        self.rank_of.set(id, rank.0);
+        self.ranks[rank].note.queue.push(id, &mut self.links);
+    }
+
+    /// The ids in order. Panics on a broken invariant.
+    pub(super) fn checked_ids(&self, entries: &impl Entries) -> Vec<Id> {
+        let mut ids = Vec::new();
+        let mut uses_below = 0;
+        for rank in self.order.checked_ids(&self.ranks) {
+            let Rank { uses, queue } = &self.ranks[rank].note;
+            assert!(*uses > uses_below, "the ranks are out of order");
+            assert!(!queue.is_empty(), "an empty rank was kept");
+            uses_below = *uses;
+            for id in queue.checked_ids(&self.links, entries) {
+                assert_eq!(self.rank_of[id], rank.0);
+                ids.push(id);
+            }
+        }
+        ids
+    }
+}

@@ -1,0 +1,169 @@
+//! Decides which entry leaves a full cache.
+//!
+//! Each segment owns one [`Policy`] and calls it under its lock, so everything here is
+//! single-threaded code over ids. A policy is never told the capacity, which is global, may be a
+//! weight and can change: it derives its sizes from the number of entries that it holds.
+
+mod adaptive;
+mod lfu;
+mod queue;
+mod ring;
+
+use crate::id::Id;
+use adaptive::Adaptive;
+use lfu::Lfu;
+use queue::Ordered;
+
+/// How a full cache chooses the entry to evict.
+///
+/// A large cache is split into segments that each keep their own order. `Lru`, `Lfu` and `Fifo` are
+/// exact when there is one segment and calls do not overlap.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum EvictionPolicy {
+    /// Weighs how recently against how often an entry was used, and tunes that balance to the
+    /// workload. It resists scans and loops, and a hit takes no lock.
+    #[default]
+    Adaptive,
+    /// Evicts the entry that has gone longest without a read or a write. A hit reorders entries,
+    /// so reads are slower than with `Adaptive`.
+    Lru,
+    /// Evicts the entry with the fewest reads and writes, and the least recently used among equals.
+    /// Counts never fade, so it suits only keys whose popularity does not change. A hit reorders
+    /// entries, so reads are slower than with `Adaptive`.
+    Lfu,
+    /// Evicts the entry that was added first. Reads and overwrites change nothing.
+    Fifo,
+}
+
+impl EvictionPolicy {
+    /// Whether a hit must be reported through [`Policy::touch`], and not only counted in the entry.
+    #[inline]
+    pub(crate) fn orders_on_read(self) -> bool {
+        matches!(self, Self::Lru | Self::Lfu)
+    }
+}
+
+/// Where an entry's hit counter saturates.
+pub(crate) const MAX_HITS: u8 = 15;
+
+/// What a policy may ask about the entries of its segment.
+pub(crate) trait Entries {
+    fn hash(&self, id: Id) -> u32;
+    /// Readers raise this counter at any time, so no loop may wait for it to fall.
+    fn hits(&self, id: Id) -> u8;
+    fn set_hits(&self, id: Id, hits: u8);
+    /// The weight recorded at the last write, or 1 in a cache with no weigher.
+    fn weight(&self, id: Id) -> u64;
+}
+
+/// Which bound an eviction is to restore.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Pressure {
+    Count,
+    Weight,
+}
+
+impl Pressure {
+    /// Whether evicting `id` would bring the cache closer to the bound.
+    #[inline]
+    fn is_eased_by(self, id: Id, entries: &impl Entries) -> bool {
+        self == Self::Count || entries.weight(id) != 0
+    }
+}
+
+/// The eviction order of one segment.
+#[derive(Debug)]
+pub(crate) enum Policy {
+    Adaptive(Adaptive),
+    Lru(Ordered),
+    Lfu(Lfu),
+    Fifo(Ordered),
+}
+
+impl Policy {
+    /// Allocates nothing.
+    pub(crate) fn new(kind: EvictionPolicy) -> Self {
+        match kind {
+            EvictionPolicy::Adaptive => Self::Adaptive(Adaptive::default()),
+            EvictionPolicy::Lru => Self::Lru(Ordered::default()),
+            EvictionPolicy::Lfu => Self::Lfu(Lfu::default()),
+            EvictionPolicy::Fifo => Self::Fifo(Ordered::default()),
+        }
+    }
+
+    /// Records a new key. Call it before the evictions that make room for the key.
+    #[inline]
+    pub(crate) fn insert(&mut self, id: Id, entries: &impl Entries) {
+        match self {
+            Self::Adaptive(policy) => policy.insert(id, entries),
+            Self::Lru(order) | Self::Fifo(order) => order.push(id),
+            Self::Lfu(policy) => policy.insert(id),
+        }
+    }
+
+    /// Records an overwrite, which may have changed the weight.
+    #[inline]
+    pub(crate) fn update(&mut self, id: Id, old_weight: u64, entries: &impl Entries) {
+        // Only an entry of weight 0 can have been parked.
+        let gained_weight = || old_weight == 0 && entries.weight(id) != 0;
+        match self {
+            Self::Adaptive(policy) if gained_weight() => policy.unpark(id),
+            Self::Fifo(order) if gained_weight() => order.unpark(id),
+            Self::Adaptive(_) | Self::Fifo(_) => {}
+            Self::Lru(order) => order.move_to_back(id),
+            Self::Lfu(policy) => policy.count_use(id),
+        }
+    }
+
+    /// Records a hit, for the policies that [order on reads](EvictionPolicy::orders_on_read).
+    #[inline]
+    pub(crate) fn touch(&mut self, id: Id, _entries: &impl Entries) {
+        match self {
+            Self::Adaptive(_) | Self::Fifo(_) => {}
+            Self::Lru(order) => order.move_to_back(id),
+            Self::Lfu(policy) => policy.count_use(id),
+        }
+    }
+
+    /// Forgets an entry that was invalidated or has expired. It must still be readable.
+    #[inline]
+    pub(crate) fn remove(&mut self, id: Id, entries: &impl Entries) {
+        match self {
+            Self::Adaptive(policy) => policy.remove(id, entries),
+            Self::Lru(order) | Self::Fifo(order) => order.remove(id),
+            Self::Lfu(policy) => policy.remove(id),
+        }
+    }
+
+    /// Chooses a victim and forgets it, or returns `None` if no entry qualifies.
+    ///
+    /// The victim is never `keep`, and under [`Pressure::Weight`] never weighs 0.
+    #[inline]
+    pub(crate) fn evict(
+        &mut self,
+        pressure: Pressure,
+        keep: Option<Id>,
+        entries: &impl Entries,
+    ) -> Option<Id> {
+        let keep = keep.unwrap_or(Id::NONE);
+        match self {
+            Self::Adaptive(policy) => policy.evict(pressure, keep, entries),
+            Self::Lru(order) | Self::Fifo(order) => order.evict(pressure, keep, entries),
+            Self::Lfu(policy) => policy.evict(pressure, keep, entries),
+        }
+    }
+
+    /// Panics unless the policy is well formed and holds exactly the entries in `live`.
+    pub(crate) fn validate(&self, live: &[Id], entries: &impl Entries) {
+        let mut held = match self {
+            Self::Adaptive(policy) => policy.checked_ids(entries),
+            Self::Lru(order) | Self::Fifo(order) => order.checked_ids(entries),
+            Self::Lfu(policy) => policy.checked_ids(entries),
+        };
+        let mut live = live.to_vec();
+        held.sort_unstable();
+        live.sort_unstable();
+        assert_eq!(held, live, "the policy and the table hold other entries");
+    }
+}
