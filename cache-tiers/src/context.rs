@@ -1,0 +1,50 @@
+//! What a tier may ask of the cache above it.
+
+use std::fmt;
+use std::sync::Weak;
+use std::time::SystemTime;
+
+/// The cache as its tier sees it, without its key and value types.
+pub(crate) trait Above: Send + Sync {
+    fn forget(&self, key: &[u8]);
+    fn forget_all(&self);
+}
+
+/// A tier's line to the cache above it, given to [`Tier::open`](crate::Tier::open).
+///
+/// It does not keep the cache alive. The default belongs to no cache, and serves to test a tier alone.
+#[derive(Clone, Default)]
+pub struct TierContext {
+    pub(crate) above: Option<Weak<dyn Above>>,
+}
+
+impl TierContext {
+    /// Drops memory's copy of `key` and voids a running load of it, because someone else changed it.
+    ///
+    /// It waits for a write of that key to end, so call it from a thread of the tier's own, never from
+    /// within a [`Tier`](crate::Tier) method.
+    pub fn invalidate(&self, key: &[u8]) {
+        if let Some(above) = self.above.as_ref().and_then(Weak::upgrade) {
+            above.forget(key);
+        }
+    }
+
+    /// Drops all of memory's copies and voids every running load, as when changes may have been missed.
+    pub fn invalidate_all(&self) {
+        if let Some(above) = self.above.as_ref().and_then(Weak::upgrade) {
+            above.forget_all();
+        }
+    }
+
+    /// The wall clock, by which a tier should measure lifetimes.
+    #[must_use]
+    pub fn now(&self) -> SystemTime {
+        SystemTime::now()
+    }
+}
+
+impl fmt::Debug for TierContext {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("TierContext").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,33 @@
+//! This node's recent writes, by which it recognises their notifications and keeps its own copies.
+//!
+//! Forgetting a write is always safe: its echo then costs one read from Redis.
+
+use std::collections::HashMap;
+use std::sync::Mutex;
+
+use super::format::Stamp;
+use crate::locks::lock;
+
+const MOST_REMEMBERED: usize = 10_000;
+
+#[derive(Default)]
+pub(super) struct Echoes(Mutex<HashMap<Vec<u8>, Stamp>>);
+
+impl Echoes {
+    pub(super) fn expect(&self, key: &[u8], stamp: Stamp) {
+        let mut expected = lock(&self.0);
+        if expected.len() >= MOST_REMEMBERED {
+            expected.clear();
+        }
+        expected.insert(key.to_vec(), stamp);
+    }
+
+    /// The stamp of this node's last write of `key`, once.
+    pub(super) fn take(&self, key: &[u8]) -> Option<Stamp> {
+        lock(&self.0).remove(key)
+    }
+
+    pub(super) fn clear(&self) {
+        lock(&self.0).clear();
+    }
+}
