@@ -8,6 +8,8 @@ mod adaptive;
 mod lfu;
 mod queue;
 mod ring;
+#[cfg(test)]
+mod tests;
 
 use crate::id::Id;
 use adaptive::Adaptive;
@@ -44,8 +46,9 @@ impl EvictionPolicy {
     }
 }
 
-/// Where an entry's hit counter saturates.
-pub(crate) const MAX_HITS: u8 = 15;
+/// Where an entry's hit counter saturates. Counting further gains no hits, and a full counter is
+/// one that readers no longer write to.
+pub(crate) const MAX_HITS: u8 = 3;
 
 /// What a policy may ask about the entries of its segment.
 pub(crate) trait Entries {

@@ -122,6 +122,7 @@ impl Ordered {
         }
     }
 
+    #[inline(never)] // Keeps the default policy's path short.
     pub(super) fn evict(
         &mut self,
         pressure: Pressure,

@@ -1,0 +1,116 @@
+//! The one setting that adapts: how far the policy leans toward newcomers or toward residents.
+//!
+//! Each side keeps *ghosts*, fingerprints of the keys that it evicted last. Both keep equally many,
+//! so a miss that finds a ghost shows what a little more room would have earned on that side, and
+//! moves the balance a step toward it. Leaning toward newcomers widens the window. Once the window
+//! is at its narrowest, leaning toward residents makes admission stricter.
+
+use super::usage::Tick;
+
+/// Entries that one ghost hit moves the balance by.
+const STEP: i32 = 2;
+
+/// The side that evicted a key.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Side {
+    Window,
+    Main,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Balance {
+    /// If positive, the entries added to the narrowest window. If negative, the strictness.
+    lean: i32,
+    /// Follows from `lean` and the length. It is stored because every miss needs it twice.
+    window_target: u32,
+    /// Indexed by hash, then by side. A newer ghost overwrites an older one, and 0 is none.
+    ghosts: Box<[[u16; 2]]>,
+}
+
+impl Balance {
+    /// Forgets the ghosts, and makes room on each side for an eighth of `len`.
+    pub(super) fn resize(&mut self, len: u32) {
+        self.ghosts = vec![[0; 2]; len as usize / 8 + 1].into();
+    }
+
+    /// How many entries the window should hold: from 1% to 95% of them.
+    #[inline]
+    pub(super) fn window_target(&self) -> u32 {
+        self.window_target
+    }
+
+    /// Brings the balance within its limits for a segment of `len` entries.
+    #[inline]
+    pub(super) fn fit(&mut self, len: u32) {
+        let sixteenth = (len / 16).cast_signed();
+        let widest = len.cast_signed() - sixteenth;
+        self.lean = self.lean.max(-7 * sixteenth).min(widest);
+        self.window_target = len / 100 + 1 + self.lean.max(0).cast_unsigned();
+    }
+
+    /// Whether a key that came back after `gap` is a better bet than one unused for `idle`.
+    ///
+    /// The gap must be the shorter, by a factor that strictness raises from 1 to 8.
+    #[inline]
+    pub(super) fn prefers(&self, gap: u16, idle: u16, len: u32) -> bool {
+        let factor = u64::from(len) + 16 * u64::from(self.lean.min(0).unsigned_abs());
+        // A tick is added to the gap because both times are rounded.
+        (u64::from(gap) + 1) * factor < u64::from(idle) * u64::from(len)
+    }
+
+    #[inline]
+    pub(super) fn on_miss(&mut self, hash: u32, len: u32) {
+        let Some([window, main]) = self.slot(hash) else {
+            return;
+        };
+        // A ghost of main outlives the miss. With more room there the key would have hit this time
+        // and every later time, whereas the window would have kept it only once.
+        if *main == ghost(hash) {
+            self.shift(-STEP, len);
+        } else if *window == ghost(hash) {
+            *window = 0;
+            self.shift(STEP, len);
+        }
+    }
+
+    #[inline]
+    pub(super) fn on_eviction(&mut self, side: Side, hash: u32) {
+        if let Some(slot) = self.slot(hash) {
+            slot[side as usize] = ghost(hash);
+        }
+    }
+
+    #[inline]
+    pub(super) fn on_promotion(&mut self, hash: u32) {
+        if let Some([_, main]) = self.slot(hash)
+            && *main == ghost(hash)
+        {
+            *main = 0;
+        }
+    }
+
+    /// Narrows the window a little each turnover. A main space that admits nothing leaves no ghosts,
+    /// so nothing else would take back a window that has stopped earning hits.
+    pub(super) fn on_tick(&mut self, now: Tick, len: u32) {
+        if self.lean > 0 && now.0.is_multiple_of(Tick::PER_TURNOVER) {
+            self.lean -= self.lean / 256 + 1;
+        }
+        self.fit(len);
+    }
+
+    fn shift(&mut self, step: i32, len: u32) {
+        self.lean += step;
+        self.fit(len);
+    }
+
+    #[inline]
+    fn slot(&mut self, hash: u32) -> Option<&mut [u16; 2]> {
+        let index = (u64::from(hash) * self.ghosts.len() as u64) >> 32;
+        self.ghosts.get_mut(index as usize)
+    }
+}
+
+#[inline]
+fn ghost(hash: u32) -> u16 {
+    hash as u16 | 1
+}
