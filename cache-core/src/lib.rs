@@ -1,6 +1,40 @@
-//! The concurrent cache engine behind cache-loader.
+//! The concurrent cache behind `cache-loader`, which re-exports everything here and adds loading
+//! caches. Depend on that crate.
+//!
+//! ```
+//! use cache_core::{Cache, CacheBuilder};
+//!
+//! let lengths: Cache<String, usize> = CacheBuilder::new().maximum_size(1_000).build();
+//! assert_eq!(lengths.get_or_load("hello", || "hello".len()), 5);
+//! assert_eq!(lengths.get_if_present("hello"), Some(5));
+//! ```
 
-#[allow(dead_code)]
+#![deny(unsafe_code)]
+
+mod builder;
+mod cache;
+mod engine;
 mod eviction;
-#[allow(dead_code)]
+mod expiry;
+mod flight;
+mod hashing;
 mod id;
+mod memory;
+mod notification;
+mod panics;
+#[doc(hidden)]
+pub mod seam;
+mod sync;
+#[allow(unsafe_code)]
+mod table;
+mod ticker;
+
+pub use builder::{BuildError, CacheBuilder};
+pub use cache::{Cache, Iter, WeakCache};
+pub use cache_stats::{CacheStats, RemovalCause, StatsCounter};
+pub use engine::EntryInfo;
+pub use eviction::EvictionPolicy;
+pub use expiry::Expiry;
+pub use memory::MemoryGauge;
+pub use notification::RemovalNotification;
+pub use ticker::{InstantTicker, ManualTicker, SystemTicker, Ticker};

@@ -44,9 +44,7 @@ impl MetricsCounter {
     pub fn new(name: &str) -> Self {
         describe();
         let plain = |metric: &'static str| counter!(metric, "cache" => name.to_owned());
-        let labelled = |metric: &'static str, label: &'static str, value: &str| {
-            counter!(metric, "cache" => name.to_owned(), label => value.to_owned())
-        };
+        let labelled = |metric: &'static str, label: &'static str, value: &str| counter!(metric, "cache" => name.to_owned(), label => value.to_owned());
         Self {
             totals: StripedCounter::new(),
             hits: labelled("cache_requests_total", "result", "hit"),

@@ -1,0 +1,67 @@
+//! Which settings, alone or together, make no sense.
+
+use super::BuildError;
+use crate::engine::Settings;
+
+/// The table alone takes some gigabytes at this size.
+const MOST_INITIAL_CAPACITY: usize = 1 << 28;
+
+pub(super) fn check<K, V>(settings: &Settings<K, V>) -> Result<(), BuildError> {
+    let refuse = |setting, problem: &str| Err(BuildError::new(setting, problem));
+    if let (Some(weight), None) = (settings.maximum_weight, &settings.weigher) {
+        return refuse(
+            "maximum_weight",
+            &format!("{weight} is set with no weigher; add .weigher(..), or use maximum_size"),
+        );
+    }
+    if settings.concurrency_level == Some(0) {
+        return refuse(
+            "concurrency_level",
+            "0 is too low; use 1 or more, or leave it unset",
+        );
+    }
+    if settings.initial_capacity > MOST_INITIAL_CAPACITY {
+        return refuse(
+            "initial_capacity",
+            &format!(
+                "{} is above the limit of {MOST_INITIAL_CAPACITY}; lower it, since the table grows as needed",
+                settings.initial_capacity
+            ),
+        );
+    }
+    if settings.unmatched.refresh_after_write.is_some() {
+        return refuse(
+            "refresh_after_write",
+            "the spec has refreshAfterWrite, which needs a loader; add .loader(..)",
+        );
+    }
+    if settings.unmatched.weak_keys && settings.key_is_alive.is_none() {
+        return refuse(
+            "weak_keys",
+            "the spec has weakKeys, which needs keys of type WeakKey; add .weak_keys()",
+        );
+    }
+    if settings.unmatched.weak_values && settings.value_is_alive.is_none() {
+        return refuse(
+            "weak_values",
+            "the spec has weakValues, which needs values in an Arc; add .weak_values()",
+        );
+    }
+    Ok(())
+}
+
+/// Installs the counter that `record_metrics` asked for, now that the name is known.
+#[cfg(feature = "metrics")]
+pub(super) fn with_metrics<K, V>(
+    mut settings: Settings<K, V>,
+) -> Result<Settings<K, V>, BuildError> {
+    if settings.record_metrics {
+        let problem = "the cache has no name to label its metrics with; add .name(..)";
+        let name = settings
+            .name
+            .as_deref()
+            .ok_or_else(|| BuildError::new("record_metrics", problem))?;
+        settings.stats = Some(Box::new(cache_stats::MetricsCounter::new(name)));
+    }
+    Ok(settings)
+}

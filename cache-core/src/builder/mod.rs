@@ -1,0 +1,381 @@
+//! The builder of every cache.
+
+mod check;
+mod error;
+
+use std::fmt;
+use std::hash::{BuildHasher, Hash};
+use std::sync::Arc;
+use std::time::Duration;
+
+use cache_stats::{StatsCounter, StripedCounter};
+
+pub use self::error::BuildError;
+use crate::engine::{Engine, Settings};
+use crate::expiry::Clock;
+use crate::hashing::Hashing;
+use crate::{Cache, EvictionPolicy, Expiry, MemoryGauge, RemovalNotification, Ticker};
+
+/// Builds a [`Cache`]. With no options it is unbounded, and its entries never expire.
+///
+/// Options combine freely, in any order. Setting one twice keeps the later value.
+///
+/// ```
+/// use std::time::Duration;
+/// # use cache_core::{Cache, CacheBuilder};
+///
+/// let pages: Cache<String, String> = CacheBuilder::new()
+///     .maximum_size(10_000)
+///     .expire_after_write(Duration::from_secs(600))
+///     .build();
+/// ```
+#[must_use = "a builder does nothing until `build` is called"]
+pub struct CacheBuilder<K, V> {
+    pub(crate) settings: Settings<K, V>,
+}
+
+impl<K, V> CacheBuilder<K, V> {
+    /// A builder with no options set.
+    pub fn new() -> Self {
+        Self {
+            settings: Settings::default(),
+        }
+    }
+
+    /// Keeps at most this many entries. The bound is exact and is the whole cache's: nothing is
+    /// evicted before it is reached, and it holds whenever no write is in progress. It allocates
+    /// nothing in advance. With 0, nothing is kept.
+    ///
+    /// ```
+    /// # use cache_core::CacheBuilder;
+    /// let cache = CacheBuilder::new().maximum_size(2).build();
+    /// cache.put_all([(1, 'a'), (2, 'b'), (3, 'c')]);
+    /// assert_eq!(cache.entry_count(), 2);
+    /// ```
+    pub fn maximum_size(mut self, entries: u64) -> Self {
+        self.settings.maximum_size = Some(entries);
+        self
+    }
+
+    /// Keeps at most this much weight, as the [`weigher`](Self::weigher) measures it. Use it when
+    /// values differ much in size. A value that is heavier than the maximum is evicted at once,
+    /// and displaces nothing but its key's older value.
+    ///
+    /// ```
+    /// # use cache_core::CacheBuilder;
+    /// let cache = CacheBuilder::new()
+    ///     .maximum_weight(1_000)
+    ///     .weigher(|_, bytes: &Vec<u8>| bytes.len() as u64)
+    ///     .build();
+    /// cache.put("small", vec![0; 600]);
+    /// cache.put("huge", vec![0; 1_001]);
+    /// assert!(cache.contains_key("small") && !cache.contains_key("huge"));
+    /// ```
+    pub fn maximum_weight(mut self, weight: u64) -> Self {
+        self.settings.maximum_weight = Some(weight);
+        self
+    }
+
+    /// Weighs each value, once, when it is written. An entry of weight 0 is never evicted for
+    /// weight. Without a weigher, each entry weighs 1.
+    ///
+    /// ```
+    /// # use cache_core::CacheBuilder;
+    /// let cache = CacheBuilder::new().weigher(|_, text: &String| text.len() as u64).build();
+    /// cache.put(1, "four".to_owned());
+    /// assert_eq!(cache.weighted_size(), 4);
+    /// ```
+    pub fn weigher(mut self, weigher: impl Fn(&K, &V) -> u64 + Send + Sync + 'static) -> Self {
+        self.settings.weigher = Some(Box::new(weigher));
+        self
+    }
+
+    /// Chooses which entries go when the cache is full. The default, `Adaptive`, hits most often and
+    /// reads fastest; choose another when you need to predict the order.
+    ///
+    /// ```
+    /// # use cache_core::{CacheBuilder, EvictionPolicy};
+    /// let cache = CacheBuilder::new().maximum_size(2).eviction_policy(EvictionPolicy::Fifo).build();
+    /// cache.put_all([(1, 'a'), (2, 'b'), (3, 'c')]);
+    /// assert!(!cache.contains_key(&1));
+    /// ```
+    pub fn eviction_policy(mut self, policy: EvictionPolicy) -> Self {
+        self.settings.eviction_policy = policy;
+        self
+    }
+
+    /// Expires each value this long after it was written. Use it to bound how stale a value can be.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use cache_core::{CacheBuilder, ManualTicker};
+    /// # let ticker = ManualTicker::new();
+    /// let cache = CacheBuilder::new()
+    ///     .expire_after_write(Duration::from_secs(60))
+    ///     .ticker(ticker.clone())
+    ///     .build();
+    /// cache.put("rate", 1.09);
+    /// ticker.advance(Duration::from_secs(60));
+    /// assert_eq!(cache.get_if_present("rate"), None);
+    /// ```
+    pub fn expire_after_write(mut self, limit: Duration) -> Self {
+        self.settings.expire_after_write = Some(limit);
+        self
+    }
+
+    /// Expires each entry this long after it was last read or written. Use it to drop what has
+    /// fallen out of use.
+    ///
+    /// With the default ticker, a read that follows another within a millisecond (or a thousandth
+    /// of `limit`, if that is less) does not extend the entry's life.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use cache_core::{CacheBuilder, ManualTicker};
+    /// # let ticker = ManualTicker::new();
+    /// let cache = CacheBuilder::new()
+    ///     .expire_after_access(Duration::from_secs(60))
+    ///     .ticker(ticker.clone())
+    ///     .build();
+    /// cache.put("session", 7);
+    /// for _ in 0..3 {
+    ///     ticker.advance(Duration::from_secs(59));
+    ///     assert_eq!(cache.get_if_present("session"), Some(7));
+    /// }
+    /// ```
+    pub fn expire_after_access(mut self, limit: Duration) -> Self {
+        self.settings.expire_after_access = Some(limit);
+        self
+    }
+
+    /// Lets an [`Expiry`], or a closure, decide each entry's lifetime. Use it when values carry
+    /// their own, as tokens do. If other limits are set too, the earliest applies.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use cache_core::{CacheBuilder, ManualTicker};
+    /// # let ticker = ManualTicker::new();
+    /// let cache = CacheBuilder::new()
+    ///     .expire_after(|_: &u32, seconds: &u64| Some(Duration::from_secs(*seconds)))
+    ///     .ticker(ticker.clone())
+    ///     .build();
+    /// cache.put_all([(1, 5), (2, 500)]);
+    /// ticker.advance(Duration::from_secs(5));
+    /// assert!(!cache.contains_key(&1) && cache.contains_key(&2));
+    /// ```
+    pub fn expire_after(mut self, expiry: impl Expiry<K, V>) -> Self {
+        self.settings.expiry = Some(Box::new(expiry));
+        self
+    }
+
+    /// Shrinks the cache when `gauge` says that memory is short: Rust's counterpart of Java's soft
+    /// references. The least valuable entries go, with the cause `Collected`.
+    ///
+    /// ```
+    /// # use cache_core::CacheBuilder;
+    /// let cache = CacheBuilder::new().soft_values(|| 0.25).build();
+    /// cache.put_all((0..100).map(|n| (n, n)));
+    /// cache.clean_up();
+    /// assert_eq!(cache.entry_count(), 75);
+    /// ```
+    pub fn soft_values(mut self, gauge: impl MemoryGauge) -> Self {
+        self.settings.gauge = Some(Box::new(gauge));
+        self
+    }
+
+    /// Makes room in the table for this many entries, or for the maximum size if that is less, to
+    /// spare resizing while the cache fills. The limit is 2<sup>28</sup>.
+    ///
+    /// ```
+    /// # use cache_core::{Cache, CacheBuilder};
+    /// let cache: Cache<u64, u64> = CacheBuilder::new().initial_capacity(50_000).build();
+    /// assert_eq!(cache.entry_count(), 0);
+    /// ```
+    pub fn initial_capacity(mut self, entries: usize) -> Self {
+        self.settings.initial_capacity = entries;
+        self
+    }
+
+    /// Sets the most segments that the table is split into. Writes to different segments run in
+    /// parallel, and reads always do. The default is 16 to 64, by the number of cores, and a small
+    /// cache gets fewer. With 1, `Lru`, `Lfu` and `Fifo` keep one exact order.
+    ///
+    /// ```
+    /// # use cache_core::{CacheBuilder, EvictionPolicy};
+    /// let cache = CacheBuilder::new()
+    ///     .maximum_size(10_000)
+    ///     .eviction_policy(EvictionPolicy::Lru)
+    ///     .concurrency_level(1)
+    ///     .build();
+    /// cache.put_all((0..=10_000).map(|n| (n, n)));
+    /// assert!(!cache.contains_key(&0));
+    /// ```
+    pub fn concurrency_level(mut self, segments: usize) -> Self {
+        self.settings.concurrency_level = Some(segments);
+        self
+    }
+
+    /// Sets the source of time: a [`ManualTicker`](crate::ManualTicker) in tests, for instance.
+    ///
+    /// ```
+    /// # use cache_core::{Cache, CacheBuilder, InstantTicker};
+    /// let cache: Cache<u64, u64> = CacheBuilder::new().ticker(InstantTicker::new()).build();
+    /// ```
+    pub fn ticker(mut self, ticker: impl Ticker) -> Self {
+        self.settings.clock = Clock::custom(ticker);
+        self
+    }
+
+    /// Hashes keys with `hasher` in place of ahash, which is seeded at random for each cache. It is
+    /// called through a pointer, so it will hardly be faster.
+    ///
+    /// ```
+    /// # use cache_core::CacheBuilder;
+    /// let cache = CacheBuilder::new().hasher(std::hash::RandomState::new()).build();
+    /// cache.put("a", 1);
+    /// assert_eq!(cache.get_if_present("a"), Some(1));
+    /// ```
+    pub fn hasher(mut self, hasher: impl BuildHasher + Send + Sync + 'static) -> Self {
+        self.settings.hashing = Hashing::custom(hasher);
+        self
+    }
+
+    /// Calls `listener` once for each value that leaves the cache, whatever the cause.
+    ///
+    /// It runs on the thread whose call removed the value, before that call returns, with no lock
+    /// held; so it may use the cache. If it panics, that is logged. It is not called when the cache
+    /// itself is dropped: call `invalidate_all` first if you need that.
+    ///
+    /// ```
+    /// # use cache_core::{CacheBuilder, RemovalCause};
+    /// let (sender, removed) = std::sync::mpsc::channel();
+    /// let cache = CacheBuilder::new()
+    ///     .removal_listener(move |n| sender.send((n.value, n.cause)).unwrap())
+    ///     .build();
+    /// cache.put("a", 1);
+    /// cache.put("a", 2);
+    /// assert_eq!(removed.try_recv(), Ok((1, RemovalCause::Replaced)));
+    /// ```
+    pub fn removal_listener(
+        mut self,
+        listener: impl Fn(RemovalNotification<K, V>) + Send + Sync + 'static,
+    ) -> Self {
+        self.settings.listener = Some(Box::new(listener));
+        self
+    }
+
+    /// Counts hits, misses, loads and evictions for [`Cache::stats`]. Without it they cost nothing,
+    /// and read as zero.
+    ///
+    /// ```
+    /// # use cache_core::CacheBuilder;
+    /// let cache = CacheBuilder::new().record_stats().build();
+    /// cache.get_or_load(&1, || "one");
+    /// cache.get_or_load(&1, || "one");
+    /// assert_eq!(cache.stats().hit_rate(), 0.5);
+    /// ```
+    pub fn record_stats(mut self) -> Self {
+        self.settings
+            .stats
+            .get_or_insert_with(|| Box::new(StripedCounter::new()));
+        self
+    }
+
+    /// Reports hits, misses, loads and evictions to `counter`, in place of the built-in one.
+    ///
+    /// ```
+    /// use std::sync::Arc;
+    /// # use cache_core::{CacheBuilder, StatsCounter};
+    /// # use cache_stats::StripedCounter;
+    ///
+    /// let both = Arc::new(StripedCounter::new());
+    /// let names = CacheBuilder::<u64, String>::new().stats_counter(both.clone()).build();
+    /// let ages = CacheBuilder::<u64, u8>::new().stats_counter(both.clone()).build();
+    /// assert!(names.get_if_present(&1).is_none() && ages.get_if_present(&1).is_none());
+    /// assert_eq!(both.snapshot().miss_count(), 2);
+    /// ```
+    pub fn stats_counter(mut self, counter: impl StatsCounter) -> Self {
+        self.settings.stats = Some(Box::new(counter));
+        self
+    }
+
+    /// Like [`record_stats`](Self::record_stats), and also exports the figures through the `metrics`
+    /// facade, labelled with the cache's [`name`](Self::name), which must be set. Install your
+    /// recorder before you build the cache. `MetricsCounter` lists the metrics.
+    ///
+    /// ```
+    /// # use cache_core::{Cache, CacheBuilder};
+    /// let cache: Cache<u64, String> = CacheBuilder::new().name("users").record_metrics().build();
+    /// ```
+    #[cfg(feature = "metrics")]
+    pub fn record_metrics(mut self) -> Self {
+        self.settings.record_metrics = true;
+        self
+    }
+
+    /// Names the cache, for its `Debug` output, logs and metrics.
+    ///
+    /// ```
+    /// # use cache_core::{Cache, CacheBuilder};
+    /// let cache: Cache<u64, String> = CacheBuilder::new().name("users").build();
+    /// assert_eq!(cache.name(), Some("users"));
+    /// ```
+    pub fn name(mut self, name: impl Into<String>) -> Self {
+        self.settings.name = Some(name.into());
+        self
+    }
+}
+
+impl<K, V> CacheBuilder<K, V>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+{
+    /// Builds the cache.
+    ///
+    /// # Panics
+    /// If a setting is bad. [`try_build`](Self::try_build) returns the error instead.
+    #[must_use]
+    #[track_caller]
+    pub fn build(self) -> Cache<K, V> {
+        match self.try_build() {
+            Ok(cache) => cache,
+            Err(error) => panic!("{error}"),
+        }
+    }
+
+    /// Builds the cache.
+    ///
+    /// # Errors
+    /// If a setting is bad: a maximum weight with no weigher, a concurrency level of 0, or an
+    /// initial capacity that is absurd or cannot be allocated.
+    pub fn try_build(self) -> Result<Cache<K, V>, BuildError> {
+        check::check(&self.settings)?;
+        let capacity = self.settings.initial_capacity;
+        #[cfg(feature = "metrics")]
+        let settings = check::with_metrics(self.settings)?;
+        #[cfg(not(feature = "metrics"))]
+        let settings = self.settings;
+        let engine = Engine::new(settings).map_err(|error| {
+            BuildError::new(
+                "initial_capacity",
+                format!("no room for {capacity} entries ({error}); lower it"),
+            )
+        })?;
+        Ok(Cache {
+            engine: Arc::new(engine),
+        })
+    }
+}
+
+impl<K, V> Default for CacheBuilder<K, V> {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl<K, V> fmt::Debug for CacheBuilder<K, V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("CacheBuilder").field(&self.settings).finish()
+    }
+}

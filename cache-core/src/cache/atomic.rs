@@ -1,0 +1,124 @@
+//! Operations that read and write one key in a single step. None counts a hit or a miss.
+
+use std::borrow::Borrow;
+use std::convert::Infallible;
+use std::hash::Hash;
+
+use super::Cache;
+use crate::engine::Cursor;
+use crate::expiry::Lifetime;
+
+impl<K, V> Cache<K, V>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+{
+    /// Like [`invalidate`](Self::invalidate), and returns the value.
+    pub fn remove<Q>(&self, key: &Q) -> Option<V>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        self.engine.remove(key, V::clone)
+    }
+
+    /// Stores a value, and returns the one that it replaced.
+    pub fn get_and_put(&self, key: K, value: V) -> Option<V> {
+        self.engine.get_and_put(key, value)
+    }
+
+    /// Stores a value if `key` has none. Otherwise returns the one that it has.
+    pub fn put_if_absent(&self, key: K, value: V) -> Option<V> {
+        self.engine.put_if_absent(key, value)
+    }
+
+    /// Stores a value only if `key` has one, and returns that.
+    pub fn replace(&self, key: K, value: V) -> Option<V> {
+        self.engine.replace(key, value)
+    }
+
+    /// Stores a value only if the present one equals `expected`. Returns whether it did.
+    pub fn compare_and_replace(&self, key: K, expected: &V, value: V) -> bool
+    where
+        V: PartialEq,
+    {
+        self.engine.compare_and_replace(key, expected, value)
+    }
+
+    /// Removes and returns the value of `key` if `condition` holds for it. `condition` runs as the
+    /// closure of [`compute`](Self::compute) does.
+    pub fn remove_if<Q>(&self, key: &Q, condition: impl FnOnce(&V) -> bool) -> Option<V>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        let (claim, value) = self.engine.claim(&key.to_owned());
+        if value.as_ref().is_none_or(condition) {
+            claim.remove();
+            return value;
+        }
+        None
+    }
+
+    /// Removes every entry for which `condition` holds, judging and removing each in one step.
+    ///
+    /// It also voids every load that is running, since their values cannot be judged yet. It takes
+    /// time in proportion to the size of the cache.
+    ///
+    /// ```
+    /// # let cache = cache_core::CacheBuilder::new().build();
+    /// cache.put_all([("eu/1", 10), ("eu/2", 20), ("us/1", 30)]);
+    /// cache.invalidate_if(|key, _| key.starts_with("eu/"));
+    /// assert_eq!(cache.entry_count(), 1);
+    /// ```
+    pub fn invalidate_if(&self, mut condition: impl FnMut(&K, &V) -> bool) {
+        self.engine.revoke_loads();
+        let mut cursor = Cursor::default();
+        while let Some(key) = self.engine.next(&mut cursor, |key, _| key.clone()) {
+            if let (claim, Some(value)) = self.engine.claim(&key)
+                && condition(&key, &value)
+            {
+                claim.remove();
+            }
+        }
+        self.engine.drop_stale_values();
+    }
+
+    /// Replaces the value of `key` with what `update` makes of it, and returns that. `None` stands
+    /// for no value, both ways.
+    ///
+    /// `update` runs exactly once, with no lock held. Meanwhile other writes and loads of this key
+    /// wait, reads see the old value, and other keys are not affected.
+    ///
+    /// ```
+    /// # let cache = cache_core::CacheBuilder::new().build();
+    /// let count = |old: Option<u32>| Some(old.unwrap_or(0) + 1);
+    /// cache.compute("visits", count);
+    /// assert_eq!(cache.compute("visits", count), Some(2));
+    /// ```
+    ///
+    /// # Panics
+    /// If `update` writes or loads this same key, which would wait for ever.
+    pub fn compute(&self, key: K, update: impl FnOnce(Option<V>) -> Option<V>) -> Option<V> {
+        let Ok(value) = self.try_compute(key, |old| Ok::<_, Infallible>(update(old)));
+        value
+    }
+
+    /// Like [`compute`](Self::compute), for an update that can fail or decline.
+    ///
+    /// # Errors
+    /// The error of `update`. The entry is then left as it was.
+    pub fn try_compute<E>(
+        &self,
+        key: K,
+        update: impl FnOnce(Option<V>) -> Result<Option<V>, E>,
+    ) -> Result<Option<V>, E> {
+        let (claim, old) = self.engine.claim(&key);
+        let new = update(old)?;
+        match &new {
+            Some(value) => claim.put(value.clone(), Lifetime::Default),
+            None => claim.remove(),
+        }
+        Ok(new)
+    }
+}

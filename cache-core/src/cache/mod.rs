@@ -1,0 +1,218 @@
+//! The public handle of a cache: its reads, plain writes and upkeep.
+
+mod atomic;
+mod iter;
+mod loading;
+mod weak;
+
+use std::borrow::Borrow;
+use std::collections::HashMap;
+use std::fmt;
+use std::hash::Hash;
+use std::sync::Arc;
+use std::time::Duration;
+
+use cache_stats::CacheStats;
+
+pub use self::iter::Iter;
+pub use self::weak::WeakCache;
+use crate::engine::{Engine, EntryInfo};
+use crate::expiry::Lifetime;
+
+/// A concurrent cache, made by [`CacheBuilder`](crate::CacheBuilder).
+///
+/// It is a cheap handle: clones share one cache, which is dropped with the last of them. Reads
+/// take no lock and return a clone of the value, so keep large values in an `Arc`. Operations on
+/// one key are linearizable.
+///
+/// ```
+/// # use cache_core::{Cache, CacheBuilder};
+/// let cache: Cache<String, u32> = CacheBuilder::new().maximum_size(100).build();
+/// cache.put("a".to_owned(), 1);
+/// assert_eq!(cache.get_if_present("a"), Some(1));
+/// assert_eq!(cache.get_or_load("b", || 2), 2);
+/// cache.invalidate("a");
+/// assert_eq!(cache.entry_count(), 1);
+/// ```
+pub struct Cache<K, V> {
+    pub(crate) engine: Arc<Engine<K, V>>,
+}
+
+impl<K, V> Cache<K, V>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+{
+    /// The value of `key`, if it has one. It never loads, and never waits for a load.
+    #[inline]
+    pub fn get_if_present<Q>(&self, key: &Q) -> Option<V>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        self.engine.get(key)
+    }
+
+    /// The values of those of `keys` that have one.
+    ///
+    /// ```
+    /// # let cache = cache_core::CacheBuilder::new().build();
+    /// cache.put("a".to_owned(), 1);
+    /// assert_eq!(cache.get_all_present(["a", "b"]), [("a".to_owned(), 1)].into());
+    /// ```
+    pub fn get_all_present<'a, Q>(&self, keys: impl IntoIterator<Item = &'a Q>) -> HashMap<K, V>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized + 'a,
+    {
+        let present = |key: &Q| {
+            self.get_if_present(key)
+                .map(|value| (key.to_owned(), value))
+        };
+        keys.into_iter().filter_map(present).collect()
+    }
+
+    /// Whether `key` has a value. This counts as no access, for eviction, expiry or statistics.
+    #[must_use]
+    pub fn contains_key<Q>(&self, key: &Q) -> bool
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        self.engine.contains(key)
+    }
+
+    /// The age, time left and weight of the entry of `key`. This counts as no access.
+    #[must_use]
+    pub fn entry_info<Q>(&self, key: &Q) -> Option<EntryInfo>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        self.engine.entry_info(key)
+    }
+
+    /// Stores a value. A load of `key` that is running will not overwrite it.
+    #[inline]
+    pub fn put(&self, key: K, value: V) {
+        self.engine.put(key, value, Lifetime::Default);
+    }
+
+    /// Stores a value that expires after `ttl`, in place of the cache's `expire_after_write` and
+    /// `expire_after`. `expire_after_access` still applies. It works on any cache.
+    pub fn put_with_ttl(&self, key: K, value: V, ttl: Duration) {
+        self.engine.put(key, value, Lifetime::Fixed(ttl));
+    }
+
+    /// Stores each pair in turn, as [`put`](Self::put) does.
+    pub fn put_all(&self, entries: impl IntoIterator<Item = (K, V)>) {
+        for (key, value) in entries {
+            self.put(key, value);
+        }
+    }
+
+    /// Removes the value of `key`. A load of it that is running will not be stored, and later
+    /// callers will not wait for that load.
+    pub fn invalidate<Q>(&self, key: &Q)
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        self.engine.remove(key, |_| ());
+    }
+
+    /// Invalidates each of `keys` in turn.
+    pub fn invalidate_many<'a, Q>(&self, keys: impl IntoIterator<Item = &'a Q>)
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized + 'a,
+    {
+        keys.into_iter().for_each(|key| self.invalidate(key));
+    }
+
+    /// Removes every value, and voids every load that is running. Values that are written
+    /// meanwhile may stay.
+    pub fn invalidate_all(&self) {
+        self.engine.invalidate_all();
+    }
+
+    /// Does all pending maintenance: removes and reports every expired entry, and drops the values
+    /// that have been removed.
+    ///
+    /// Reads and writes do this work a little at a time, so a busy cache needs no call. For one
+    /// that can fall idle, call it now and then from a thread of your own, through
+    /// [`downgrade`](Self::downgrade). A value that a reader is cloning cannot be dropped; this
+    /// waits up to a quarter of a second for such reads, and else leaves it for later.
+    pub fn clean_up(&self) {
+        self.engine.clean_up();
+    }
+
+    /// Changes the maximum size, and evicts down to it before it returns.
+    pub fn set_maximum_size(&self, entries: u64) {
+        self.engine.set_maximum_size(entries);
+    }
+
+    /// Changes the maximum weight, and evicts down to it before it returns. Without a weigher, each
+    /// entry weighs 1.
+    pub fn set_maximum_weight(&self, weight: u64) {
+        self.engine.set_maximum_weight(weight);
+    }
+}
+
+impl<K, V> Cache<K, V> {
+    /// The number of entries. Expired ones count until maintenance or
+    /// [`clean_up`](Self::clean_up) has removed them.
+    #[must_use]
+    pub fn entry_count(&self) -> u64 {
+        self.engine.budget().count()
+    }
+
+    /// The total weight of the entries that [`entry_count`](Self::entry_count) counts. It saturates.
+    #[must_use]
+    pub fn weighted_size(&self) -> u64 {
+        self.engine.budget().weight()
+    }
+
+    /// The maximum size, if there is one.
+    #[must_use]
+    pub fn maximum_size(&self) -> Option<u64> {
+        self.engine.budget().maximum_count()
+    }
+
+    /// The maximum weight, if there is one.
+    #[must_use]
+    pub fn maximum_weight(&self) -> Option<u64> {
+        self.engine.budget().maximum_weight()
+    }
+
+    /// A snapshot of the statistics. All are zero unless the cache was built with `record_stats`.
+    pub fn stats(&self) -> CacheStats {
+        self.engine.stats()
+    }
+
+    /// The name that the cache was built with.
+    #[must_use]
+    pub fn name(&self) -> Option<&str> {
+        self.engine.name()
+    }
+}
+
+impl<K, V> Clone for Cache<K, V> {
+    fn clone(&self) -> Self {
+        Self {
+            engine: Arc::clone(&self.engine),
+        }
+    }
+}
+
+impl<K, V> AsRef<Self> for Cache<K, V> {
+    fn as_ref(&self) -> &Self {
+        self
+    }
+}
+
+impl<K, V> fmt::Debug for Cache<K, V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.engine.fmt(f)
+    }
+}

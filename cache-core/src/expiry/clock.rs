@@ -1,0 +1,116 @@
+//! Time as the engine counts it: nanoseconds that saturate.
+
+use std::ops::{Add, Sub};
+use std::time::Duration;
+
+use crate::sync::atomic::AtomicU64;
+use crate::sync::atomic::Ordering::{AcqRel, Relaxed};
+use crate::ticker::{SystemTicker, Ticker};
+
+/// A moment by the cache's ticker, or a span.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Nanos(pub(crate) u64);
+
+impl Nanos {
+    pub(crate) const ZERO: Self = Self(0);
+    /// A moment that no clock reaches, and a span that leads there.
+    pub(crate) const NEVER: Self = Self(u64::MAX);
+
+    /// The time from `now` to this moment, unless it never comes.
+    pub(crate) fn left_at(self, now: Self) -> Option<Duration> {
+        (self != Self::NEVER).then(|| (self - now).into())
+    }
+}
+
+impl From<Duration> for Nanos {
+    fn from(duration: Duration) -> Self {
+        u64::try_from(duration.as_nanos()).map_or(Self::NEVER, Self)
+    }
+}
+
+impl From<Option<Duration>> for Nanos {
+    fn from(limit: Option<Duration>) -> Self {
+        limit.map_or(Self::NEVER, Self::from)
+    }
+}
+
+impl From<Nanos> for Duration {
+    fn from(nanos: Nanos) -> Self {
+        Self::from_nanos(nanos.0)
+    }
+}
+
+impl Add for Nanos {
+    type Output = Self;
+
+    #[inline]
+    fn add(self, other: Self) -> Self {
+        Self(self.0.saturating_add(other.0))
+    }
+}
+
+impl Sub for Nanos {
+    type Output = Self;
+
+    #[inline]
+    fn sub(self, other: Self) -> Self {
+        Self(self.0.saturating_sub(other.0))
+    }
+}
+
+/// A moment that threads share. `get` and `set` order nothing else.
+#[derive(Debug)]
+pub(crate) struct AtomicNanos(AtomicU64);
+
+impl AtomicNanos {
+    #[inline]
+    pub(crate) fn new(moment: Nanos) -> Self {
+        Self(AtomicU64::new(moment.0))
+    }
+
+    #[inline]
+    pub(crate) fn get(&self) -> Nanos {
+        Nanos(self.0.load(Relaxed))
+    }
+
+    #[inline]
+    pub(crate) fn set(&self, moment: Nanos) {
+        self.0.store(moment.0, Relaxed);
+    }
+
+    /// Leaves `NEVER`, and sees all that came before earlier calls of `lower_to`.
+    pub(crate) fn take(&self) -> Nanos {
+        Nanos(self.0.swap(Nanos::NEVER.0, AcqRel))
+    }
+
+    pub(crate) fn lower_to(&self, moment: Nanos) {
+        self.0.fetch_min(moment.0, AcqRel);
+    }
+}
+
+/// The user's ticker, or the default one without the cost of a virtual call.
+#[derive(Default)]
+pub(crate) struct Clock(Option<Box<dyn Ticker>>);
+
+impl Clock {
+    pub(crate) fn custom(ticker: impl Ticker) -> Self {
+        Self(Some(Box::new(ticker)))
+    }
+
+    #[inline]
+    pub(crate) fn now(&self) -> Nanos {
+        match &self.0 {
+            None => Nanos(SystemTicker::nanos()),
+            Some(ticker) => Nanos::from(ticker.read()).min(Nanos::NEVER - Nanos(1)),
+        }
+    }
+
+    /// How much precision may be given up to spare shared writes. A user's ticker is followed
+    /// exactly, because tests step it to the nanosecond.
+    pub(crate) fn slack(&self) -> Nanos {
+        match self.0 {
+            None => Nanos(1_000_000),
+            Some(_) => Nanos::ZERO,
+        }
+    }
+}

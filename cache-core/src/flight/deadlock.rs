@@ -1,0 +1,184 @@
+//! Detection of waits that could never end: a load that needs its own key, or a cycle of loads.
+//!
+//! Each flight has an [`Owner`]. A wait adds edges, from every owner that it holds up to the owner
+//! that it waits for, to one graph for all caches, and is refused if they would close a cycle. Only
+//! calls that are about to wait touch the graph. Its lock is never held across an operation that
+//! loom models, so it is std's.
+
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, BTreeSet};
+use std::future::poll_fn;
+use std::pin::pin;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use crate::sync::const_thread_local;
+
+const_thread_local! {
+    /// This thread's number, or 0 before it has one, and how many task owners it has made.
+    static IDENTITY: Cell<(u64, u64)> = Cell::new((0, 0));
+}
+const_thread_local! {
+    /// The task owners whose code is running on this thread, outermost first.
+    static RUNNING: RefCell<Vec<Owner>> = RefCell::new(Vec::new());
+}
+
+/// Who must make progress for a flight to end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Owner {
+    thread: u64,
+    /// 0 for the thread itself.
+    task: u64,
+}
+
+impl Owner {
+    /// The calling thread, for a flight that it ends before it returns.
+    #[inline]
+    pub fn thread() -> Self {
+        Self::next(0)
+    }
+
+    /// A new owner, for a flight that a future or another thread ends. Run its work in
+    /// [`run`](Self::run) or [`drive`](Self::drive).
+    pub fn task() -> Self {
+        Self::next(1)
+    }
+
+    #[inline]
+    fn next(tasks: u64) -> Self {
+        static THREADS: AtomicU64 = AtomicU64::new(1);
+        let number = || THREADS.fetch_add(1, Ordering::Relaxed);
+        let known = IDENTITY.try_with(|identity| {
+            let (thread, made) = identity.get();
+            let thread = if thread == 0 { number() } else { thread };
+            identity.set((thread, made + tasks));
+            (thread, (made + 1) * tasks)
+        });
+        let (thread, task) = known.unwrap_or_else(|_| (number(), tasks));
+        Self { thread, task }
+    }
+
+    /// Runs `work` as this owner's.
+    pub fn run<R>(self, work: impl FnOnce() -> R) -> R {
+        struct Leave;
+        impl Drop for Leave {
+            fn drop(&mut self) {
+                let _ = RUNNING.try_with(|running| running.borrow_mut().pop());
+            }
+        }
+        let _ = RUNNING.try_with(|running| running.borrow_mut().push(self));
+        let _leave = Leave;
+        work()
+    }
+
+    /// Awaits `work` as this owner's.
+    pub async fn drive<F: Future>(self, work: F) -> F::Output {
+        let mut work = pin!(work);
+        poll_fn(|context| self.run(|| work.as_mut().poll(context))).await
+    }
+}
+
+/// Set once a flight has ended. Edges to it then no longer count, though their waiters may not have
+/// woken yet.
+#[derive(Clone, Default)]
+pub(super) struct Over(Arc<AtomicBool>);
+
+impl Over {
+    pub(super) fn set(&self) {
+        self.0.store(true, Ordering::Release);
+    }
+
+    fn is_set(&self) -> bool {
+        self.0.load(Ordering::Acquire)
+    }
+}
+
+/// Edges are keyed by their origin and by the number of the wait that added them.
+struct Graph {
+    edges: BTreeMap<(Owner, u64), (Owner, Over)>,
+    waits: u64,
+}
+
+fn graph() -> MutexGuard<'static, Graph> {
+    static GRAPH: Mutex<Graph> = Mutex::new(Graph {
+        edges: BTreeMap::new(),
+        waits: 0,
+    });
+    GRAPH.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Graph {
+    fn reaches(&self, start: Owner, targets: &[Owner]) -> bool {
+        let (mut pending, mut seen) = (vec![start], BTreeSet::new());
+        while let Some(owner) = pending.pop() {
+            if targets.contains(&owner) {
+                return true;
+            }
+            let edges = self.edges.range((owner, 0)..=(owner, u64::MAX));
+            for (_, (next, over)) in edges {
+                if !over.is_set() && seen.insert(*next) {
+                    pending.push(*next);
+                }
+            }
+        }
+        false
+    }
+}
+
+/// The edges of one wait, which go when it is dropped.
+#[derive(Default)]
+pub(super) struct Dependence {
+    held_up: Vec<Owner>,
+    wait: u64,
+}
+
+impl Dependence {
+    /// Records that this thread blocks on a flight of `leader`, unless that would deadlock.
+    pub(super) fn of_thread(leader: Owner, over: &Over) -> Option<Self> {
+        let mut held_up = running();
+        held_up.push(Owner::thread());
+        Self::add(held_up, leader, over)
+    }
+
+    /// Records that the future being polled awaits a flight of `leader`, unless that would deadlock.
+    pub(super) fn of_future(leader: Owner, over: &Over) -> Option<Self> {
+        // A flight that this thread owns is further up the stack, below some `block_on`.
+        if leader == Owner::thread() && !over.is_set() {
+            return None;
+        }
+        Self::add(running(), leader, over)
+    }
+
+    fn add(held_up: Vec<Owner>, leader: Owner, over: &Over) -> Option<Self> {
+        if held_up.is_empty() {
+            return Some(Self::default());
+        }
+        let mut graph = graph();
+        if over.is_set() {
+            return Some(Self::default());
+        }
+        if graph.reaches(leader, &held_up) {
+            return None;
+        }
+        graph.waits += 1;
+        let wait = graph.waits;
+        for &owner in &held_up {
+            graph.edges.insert((owner, wait), (leader, over.clone()));
+        }
+        Some(Self { held_up, wait })
+    }
+}
+
+impl Drop for Dependence {
+    fn drop(&mut self) {
+        for &owner in &self.held_up {
+            graph().edges.remove(&(owner, self.wait));
+        }
+    }
+}
+
+fn running() -> Vec<Owner> {
+    RUNNING
+        .try_with(|running| running.borrow().clone())
+        .unwrap_or_default()
+}

@@ -1,0 +1,14 @@
+//! Work in progress on keys, and waiting for it.
+//!
+//! A flight is a load, a reload or an exclusive claim. Its [`Record`] stays in its segment's
+//! [`Registry`] until its leader ends it. A write does not wait for a load: it marks the record as
+//! revoked, so that the result is not stored and nobody else joins it.
+
+mod deadlock;
+mod registry;
+mod signal;
+
+pub use deadlock::Owner;
+pub(crate) use registry::{Kind, Record, Registry, Ticket};
+pub(crate) use signal::Audience;
+pub use signal::{Failure, Outcome, Waiter};

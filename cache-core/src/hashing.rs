@@ -1,0 +1,77 @@
+//! Hashing of keys. A custom hasher is boxed, which keeps its type out of users' signatures.
+
+use std::hash::{BuildHasher, Hash, Hasher};
+
+/// The hash of a key. The halves are used for different things, so that they stay independent.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct KeyHash(u64);
+
+impl KeyHash {
+    /// Chooses the segment.
+    #[inline]
+    pub(crate) fn high(self) -> usize {
+        (self.0 >> 32) as usize
+    }
+
+    /// Identifies the key within its segment.
+    #[inline]
+    pub(crate) fn low(self) -> u32 {
+        self.0 as u32
+    }
+}
+
+type Feed<'a> = &'a dyn Fn(&mut dyn Hasher);
+type CustomHasher = Box<dyn Fn(Feed<'_>) -> u64 + Send + Sync>;
+
+pub(crate) struct Hashing {
+    standard: ahash::RandomState,
+    custom: Option<CustomHasher>,
+}
+
+impl Default for Hashing {
+    fn default() -> Self {
+        // std draws its keys from the system, which spares ahash a dependency for the same.
+        let random = std::hash::RandomState::new();
+        let [a, b, c, d] = [0_u8, 1, 2, 3].map(|part| random.hash_one(part));
+        Self {
+            standard: ahash::RandomState::with_seeds(a, b, c, d),
+            custom: None,
+        }
+    }
+}
+
+impl Hashing {
+    pub(crate) fn custom(build: impl BuildHasher + Send + Sync + 'static) -> Self {
+        Self {
+            custom: Some(Box::new(move |feed| {
+                let mut hasher = build.build_hasher();
+                feed(&mut hasher);
+                hasher.finish()
+            })),
+            ..Self::default()
+        }
+    }
+
+    #[inline]
+    pub(crate) fn hash<Q: Hash + ?Sized>(&self, key: &Q) -> KeyHash {
+        KeyHash(match &self.custom {
+            None => self.standard.hash_one(key),
+            Some(custom) => hash_with(custom, key),
+        })
+    }
+}
+
+#[cold]
+#[inline(never)]
+fn hash_with<Q: Hash + ?Sized>(custom: &CustomHasher, key: &Q) -> u64 {
+    // The engine relies on all 64 bits, and an identity hasher varies only a few.
+    scramble(custom(&|mut hasher| key.hash(&mut hasher)))
+}
+
+/// A bijection in which each input bit affects every output bit.
+pub(crate) fn scramble(mut bits: u64) -> u64 {
+    for _ in 0..2 {
+        bits = (bits ^ (bits >> 32)).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+    }
+    bits ^ (bits >> 32)
+}

@@ -1,0 +1,37 @@
+//! What the sibling crates build on. It is outside the compatibility promise, and changes in any
+//! release: they depend on this crate's exact version.
+//!
+//! | To | Use |
+//! |---|---|
+//! | read, or lead or join a key's load | [`Engine::acquire`], then [`Flight`] or [`Waiter`] |
+//! | reload a value | [`Engine::begin_reload`] |
+//! | keep a key to yourself while you do I/O | [`Engine::claim`], then [`Claim`] |
+//! | see every change, in order | [`Observer`], in [`Settings::observers`] |
+//! | store keys that nobody asked for | [`Engine::watch`] |
+
+use std::sync::Arc;
+
+pub use crate::engine::{
+    Acquired, Aftermath, Change, ChangeKind, Claim, Engine, Flight, Hit, Key, Observer, Origin,
+    Reload, ReloadReason, Settings, Stopwatch, Tally, Unmatched, Value, Watch,
+};
+pub use crate::expiry::{Freshness, Lifetime, RefreshTiming};
+pub use crate::flight::{Failure, Outcome, Owner, Waiter};
+pub use crate::panics::{contain, panic_message};
+use crate::{BuildError, Cache, CacheBuilder};
+
+/// The engine behind a handle.
+#[inline]
+pub fn engine<K, V>(cache: &Cache<K, V>) -> &Arc<Engine<K, V>> {
+    &cache.engine
+}
+
+/// The settings that a builder has gathered.
+pub fn settings<K, V>(builder: &mut CacheBuilder<K, V>) -> &mut Settings<K, V> {
+    &mut builder.settings
+}
+
+/// An error about `setting`. The `problem` gives the value found and the mend.
+pub fn build_error(setting: &'static str, problem: impl Into<String>) -> BuildError {
+    BuildError::new(setting, problem)
+}

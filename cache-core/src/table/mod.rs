@@ -1,0 +1,194 @@
+//! The segmented hash table, and the reclamation of its memory: all the `unsafe` code of the cache.
+//!
+//! Readers probe under a [`Pin`] and take no lock. A writer holds its segment's lock. Whatever a
+//! writer unlinks stays in the segment until every pin that could have seen it is gone. The table
+//! knows nothing of eviction, expiry or loads; it keeps the engine's state for each segment under
+//! the same lock.
+
+mod buckets;
+mod grace;
+mod node;
+mod retired;
+mod store;
+
+use std::borrow::Borrow;
+use std::cell::Cell;
+use std::mem;
+use std::sync::TryLockError;
+
+use self::buckets::Published;
+pub(crate) use self::grace::{Pin, advance, is_pinned};
+use self::node::Node;
+pub(crate) use self::node::{Draft, Entry};
+pub(crate) use self::retired::Garbage;
+use self::store::Store;
+pub(crate) use self::store::Writer;
+use crate::hashing::KeyHash;
+use crate::sync::{self, Mutex, MutexGuard, const_thread_local};
+
+const_thread_local! {
+    /// The address of the table that this thread last locked and has not unlocked, or 0.
+    static LOCKED_TABLE: Cell<usize> = Cell::new(0);
+}
+
+/// Made on the first write, so that an empty cache is small.
+type Contents<K, V, S> = Option<Box<(Store<K, V>, S)>>;
+
+#[repr(align(64))]
+struct Segment<K, V, S, U> {
+    contents: Mutex<Contents<K, V, S>>,
+    summary: U,
+}
+
+/// Each segment has an `S` under its lock, and a summary `U` that can be read without it.
+pub(crate) struct Table<K, V, S, U> {
+    /// Apart from the locks, so that writers do not take readers' cache lines away.
+    published: Box<[Published<Node<K, V>>]>,
+    segments: Box<[Segment<K, V, S, U>]>,
+}
+
+impl<K, V, S, U> Table<K, V, S, U> {
+    /// Makes `segments` segments, rounded up to a power of two.
+    pub(crate) fn new(segments: usize, summary: impl Fn() -> U) -> Self {
+        let segments = 0..segments.next_power_of_two();
+        let segment = |_| Segment {
+            contents: Mutex::new(None),
+            summary: summary(),
+        };
+        Self {
+            published: segments.clone().map(|_| Published::nothing()).collect(),
+            segments: segments.map(segment).collect(),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn segment_count(&self) -> usize {
+        self.published.len()
+    }
+
+    #[inline]
+    pub(crate) fn segment_of(&self, hash: KeyHash) -> usize {
+        hash.high() & (self.segment_count() - 1)
+    }
+
+    #[inline]
+    pub(crate) fn summary(&self, segment: usize) -> &U {
+        &self.segments[segment].summary
+    }
+
+    /// Looks a key up without a lock.
+    #[inline]
+    pub(crate) fn find<'a, Q>(
+        &'a self,
+        hash: KeyHash,
+        key: &Q,
+        _: &'a Pin,
+    ) -> Option<Entry<'a, K, V>>
+    where
+        K: Borrow<Q>,
+        Q: Eq + ?Sized,
+    {
+        // SAFETY: the segment count is a power of two, so `segment_of` is below it.
+        let published = unsafe { self.published.get_unchecked(self.segment_of(hash)) };
+        // SAFETY: an array is dropped with the table, which `'a` borrows, or after a grace period
+        // that begins once it is unpublished, which the pin outlasts.
+        let buckets = unsafe { published.get() }?;
+        buckets.find(hash.low(), |node, _| {
+            // SAFETY: the pointer was read, with acquire ordering, from an array that was current
+            // under the pin. So the node's grace period had not begun when the pin was made.
+            let entry = unsafe { Entry::from_ptr(node) };
+            // Comparing hashes first pays only for keys that point elsewhere.
+            let plausible = !mem::needs_drop::<K>() || entry.hash() == hash.low();
+            (plausible && entry.key().borrow() == key).then_some(entry)
+        })
+    }
+
+    /// Locks a segment. Panics if this thread is already inside a lock of this table.
+    #[inline]
+    pub(crate) fn lock(&self, segment: usize) -> Locked<'_, K, V, S> {
+        self.refuse_reentry();
+        self.locked(segment, sync::lock(&self.segments[segment].contents))
+    }
+
+    /// Locks a segment, if that needs no waiting.
+    #[inline]
+    pub(crate) fn try_lock(&self, segment: usize) -> Option<Locked<'_, K, V, S>> {
+        if self.is_locked_by_this_thread() {
+            return None;
+        }
+        let contents = match self.segments[segment].contents.try_lock() {
+            Ok(contents) => contents,
+            Err(TryLockError::Poisoned(poisoned)) => poisoned.into_inner(),
+            Err(TryLockError::WouldBlock) => return None,
+        };
+        Some(self.locked(segment, contents))
+    }
+
+    #[inline]
+    pub(crate) fn refuse_reentry(&self) {
+        assert!(
+            !self.is_locked_by_this_thread(),
+            "the Eq or Clone of a key or value wrote to the cache that was calling it, \
+             which would deadlock: move that call out of Eq or Clone"
+        );
+    }
+
+    #[inline]
+    fn is_locked_by_this_thread(&self) -> bool {
+        LOCKED_TABLE.try_with(Cell::get).ok() == Some(self.address())
+    }
+
+    #[inline]
+    fn address(&self) -> usize {
+        std::ptr::from_ref(self).addr()
+    }
+
+    #[inline]
+    fn locked<'a>(
+        &'a self,
+        segment: usize,
+        contents: MutexGuard<'a, Contents<K, V, S>>,
+    ) -> Locked<'a, K, V, S> {
+        let outer = LOCKED_TABLE.try_with(|table| table.replace(self.address()));
+        Locked {
+            contents,
+            published: &self.published[segment],
+            outer_table: outer.unwrap_or(0),
+        }
+    }
+}
+
+/// Holds a segment's lock.
+pub(crate) struct Locked<'a, K, V, S> {
+    contents: MutexGuard<'a, Contents<K, V, S>>,
+    published: &'a Published<Node<K, V>>,
+    outer_table: usize,
+}
+
+impl<K, V, S> Locked<'_, K, V, S> {
+    /// The segment's entries and state, which `state` makes on first use.
+    #[inline]
+    pub(crate) fn open(&mut self, state: impl FnOnce() -> S) -> (Writer<'_, K, V>, &mut S) {
+        let (store, state) = &mut **self.contents.get_or_insert_with(|| first_use(state));
+        let published = self.published;
+        (Writer { store, published }, state)
+    }
+
+    /// Whether the segment has ever been opened.
+    pub(crate) fn is_used(&self) -> bool {
+        self.contents.is_some()
+    }
+}
+
+#[cold]
+#[inline(never)]
+fn first_use<K, V, S>(state: impl FnOnce() -> S) -> Box<(Store<K, V>, S)> {
+    Box::new((Store::new(), state()))
+}
+
+impl<K, V, S> Drop for Locked<'_, K, V, S> {
+    #[inline]
+    fn drop(&mut self) {
+        let _ = LOCKED_TABLE.try_with(|table| table.set(self.outer_table));
+    }
+}

@@ -1,0 +1,131 @@
+//! Sources of time.
+
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+/// A cache's source of time.
+///
+/// A ticker should not go backwards. If it does, entries live longer, and nothing else goes wrong.
+/// Readings saturate at 584 years.
+pub trait Ticker: Send + Sync + 'static {
+    /// The time since some fixed moment.
+    fn read(&self) -> Duration;
+}
+
+impl<T: Ticker + ?Sized> Ticker for Arc<T> {
+    fn read(&self) -> Duration {
+        (**self).read()
+    }
+}
+
+/// The default ticker: the processor's time-stamp counter where that is reliable, and the system's
+/// monotonic clock elsewhere.
+///
+/// Its first use in a process calibrates it, which takes some milliseconds. A cache that needs no
+/// time never uses it.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct SystemTicker;
+
+impl SystemTicker {
+    /// The default ticker.
+    #[must_use]
+    pub fn new() -> Self {
+        Self
+    }
+
+    #[inline]
+    pub(crate) fn nanos() -> u64 {
+        static CLOCK: LazyLock<(quanta::Clock, u64)> = LazyLock::new(|| {
+            let clock = quanta::Clock::new();
+            let origin = clock.raw();
+            (clock, origin)
+        });
+        let (clock, origin) = &*CLOCK;
+        // This gives 0 if another core's counter is behind the origin.
+        clock.delta_as_nanos(*origin, clock.raw())
+    }
+}
+
+impl Ticker for SystemTicker {
+    fn read(&self) -> Duration {
+        Duration::from_nanos(Self::nanos())
+    }
+}
+
+/// A ticker on [`Instant`]. It is slower to read than [`SystemTicker`], and needs no calibration.
+#[derive(Clone, Copy, Debug)]
+pub struct InstantTicker {
+    origin: Instant,
+}
+
+impl InstantTicker {
+    /// A ticker that starts now.
+    #[must_use]
+    pub fn new() -> Self {
+        Self {
+            origin: Instant::now(),
+        }
+    }
+}
+
+impl Default for InstantTicker {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl Ticker for InstantTicker {
+    fn read(&self) -> Duration {
+        self.origin.elapsed()
+    }
+}
+
+/// A ticker that moves only when told to, for tests. Its clones share one time.
+///
+/// ```
+/// use std::time::Duration;
+/// # use cache_core::{CacheBuilder, ManualTicker};
+///
+/// let ticker = ManualTicker::new();
+/// let cache = CacheBuilder::new()
+///     .expire_after_write(Duration::from_secs(60))
+///     .ticker(ticker.clone())
+///     .build();
+/// cache.put("session", 1);
+/// ticker.advance(Duration::from_secs(60));
+/// assert_eq!(cache.get_if_present("session"), None);
+/// ```
+#[derive(Clone, Debug, Default)]
+pub struct ManualTicker {
+    time: Arc<Mutex<Duration>>,
+}
+
+impl ManualTicker {
+    /// A ticker that stands at zero.
+    #[must_use]
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Moves the time forward.
+    pub fn advance(&self, by: Duration) {
+        let mut time = self.time();
+        *time = time.saturating_add(by);
+    }
+
+    /// Sets the time, to an earlier one if you like.
+    pub fn set(&self, time: Duration) {
+        *self.time() = time;
+    }
+
+    fn time(&self) -> MutexGuard<'_, Duration> {
+        self.time.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Ticker for ManualTicker {
+    fn read(&self) -> Duration {
+        *self.time()
+    }
+}

@@ -1,0 +1,3 @@
+//! The cache's promises, through its public interface.
+
+mod basics;
