@@ -1,1 +1,3 @@
 //! Comparisons with other caches, and the replay tool.
+
+pub mod replay;
