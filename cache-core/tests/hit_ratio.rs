@@ -134,10 +134,10 @@ fn the_window_widens_when_only_recency_pays() {
 
 #[test]
 fn the_window_narrows_again_for_a_loop_that_almost_fits() {
-    let (cache, len) = (adaptive(), SIZE + SIZE / 10);
+    let (cache, len) = (adaptive(), SIZE + SIZE / 5);
     replay(&cache, echoes(10_000..20_000, SIZE / 4));
-    replay(&cache, laps(0..len, 60));
-    assert_at_least(replay(&cache, laps(0..len, 10)), 85.0);
+    replay(&cache, laps(0..len, 20));
+    assert_at_least(replay(&cache, laps(0..len, 10)), 0.95 * 100.0 / 1.2);
 }
 
 #[test]
