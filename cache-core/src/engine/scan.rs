@@ -74,6 +74,24 @@ impl<K: Key, V: Value> Engine<K, V> {
         })
     }
 
+    /// The time until a key's value expires if nobody reads it, and however often it is read.
+    pub fn time_left(&self, key: &K) -> Option<(Option<Duration>, Option<Duration>)> {
+        let now = self.now();
+        self.peek_at(self.hashing.hash(key), key, now, |entry| {
+            entry.times().map_or((None, None), |times| {
+                (
+                    times.deadline().left_at(now),
+                    times.expires.get().left_at(now),
+                )
+            })
+        })
+    }
+
+    /// The reading of the user's ticker, if the cache has one.
+    pub fn custom_time(&self) -> Option<Duration> {
+        self.clock.custom_time()
+    }
+
     /// What `take` makes, under the lock, of the next live entry.
     pub(crate) fn next<R>(&self, cursor: &mut Cursor, take: impl Fn(&K, &V) -> R) -> Option<R> {
         while cursor.segment < self.table.segment_count() {

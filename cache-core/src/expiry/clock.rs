@@ -105,6 +105,11 @@ impl Clock {
         }
     }
 
+    /// The reading of the user's ticker, if there is one.
+    pub(crate) fn custom_time(&self) -> Option<Duration> {
+        self.0.as_ref().map(|ticker| ticker.read())
+    }
+
     /// How much precision may be given up to spare shared writes. A user's ticker is followed
     /// exactly, because tests step it to the nanosecond.
     pub(crate) fn slack(&self) -> Nanos {
