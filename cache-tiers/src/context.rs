@@ -8,6 +8,7 @@ use std::time::SystemTime;
 pub(crate) trait Above: Send + Sync {
     fn forget(&self, key: &[u8]);
     fn forget_all(&self);
+    fn now(&self) -> SystemTime;
 }
 
 /// A tier's line to the cache above it, given to [`Tier::open`](crate::Tier::open).
@@ -36,10 +37,12 @@ impl TierContext {
         }
     }
 
-    /// The wall clock, by which a tier should measure lifetimes.
+    /// The wall clock, by which a tier should measure lifetimes. If the cache has a ticker of its
+    /// own that runs ahead, as a `ManualTicker` does in a test, this runs ahead with it.
     #[must_use]
     pub fn now(&self) -> SystemTime {
-        SystemTime::now()
+        let above = self.above.as_ref().and_then(Weak::upgrade);
+        above.map_or_else(SystemTime::now, |above| above.now())
     }
 }
 

@@ -2,22 +2,36 @@
 
 #![forbid(unsafe_code)]
 
+mod builder;
+mod cache;
+mod codec;
 mod context;
 #[cfg(feature = "disk")]
 mod disk;
 mod error;
 #[cfg(any(feature = "disk", feature = "redis"))]
 mod escape;
-#[cfg(any(feature = "disk", feature = "redis"))]
+mod levels;
 mod locks;
 #[cfg(feature = "redis")]
 mod redis;
+mod stats;
 mod tier;
 
 #[cfg(feature = "redis")]
 pub use self::redis::{Invalidation, RedisTier};
+pub use builder::{TierExt, TieredBuilder};
+pub use cache::TieredCache;
 pub use context::TierContext;
 #[cfg(feature = "disk")]
 pub use disk::DiskTier;
 pub use error::{TierError, TierErrorKind};
+pub use stats::TierStats;
 pub use tier::{Fill, Lease, LeaseToken, Record, Tier, TierRole, TierSize};
+
+/// What a program with a tiered cache needs in scope.
+pub mod prelude {
+    pub use cache_core::CacheBuilder;
+
+    pub use crate::{TierExt, TieredCache};
+}

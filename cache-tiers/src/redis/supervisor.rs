@@ -107,6 +107,15 @@ fn connect(node: &Node, context: &TierContext) -> Result<Watch, TierError> {
 
 /// Checks that the server is a primary that runs our scripts, by deleting a key that never exists.
 fn probe(node: &Node, connection: &mut Connection) -> Result<(), TierError> {
+    // A server that keeps `INFO` to itself is given the benefit of the doubt.
+    match cmd("INFO").arg("cluster").query::<String>(connection) {
+        Ok(info) if info.contains("cluster_enabled:1") => {
+            let detail = "Redis Cluster is not supported; give the URL of a single primary";
+            return Err(node.link.server.describe(TierErrorKind::Setting, detail));
+        }
+        Err(error) if error.is_io_error() => return Err(node.link.server.error(&error)),
+        _ => {}
+    }
     let mut probe = cmd("EVAL");
     probe
         .arg("return redis.call('DEL', KEYS[1])")

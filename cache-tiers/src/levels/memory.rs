@@ -1,0 +1,64 @@
+//! The upper level, as the tier's own threads see it.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, SystemTime};
+
+use cache_core::Cache;
+use cache_core::seam::{self, Key, Value};
+use serde::de::DeserializeOwned;
+
+use crate::codec;
+use crate::context::Above;
+
+pub(super) struct Memory<K, V> {
+    cache: Cache<K, V>,
+    /// Counts the times that memory was emptied. Emptying does not wait for a write that is at the
+    /// tier, so the write looks here afterwards.
+    generation: AtomicU64,
+    /// The wall clock and the user's ticker, if there is one, when the cache was built.
+    origin: Option<(SystemTime, Duration)>,
+}
+
+impl<K: Key, V: Value> Memory<K, V> {
+    pub(super) fn new(cache: Cache<K, V>) -> Self {
+        let origin = seam::engine(&cache)
+            .custom_time()
+            .map(|ticks| (SystemTime::now(), ticks));
+        Self {
+            cache,
+            generation: AtomicU64::new(0),
+            origin,
+        }
+    }
+
+    pub(super) fn generation(&self) -> u64 {
+        self.generation.load(SeqCst)
+    }
+}
+
+impl<K: Key + DeserializeOwned, V: Value> Above for Memory<K, V> {
+    /// Every key that this cache has stored decodes, so one that does not has no copy here.
+    fn forget(&self, key: &[u8]) {
+        if let Some(key) = codec::decode::<K>(key) {
+            self.cache.invalidate(&key);
+        }
+    }
+
+    fn forget_all(&self) {
+        self.generation.fetch_add(1, SeqCst);
+        self.cache.invalidate_all();
+    }
+
+    fn now(&self) -> SystemTime {
+        let by_ticker = self.origin.and_then(|(wall, ticks)| {
+            wall.checked_add(
+                seam::engine(&self.cache)
+                    .custom_time()?
+                    .saturating_sub(ticks),
+            )
+        });
+        let wall = SystemTime::now();
+        by_ticker.map_or(wall, |by_ticker| by_ticker.max(wall))
+    }
+}

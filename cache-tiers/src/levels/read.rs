@@ -1,0 +1,142 @@
+//! Look-ups in the tier. A failure is counted, and is a miss.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use cache_core::seam::{Acquired, Aftermath, Flight, Owner, Tally};
+
+use super::{Levels, TierKey, TierValue, lifetime};
+use crate::{Record, TierError, TierErrorKind, TierRole, codec};
+
+/// A value for memory to keep.
+pub(crate) struct Found<V> {
+    pub(crate) value: V,
+    pub(crate) time_to_live: Option<Duration>,
+}
+
+pub(super) type Read<V> = Result<Option<Found<V>>, TierError>;
+
+impl<K: TierKey, V: TierValue> Levels<K, V> {
+    /// Looks below memory for a key that missed it. It never waits for a load.
+    pub(crate) fn get(&self, key: &K) -> Option<V> {
+        let flight = match self
+            .engine()
+            .acquire(key, Owner::thread(), &mut Tally::default())
+        {
+            Acquired::Hit(hit) => return Some(hit.value),
+            Acquired::Lead(flight) => Some(flight),
+            Acquired::Wait(_) => None,
+        };
+        let found = self.read(key).ok().flatten()?;
+        if let Some(flight) = flight {
+            self.promote(flight, &found, &mut Aftermath::new(self.engine()));
+            self.spill();
+        }
+        Some(found.value)
+    }
+
+    /// The same for distinct keys, with one call to the tier.
+    pub(crate) fn get_many(&self, keys: Vec<K>) -> HashMap<K, V> {
+        let mut values = HashMap::new();
+        // Dropped after the flights, since a listener may ask for any of their keys.
+        let mut after = Aftermath::new(self.engine());
+        let mut wanted = Vec::new();
+        for key in keys {
+            match self
+                .engine()
+                .acquire(&key, Owner::thread(), &mut Tally::default())
+            {
+                Acquired::Hit(hit) => drop(values.insert(key, hit.value)),
+                Acquired::Lead(flight) => wanted.push((key, Some(flight))),
+                Acquired::Wait(_) => wanted.push((key, None)),
+            }
+        }
+        let found = self.read_many(wanted.iter().map(|(key, _)| key));
+        for ((key, flight), found) in wanted.into_iter().zip(found) {
+            self.count_look_up(found.as_ref());
+            let Some(found) = found else { continue };
+            if let Some(flight) = flight {
+                self.promote(flight, &found, &mut after);
+            }
+            values.insert(key, found.value);
+        }
+        drop(after);
+        self.spill();
+        values
+    }
+
+    /// Ends a flight with what the tier holds. Without local copies, those who wait read for
+    /// themselves: they may have come after a newer write.
+    pub(crate) fn promote(
+        &self,
+        flight: Flight<'_, K, V>,
+        found: &Found<V>,
+        after: &mut Aftermath<'_, K, V>,
+    ) {
+        if self.role != TierRole::Remote {
+            flight.complete_in(&found.value, lifetime(found.time_to_live), after);
+        }
+    }
+
+    pub(crate) fn read(&self, key: &K) -> Read<V> {
+        let read = match self.spilled(key) {
+            Some(found) => Ok(Some(found)),
+            None => self.call(|tier| tier.get(&codec::encode_key(key)?)?.map(decode).transpose()),
+        };
+        self.count_look_up(read.as_ref().ok().and_then(Option::as_ref));
+        read
+    }
+
+    fn read_many<'k>(&self, keys: impl Iterator<Item = &'k K>) -> Vec<Option<Found<V>>> {
+        let (mut found, mut asked) = (Vec::new(), Vec::new());
+        for key in keys {
+            let spilled = self.spilled(key);
+            if spilled.is_none()
+                && let Ok(bytes) = self.call(|_| codec::encode_key(key))
+            {
+                asked.push((found.len(), bytes));
+            }
+            found.push(spilled);
+        }
+        let bytes: Vec<_> = asked.iter().map(|(_, bytes)| &**bytes).collect();
+        let records = self
+            .call(|tier| Ok(tier.get_many(&bytes)))
+            .unwrap_or_default();
+        for ((index, _), record) in asked.iter().zip(records) {
+            found[*index] = self
+                .call(|_| record?.map(decode).transpose())
+                .ok()
+                .flatten();
+        }
+        found
+    }
+
+    /// A value that is on its way down. Its lifetimes do not run during that moment.
+    fn spilled(&self, key: &K) -> Option<Found<V>> {
+        if self.role != TierRole::Overflow && self.after_access.is_none() {
+            return None;
+        }
+        let spill = self.ledger.spill_of(key)?;
+        Some(Found {
+            value: spill.value.clone(),
+            time_to_live: spill.time_to_live,
+        })
+    }
+
+    fn count_look_up(&self, found: Option<&Found<V>>) {
+        found
+            .map_or(&self.counters.misses, |_| &self.counters.hits)
+            .add_one();
+    }
+}
+
+pub(super) fn decode<V: TierValue>(record: Record) -> Result<Found<V>, TierError> {
+    let value = codec::decode(&record.value).ok_or_else(|| {
+        let message = format!("a stored value is not a {}", std::any::type_name::<V>());
+        TierError::new(TierErrorKind::Format, message)
+    })?;
+    Ok(Found {
+        value,
+        time_to_live: record.time_to_live,
+    })
+}

@@ -1,0 +1,84 @@
+//! Counts of what a cache's tier did.
+
+use std::fmt;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+/// A snapshot of what a cache's tier has done. These counts are always kept.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct TierStats {
+    hits: u64,
+    misses: u64,
+    undecodable: u64,
+    failures: u64,
+}
+
+impl TierStats {
+    /// Look-ups that missed memory and were answered by the tier.
+    #[must_use]
+    pub fn hit_count(&self) -> u64 {
+        self.hits
+    }
+
+    /// Look-ups that missed memory and then the tier, for whatever reason.
+    #[must_use]
+    pub fn miss_count(&self) -> u64 {
+        self.misses
+    }
+
+    /// Reads that found a value of another type or format.
+    #[must_use]
+    pub fn undecodable_count(&self) -> u64 {
+        self.undecodable
+    }
+
+    /// Reads and writes that failed, whether or not a caller was told.
+    #[must_use]
+    pub fn failure_count(&self) -> u64 {
+        self.failures
+    }
+}
+
+impl fmt::Display for TierStats {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self {
+            hits,
+            misses,
+            undecodable,
+            failures,
+        } = self;
+        write!(
+            f,
+            "{hits} hits, {misses} misses, {undecodable} undecodable, {failures} failures"
+        )
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Counter(AtomicU64);
+
+impl Counter {
+    /// Returns the new count.
+    pub(crate) fn add_one(&self) -> u64 {
+        self.0.fetch_add(1, Relaxed) + 1
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Counters {
+    pub(crate) hits: Counter,
+    pub(crate) misses: Counter,
+    pub(crate) undecodable: Counter,
+    pub(crate) failures: Counter,
+}
+
+impl Counters {
+    pub(crate) fn snapshot(&self) -> TierStats {
+        TierStats {
+            hits: self.hits.0.load(Relaxed),
+            misses: self.misses.0.load(Relaxed),
+            undecodable: self.undecodable.0.load(Relaxed),
+            failures: self.failures.0.load(Relaxed),
+        }
+    }
+}

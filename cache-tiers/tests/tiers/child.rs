@@ -1,0 +1,62 @@
+//! Runs the current test again in a child process, where it plays another part.
+
+use std::io::{BufRead, BufReader, Lines};
+use std::process::{self, ChildStdout, Command, Stdio};
+use std::{env, thread};
+
+const ORDERS: &str = "CACHE_TIERS_TEST_CHILD";
+const MARK: &str = "child says: ";
+
+/// What the parent asked for, if this is the child.
+pub fn orders() -> Option<String> {
+    env::var(ORDERS).ok()
+}
+
+/// Sends a line to the parent. The child ends if its parent has gone.
+pub fn say(line: &str) {
+    println!("{MARK}{line}");
+}
+
+pub struct Child {
+    process: process::Child,
+    lines: Lines<BufReader<ChildStdout>>,
+}
+
+impl Child {
+    /// `setup` is shell code that runs first, such as a `ulimit`.
+    pub fn start(setup: &str, orders: &str) -> Self {
+        let test = thread::current()
+            .name()
+            .expect("a test's thread bears its name")
+            .to_owned();
+        let mut process = Command::new("sh")
+            .args(["-c", &format!("{setup}\nexec \"$@\""), "sh"])
+            .arg(env::current_exe().unwrap())
+            .args(["--exact", &test, "--nocapture"])
+            .env(ORDERS, orders)
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let lines = BufReader::new(process.stdout.take().unwrap()).lines();
+        Self { process, lines }
+    }
+
+    /// The child's next line, or `None` when it has ended.
+    pub fn hear(&mut self) -> Option<String> {
+        self.lines
+            .find_map(|line| Some(line.ok()?.split_once(MARK)?.1.to_owned()))
+    }
+
+    /// Sends SIGKILL, and waits for the end.
+    pub fn kill(&mut self) {
+        let _ = self.process.kill();
+        let _ = self.process.wait();
+    }
+}
+
+impl Drop for Child {
+    fn drop(&mut self) {
+        self.kill();
+    }
+}

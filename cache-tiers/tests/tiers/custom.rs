@@ -1,0 +1,240 @@
+//! What a tiered cache does with any tier, shown on one of the test's own.
+
+use std::sync::{Arc, Mutex, OnceLock};
+use std::thread;
+use std::time::Duration;
+
+use cache_tiers::TierErrorKind::{Codec, Setting, Unavailable};
+use cache_tiers::TierRole::{Overflow, Persistent, Remote, Shared};
+use cache_tiers::prelude::*;
+use serde::{Deserialize, Serialize};
+
+use crate::map_tier::{MapTier, bytes};
+use crate::waiting::{MINUTE, block_on};
+
+#[test]
+fn a_look_up_goes_memory_then_tier_then_loader() {
+    let tier = MapTier::new(Shared);
+    let cache: TieredCache<String, u64> = CacheBuilder::new()
+        .record_stats()
+        .tier(tier.clone())
+        .build()
+        .unwrap();
+    tier.insert("stored", 1);
+    for _ in 0..3 {
+        assert_eq!(cache.get_or_load("stored", || unreachable!()), 1);
+    }
+    assert_eq!(tier.count("get"), 1);
+    assert_eq!(cache.get_or_load("absent", || 2), 2);
+    assert_eq!(tier.value("absent"), Some(2));
+
+    let (memory, below) = (cache.stats(), cache.tier_stats());
+    assert_eq!(
+        (
+            memory.hit_count(),
+            memory.miss_count(),
+            memory.load_success_count()
+        ),
+        (2, 2, 1)
+    );
+    assert_eq!(
+        below.to_string(),
+        "1 hits, 1 misses, 0 undecodable, 0 failures"
+    );
+}
+
+#[test]
+fn each_role_divides_entries_between_the_levels_in_its_own_way() {
+    for (role, in_memory, in_tier) in [
+        (Overflow, 2, 3),
+        (Persistent, 2, 5),
+        (Shared, 2, 5),
+        (Remote, 0, 5),
+    ] {
+        let tier = MapTier::new(role);
+        let cache = tier.cache(2);
+        (0..3).for_each(|key| cache.put(key.to_string(), key).unwrap());
+        (3..5).for_each(|key| assert_eq!(cache.get_or_load(&key.to_string(), || key), key));
+        assert_eq!(
+            (cache.memory_entry_count(), tier.state().records.len()),
+            (in_memory, in_tier)
+        );
+        (0..5).for_each(|key| assert_eq!(cache.get_if_present(&key.to_string()), Some(key)));
+    }
+}
+
+#[test]
+fn shrinking_memory_overflows_too() {
+    let tier = MapTier::new(Overflow);
+    let cache = tier.cache(10);
+    cache.put("k".into(), 1).unwrap();
+    cache.set_maximum_size(0);
+    cache.put("no room".into(), 2).unwrap();
+    assert_eq!((tier.value("k"), tier.value("no room")), (Some(1), Some(2)));
+}
+
+#[test]
+fn async_callers_never_call_the_tier_on_their_own_thread() {
+    fn sent<F: Future + Send>(future: F) -> F::Output {
+        block_on(future)
+    }
+    for role in [Overflow, Persistent, Shared, Remote] {
+        let tier = MapTier::new(role);
+        let cache = tier.cache(1);
+        sent(async {
+            cache.put_async("a".into(), 1).await.unwrap();
+            cache
+                .put_with_ttl_async("b".into(), 2, MINUTE)
+                .await
+                .unwrap();
+            assert_eq!(cache.get_or_load_async("c", async { 3 }).await, 3);
+            assert_eq!(cache.get_or_load_async("a", async { 9 }).await, 1);
+            assert_eq!(
+                cache.try_get_or_load_async("d", async { Err(()) }).await,
+                Err(())
+            );
+            assert_eq!(cache.get_if_present_async("b").await, Some(2));
+            assert_eq!(
+                cache
+                    .get_all_present_async(["a", "b", "c", "d"])
+                    .await
+                    .len(),
+                3
+            );
+            cache.invalidate_async("a").await.unwrap();
+            assert_eq!(cache.get_if_present_async("a").await, None);
+            cache.invalidate_all_async().await.unwrap();
+            cache.flush_async().await.unwrap();
+            cache.close_async().await.unwrap();
+        });
+        drop(cache);
+        assert_eq!(tier.count("close"), 1);
+        assert!(
+            tier.state()
+                .calls
+                .iter()
+                .all(|(_, caller)| *caller != thread::current().id())
+        );
+    }
+}
+
+#[test]
+fn a_broken_tier_fails_writes_and_lets_memory_and_the_loader_serve() {
+    let tier = MapTier::new(Shared);
+    let cache = tier.cache(10);
+    ["a", "b", "c"]
+        .into_iter()
+        .for_each(|key| cache.put(key.into(), 1).unwrap());
+    tier.state().broken = true;
+    assert_eq!(cache.put("a".into(), 2).unwrap_err().kind(), Unavailable);
+    assert_eq!(cache.invalidate("b").unwrap_err().kind(), Unavailable);
+    assert_eq!(
+        cache.get_all_present(["a", "b", "c"]),
+        [("c".to_owned(), 1)].into()
+    );
+    assert_eq!(
+        [cache.get_or_load("d", || 4), cache.get_or_load("d", || 5)],
+        [4, 4]
+    );
+    assert_eq!(cache.tier_stats().failure_count(), 5);
+}
+
+#[test]
+fn an_expiry_gives_the_tier_its_lifetimes() {
+    let tier = MapTier::new(Shared);
+    let cache = CacheBuilder::new()
+        .expire_after_write(10 * MINUTE)
+        .expire_after(|_: &String, minutes: &u32| Some(*minutes * MINUTE))
+        .tier(tier.clone())
+        .build()
+        .unwrap();
+    cache.put("short".into(), 3).unwrap();
+    cache.get_or_load("long", || 30);
+    cache.get_or_load("none", || 0);
+    let lifetime = |key| {
+        tier.state()
+            .records
+            .get(&bytes(key))
+            .map(|record| record.time_to_live)
+    };
+    let expected: [Option<Option<Duration>>; 3] =
+        [Some(Some(3 * MINUTE)), Some(Some(10 * MINUTE)), None];
+    assert_eq!(["short", "long", "none"].map(lifetime), expected);
+}
+
+#[test]
+fn a_value_that_would_come_back_changed_is_refused_and_the_older_one_goes() {
+    let tier = MapTier::new(Shared);
+    let cache: TieredCache<u8, Vec<Option<Option<u8>>>> =
+        CacheBuilder::new().tier(tier.clone()).build().unwrap();
+    cache.put(1, vec![None, Some(Some(0xC0))]).unwrap();
+    assert_eq!(cache.put(1, vec![Some(None)]).unwrap_err().kind(), Codec);
+    assert_eq!(cache.get_if_present(&1), None);
+    assert_eq!(cache.get_or_load(&1, || vec![Some(None)]), [Some(None)]);
+    assert!(cache.is_in_memory(&1) && tier.state().records.is_empty());
+}
+
+#[test]
+fn keys_that_serialise_alike_do_not_share_a_value() {
+    #[derive(Clone, Hash, PartialEq, Eq, Serialize, Deserialize)]
+    struct Key {
+        id: u8,
+        #[serde(skip)]
+        tenant: u8,
+    }
+    let cache = CacheBuilder::new()
+        .tier(MapTier::new(Remote))
+        .build()
+        .unwrap();
+    cache.put(Key { id: 1, tenant: 0 }, 10).unwrap();
+    assert_eq!(cache.get_if_present(&Key { id: 1, tenant: 2 }), None);
+    assert_eq!(
+        cache.put(Key { id: 1, tenant: 2 }, 20).unwrap_err().kind(),
+        Codec
+    );
+}
+
+#[test]
+fn a_bad_setting_of_memory_is_an_error() {
+    let builder = CacheBuilder::<u8, u8>::new()
+        .maximum_weight(1)
+        .tier(MapTier::new(Shared));
+    assert_eq!(builder.build().unwrap_err().kind(), Setting);
+}
+
+#[test]
+fn a_listener_may_use_the_cache() {
+    let handle = Arc::new(OnceLock::<TieredCache<u8, u8>>::new());
+    let (for_listener, seen) = (Arc::downgrade(&handle), Arc::new(Mutex::new(Vec::new())));
+    let log = Arc::clone(&seen);
+    let cache = CacheBuilder::new()
+        .removal_listener(move |removed: cache_core::RemovalNotification<u8, u8>| {
+            let handle = for_listener.upgrade().unwrap();
+            log.lock()
+                .unwrap()
+                .push(handle.get().unwrap().get_or_load(&removed.key, || 9));
+        })
+        .tier(MapTier::new(Persistent))
+        .build()
+        .unwrap();
+    handle.set(cache.clone()).unwrap();
+    cache.put(1, 1).unwrap();
+    cache.put(1, 2).unwrap();
+    cache.invalidate(&1).unwrap();
+    assert_eq!(*seen.lock().unwrap(), [2, 9]);
+}
+
+#[test]
+fn after_a_weigher_panics_the_levels_agree() {
+    let cache = CacheBuilder::new()
+        .maximum_weight(100)
+        .weigher(|_: &u8, value: &u64| 10 / *value)
+        .tier(MapTier::new(Shared))
+        .build()
+        .unwrap();
+    cache.put(1, 1).unwrap();
+    thread::scope(|scope| scope.spawn(|| cache.put(1, 0)).join()).unwrap_err();
+    assert!(!cache.is_in_memory(&1));
+    cache.put(1, 2).unwrap();
+    assert_eq!(cache.get_if_present(&1), Some(2));
+}

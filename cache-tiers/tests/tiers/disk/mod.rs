@@ -1,0 +1,31 @@
+//! The disk tier.
+
+mod bounds;
+mod crashes;
+mod faults;
+mod lifetimes;
+mod restarts;
+
+use std::path::Path;
+
+use cache_tiers::prelude::*;
+use cache_tiers::{DiskTier, TierError};
+
+type Texts = TieredCache<u32, String>;
+
+/// A cache with room for ten entries in memory.
+fn over(tier: DiskTier) -> Result<Texts, TierError> {
+    CacheBuilder::new().maximum_size(10).tier(tier).build()
+}
+
+fn persistent(folder: &Path) -> Result<Texts, TierError> {
+    over(DiskTier::persistent(folder, "test"))
+}
+
+fn text(key: u32) -> String {
+    format!("the value of {key:05}")
+}
+
+fn fill(cache: &Texts, keys: std::ops::Range<u32>) {
+    keys.for_each(|key| cache.put(key, text(key)).unwrap());
+}

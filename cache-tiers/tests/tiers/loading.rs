@@ -1,0 +1,1 @@
+//! Caches with a tier and a loader.

@@ -1,0 +1,171 @@
+//! Writes that overlap loads, reads of the tier, and evictions. The write wins in both levels.
+
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::thread;
+
+use cache_tiers::TierRole::{self, Overflow, Persistent, Remote, Shared};
+use cache_tiers::prelude::*;
+
+use crate::map_tier::{MapTier, bytes};
+use crate::waiting::{HeldLoad, MINUTE, block_on, eventually};
+
+const ROLES: [TierRole; 4] = [Overflow, Persistent, Shared, Remote];
+
+type Write = fn(&TieredCache<String, u64>);
+
+/// Each write of the key "k", and the value that it leaves.
+const WRITES: [(Write, Option<u64>); 3] = [
+    (|cache| cache.put("k".into(), 2).unwrap(), Some(2)),
+    (|cache| cache.invalidate("k").unwrap(), None),
+    (|cache| cache.invalidate_all().unwrap(), None),
+];
+
+/// Checks memory, and then the tier.
+#[track_caller]
+fn assert_holds(cache: &TieredCache<String, u64>, expected: Option<u64>) {
+    assert_eq!(cache.get_if_present("k"), expected, "{cache:?}");
+    cache.set_maximum_size(0);
+    assert_eq!(cache.get_if_present("k"), expected, "{cache:?}");
+}
+
+#[test]
+fn a_write_during_a_load_wins() {
+    for (role, (write, expected)) in ROLES.into_iter().flat_map(|role| WRITES.map(|w| (role, w))) {
+        let cache = MapTier::new(role).cache(10);
+        let load = HeldLoad::start(&cache, "k", 1);
+        write(&cache);
+        assert_eq!(load.finish(), 1);
+        assert_holds(&cache, expected);
+    }
+}
+
+#[test]
+fn a_write_during_a_read_of_the_tier_wins() {
+    for (role, (write, expected)) in ROLES.into_iter().flat_map(|role| WRITES.map(|w| (role, w))) {
+        let tier = MapTier::new(role);
+        let cache = tier.cache(10);
+        tier.insert("k", 1);
+        thread::scope(|scope| {
+            let hold = tier.hold("get");
+            scope.spawn(|| assert_eq!(cache.get_if_present("k"), Some(1)));
+            hold.wait();
+            write(&cache);
+        });
+        assert_holds(&cache, expected);
+    }
+}
+
+#[test]
+fn an_old_value_that_is_evicted_during_its_invalidation_does_not_overflow() {
+    for (method, (write, _)) in [("remove", WRITES[1]), ("clear", WRITES[2])] {
+        let tier = MapTier::new(Overflow);
+        let cache = tier.cache(1);
+        cache.put("k".into(), 1).unwrap();
+        thread::scope(|scope| {
+            let hold = tier.hold(method);
+            scope.spawn(|| write(&cache));
+            hold.wait();
+            cache.put("other".into(), 0).unwrap();
+            assert!(!cache.is_in_memory("k"));
+        });
+        assert_holds(&cache, None);
+    }
+}
+
+#[test]
+fn a_put_that_overlaps_a_tiers_invalidation_of_everything_leaves_no_copy() {
+    let tier = MapTier::new(Shared);
+    let cache = tier.cache(10);
+    let context = tier.state().context.clone();
+    thread::scope(|scope| {
+        let hold = tier.hold("put");
+        scope.spawn(|| cache.put("k".into(), 1).unwrap());
+        hold.wait();
+        tier.state().records.clear();
+        context.invalidate_all();
+    });
+    assert_holds(&cache, None);
+}
+
+#[test]
+fn a_tier_can_invalidate_one_copy() {
+    let tier = MapTier::new(Shared);
+    let cache = tier.cache(10);
+    cache.put("k".into(), 1).unwrap();
+    tier.insert("k", 2);
+    let context = tier.state().context.clone();
+    context.invalidate(&bytes("k"));
+    assert_holds(&cache, Some(2));
+}
+
+#[test]
+fn sync_and_async_callers_share_one_read_of_the_tier() {
+    let tier = MapTier::new(Shared);
+    let cache: TieredCache<String, u64> = CacheBuilder::new()
+        .record_stats()
+        .tier(tier.clone())
+        .build()
+        .unwrap();
+    tier.insert("k", 1);
+    thread::scope(|scope| {
+        let hold = tier.hold("get");
+        for _ in 0..4 {
+            scope.spawn(|| assert_eq!(cache.get_or_load("k", || 2), 1));
+            scope.spawn(|| assert_eq!(block_on(cache.get_or_load_async("k", async { 2 })), 1));
+        }
+        hold.wait();
+        eventually("all have missed memory", || cache.stats().miss_count() == 8);
+    });
+    assert_eq!(tier.count("get"), 1);
+}
+
+#[test]
+fn a_read_does_not_wait_for_a_load() {
+    let cache = MapTier::new(Shared).cache(10);
+    let load = HeldLoad::start(&cache, "k", 1);
+    assert_eq!(cache.get_if_present("k"), None);
+    load.finish();
+}
+
+/// Each key has one writer, which changes the source and then the cache. No reader may see a version
+/// older than one whose write had returned.
+#[test]
+fn under_churn_no_read_goes_back_in_time() {
+    for role in ROLES {
+        let memory = CacheBuilder::new()
+            .maximum_size(2)
+            .expire_after_access(60 * MINUTE);
+        let cache: TieredCache<usize, u64> = memory.tier(MapTier::new(role)).build().unwrap();
+        let [source, settled] = [(); 2].map(|()| [const { AtomicU64::new(0) }; 6]);
+        thread::scope(|scope| {
+            for thread in 0..6 {
+                let (cache, source, settled) = (&cache, &source, &settled);
+                scope.spawn(move || {
+                    let mut random = fastrand::Rng::with_seed(thread as u64);
+                    for _ in 0..3000 {
+                        let key = random.usize(..6);
+                        let floor = settled[key].load(SeqCst);
+                        let seen = match random.u8(..3) {
+                            0 => cache.get_if_present(&key),
+                            _ => Some(cache.get_or_load(&key, || source[key].load(SeqCst))),
+                        };
+                        assert!(
+                            seen.is_none_or(|seen| seen >= floor),
+                            "{role:?}: {seen:?} < {floor}"
+                        );
+
+                        let version = source[thread].fetch_add(1, SeqCst) + 1;
+                        match random.u8(..100) {
+                            0 => cache.invalidate_all(),
+                            1 => cache.flush().and_then(|()| cache.invalidate(&thread)),
+                            2..40 => cache.invalidate(&thread),
+                            _ => cache.put(thread, version),
+                        }
+                        .unwrap();
+                        settled[thread].store(version, SeqCst);
+                    }
+                });
+            }
+        });
+    }
+}

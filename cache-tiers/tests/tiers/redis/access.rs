@@ -1,0 +1,140 @@
+//! URLs, passwords, permissions and settings.
+
+use std::sync::Mutex;
+
+use super::*;
+
+static LOG: Mutex<String> = Mutex::new(String::new());
+
+struct Capture;
+
+impl log::Log for Capture {
+    fn enabled(&self, _: &log::Metadata<'_>) -> bool {
+        true
+    }
+
+    fn log(&self, record: &log::Record<'_>) {
+        LOG.lock()
+            .unwrap()
+            .push_str(&format!("{}\n", record.args()));
+    }
+
+    fn flush(&self) {}
+}
+
+#[test]
+fn a_password_works_and_is_in_no_error_log_or_debug_text() {
+    log::set_logger(&Capture).unwrap();
+    log::set_max_level(log::LevelFilter::Trace);
+    let mut server = Server::with(&["--requirepass", "hunter2/@"]);
+    let old = Server::with(&[
+        "--requirepass",
+        "hunter2/@",
+        "--rename-command",
+        "HELLO",
+        "",
+    ]);
+    let at = |port, password| tier_at(&format!("redis://:{password}@127.0.0.1:{port}/3"), "test");
+    let tier = at(server.port, "hunter2%2F%40");
+    let mut seen = format!("{tier:?}");
+    let a = node(tier);
+    a.put("k".into(), 1).unwrap();
+
+    for (tier, kind) in [
+        (at(server.port, "hunter2-wrong"), TierErrorKind::Rejected),
+        (at(old.port, "hunter2%2F%40"), TierErrorKind::Rejected),
+        (at(server.port, "hunter2/@"), TierErrorKind::Setting),
+        (tier_at("hunter2", "test"), TierErrorKind::Setting),
+    ] {
+        let error = try_node(tier).unwrap_err();
+        assert_eq!(error.kind(), kind, "{error}");
+        seen += &format!("{error} {error:?}");
+    }
+    server.kill();
+    seen += &format!("{a:?} {:?}", a.put("k".into(), 2).unwrap_err());
+    seen += &LOG.lock().unwrap();
+    assert!(seen.contains(&format!(
+        "until it is back: Redis at 127.0.0.1:{}",
+        server.port
+    )));
+    assert!(!seen.contains("hunter2"), "{seen}");
+}
+
+#[test]
+fn a_missing_password_fails_the_build() {
+    let server = Server::with(&["--requirepass", "secret"]);
+    assert_eq!(
+        try_node(tier(&server)).unwrap_err().kind(),
+        TierErrorKind::Rejected
+    );
+}
+
+#[test]
+fn where_push_is_forbidden_the_error_points_to_polling_and_polling_works() {
+    for forbidden in ["client", "blpop"] {
+        let server = Server::start();
+        server.run::<()>(&format!(
+            "ACL SETUSER app on >pw ~cache:* +@all -{forbidden}"
+        ));
+        let app = || tier_at(&format!("redis://app:pw@127.0.0.1:{}", server.port), "test");
+        let error = try_node(app()).unwrap_err();
+        assert!(error.to_string().contains("Invalidation::Poll"), "{error}");
+        let [a, b] = [(); 2].map(|()| node(app().invalidation(POLL)));
+        catch_up(&a, &b);
+    }
+}
+
+#[test]
+fn a_unix_socket_works() {
+    let server = Server::with(&["--unixsocket", "socket"]);
+    let url = format!("redis+unix://{}/socket", server.folder().display());
+    catch_up(&node(tier(&server)), &node(tier_at(&url, "test")));
+}
+
+#[test]
+fn a_primary_that_becomes_a_replica_counts_as_down_until_it_is_promoted() {
+    let (server, primary) = (Server::start(), Server::start());
+    let a = node(tier(&server));
+    server.run::<()>(&format!("REPLICAOF 127.0.0.1 {}", primary.port));
+    assert_eq!(
+        a.put("k".into(), 1).unwrap_err().kind(),
+        TierErrorKind::Unavailable
+    );
+    server.run::<()>("REPLICAOF NO ONE");
+    eventually("writes work again", || a.put("k".into(), 1).is_ok());
+}
+
+#[test]
+fn a_cluster_node_fails_the_build() {
+    let bus = super::server::free_port().to_string();
+    let server = Server::with(&["--cluster-enabled", "yes", "--cluster-port", &bus]);
+    let error = try_node(tier(&server)).unwrap_err();
+    assert!(
+        error.to_string().contains("Redis Cluster is not supported"),
+        "{error}"
+    );
+}
+
+#[test]
+fn bad_settings_are_named() {
+    let server = Server::start();
+    for (tier, words) in [
+        (
+            tier(&server).timeout(Duration::ZERO),
+            "timeout is 0ns; make it at least 1ms",
+        ),
+        (tier(&server).timeout(Duration::MAX), "make it at most"),
+        (
+            tier(&server).lease_time(Duration::from_millis(5)),
+            "lease_time is 5ms",
+        ),
+        (
+            tier(&server).invalidation(Invalidation::Poll(Duration::ZERO)),
+            "polling interval",
+        ),
+    ] {
+        let error = try_node(tier).unwrap_err();
+        assert_eq!(error.kind(), TierErrorKind::Setting);
+        assert!(error.to_string().contains(words), "{error}");
+    }
+}

@@ -1,0 +1,145 @@
+//! Loads that overlap other nodes' loads and writes.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::thread;
+
+use super::*;
+use crate::child::{self, Child};
+use crate::waiting::block_on;
+
+const SHORT_LEASE: Duration = Duration::from_millis(500);
+/// The loading node hears nothing, so only the lease can save it.
+const DEAF: Invalidation = Invalidation::Poll(Duration::from_secs(3600));
+
+fn leases(server: &Server) -> usize {
+    server.run::<Vec<Vec<u8>>>("KEYS cache:{test}:l:*").len()
+}
+
+#[test]
+fn a_slow_load_cannot_undo_another_nodes_write() {
+    type Write = fn(&Node) -> Result<(), TierError>;
+    let writes: [(Write, _); 3] = [
+        (|node| node.invalidate("k"), None),
+        (Node::invalidate_all, None),
+        (|node| node.put("k".into(), 2), Some(2)),
+    ];
+    for (write, expected) in writes {
+        let server = Server::start();
+        let (slow, other) = (node(tier(&server).invalidation(DEAF)), node(tier(&server)));
+        let load = HeldLoad::start(&slow, "k", 1);
+        write(&other).unwrap();
+        assert_eq!(load.finish(), 1);
+        assert_eq!(
+            (slow.get_if_present("k"), other.get_if_present("k")),
+            (expected, expected)
+        );
+    }
+}
+
+#[test]
+fn one_node_loads_a_cold_key_for_all() {
+    let server = Server::start();
+    let [a, b, c] = [(); 3].map(|()| node(tier(&server).lease_time(MINUTE).lease_wait(MINUTE)));
+    let load = HeldLoad::start(&a, "k", 1);
+    let asked = server.calls("eval");
+    thread::scope(|scope| {
+        let sync = scope.spawn(|| b.get_or_load("k", || 2));
+        let not_sync = scope.spawn(|| block_on(c.get_or_load_async("k", async { 3 })));
+        eventually("the others ask for the lease", || {
+            server.calls("eval") > asked + 10
+        });
+        assert_eq!(
+            [
+                load.finish(),
+                sync.join().unwrap(),
+                not_sync.join().unwrap()
+            ],
+            [1; 3]
+        );
+    });
+    assert_eq!(leases(&server), 0);
+}
+
+#[test]
+fn a_node_takes_over_when_the_loading_one_is_killed() {
+    if let Some(url) = child::orders() {
+        node(tier_at(&url, "test").lease_time(SHORT_LEASE)).get_or_load("k", || {
+            child::say("loading");
+            std::io::stdin().lines().count() as u64
+        });
+        return;
+    }
+    let server = Server::start();
+    let mut child = Child::start("", &server.url());
+    child.hear().unwrap();
+    child.kill();
+    assert_eq!(
+        node(tier(&server).lease_wait(MINUTE)).get_or_load("k", || 2),
+        2
+    );
+    assert_eq!(node(tier(&server)).get_if_present("k"), Some(2));
+}
+
+#[test]
+fn a_living_node_renews_its_lease() {
+    let server = Server::start();
+    let a = node(tier(&server).lease_time(4 * SHORT_LEASE));
+    let load = HeldLoad::start(&a, "k", 1);
+    eventually("the lease has outlived its first term", || {
+        server.calls("pexpire") >= 6
+    });
+    load.finish();
+    assert_eq!(node(tier(&server)).get_if_present("k"), Some(1));
+}
+
+#[test]
+fn a_node_that_has_waited_long_enough_loads_for_itself_until_the_shared_value_comes() {
+    let server = Server::start();
+    let (a, b) = (
+        node(tier(&server)),
+        node(tier(&server).lease_wait(Duration::ZERO)),
+    );
+    let load = HeldLoad::start(&a, "k", 1);
+    assert_eq!(b.get_or_load("k", || 2), 2);
+    load.finish();
+    copy_locally(&b, "k", 1);
+}
+
+#[test]
+fn an_invalidation_reaches_a_copy_that_redis_never_held() {
+    for mode in BOTH {
+        let server = Server::start();
+        let a = node(tier(&server));
+        let b = node(tier(&server).lease_wait(Duration::ZERO).invalidation(mode));
+        let load = HeldLoad::start(&a, "k", 1);
+        b.get_or_load("k", || 2);
+        assert!(b.is_in_memory("k"));
+        a.invalidate("k").unwrap();
+        eventually("the copy goes", || !b.is_in_memory("k"));
+        load.finish();
+    }
+}
+
+#[test]
+fn a_load_that_fails_panics_or_is_cancelled_gives_its_lease_back() {
+    let server = Server::start();
+    let a = node(tier(&server).lease_time(60 * MINUTE));
+    assert_eq!(a.try_get_or_load("failed", || Err("no")), Err("no"));
+    thread::scope(|scope| {
+        scope
+            .spawn(|| a.get_or_load("panicked", || panic!()))
+            .join()
+    })
+    .unwrap_err();
+    let started = AtomicU64::new(0);
+    let mut load = Box::pin(a.get_or_load_async("cancelled", async {
+        started.fetch_add(1, Ordering::SeqCst);
+        std::future::pending().await
+    }));
+    eventually("the load starts", || {
+        block_on(futures_lite::future::poll_once(&mut load));
+        started.load(Ordering::SeqCst) == 1
+    });
+    drop(load);
+    eventually("no lease is left", || leases(&server) == 0);
+}

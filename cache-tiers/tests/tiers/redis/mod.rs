@@ -1,0 +1,61 @@
+//! The Redis tier, against real servers.
+
+mod access;
+mod leases;
+mod nodes;
+mod outages;
+mod server;
+mod storage;
+#[cfg(feature = "redis-tls")]
+mod tls;
+
+use std::time::Duration;
+
+use cache_tiers::prelude::*;
+use cache_tiers::{Invalidation, RedisTier, TierError, TierErrorKind};
+
+use self::server::Server;
+use crate::waiting::{HeldLoad, MINUTE, eventually};
+
+type Node = TieredCache<String, u64>;
+
+const POLL: Invalidation = Invalidation::Poll(Duration::from_millis(10));
+const BOTH: [Invalidation; 2] = [Invalidation::Push, POLL];
+
+/// Patient enough for a busy machine, and quick to reconnect.
+fn tier_at(url: &str, name: &str) -> RedisTier {
+    RedisTier::new(url, name)
+        .timeout(MINUTE)
+        .maximum_backoff(Duration::from_millis(20))
+}
+
+fn tier(server: &Server) -> RedisTier {
+    tier_at(&server.url(), "test")
+}
+
+fn try_node(tier: RedisTier) -> Result<Node, TierError> {
+    CacheBuilder::new().maximum_size(10_000).tier(tier).build()
+}
+
+fn node(tier: RedisTier) -> Node {
+    try_node(tier).unwrap()
+}
+
+/// Reads `key` until its copy has settled in memory.
+fn copy_locally(node: &Node, key: &str, value: u64) {
+    eventually("the node has a copy", || {
+        node.get_if_present(key) == Some(value) && node.is_in_memory(key)
+    });
+}
+
+/// Returns once `reader` has heard of every write so far.
+fn catch_up(writer: &Node, reader: &Node) {
+    for value in [1, 2, 3] {
+        writer.put("marker".into(), value).unwrap();
+        copy_locally(reader, "marker", value);
+    }
+}
+
+fn entry_name(key: &str) -> Vec<u8> {
+    [b"cache:{test}:e:", &*crate::map_tier::bytes(key)].concat()
+}

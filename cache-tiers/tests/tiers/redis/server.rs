@@ -1,0 +1,143 @@
+//! A `redis-server` of the test's own, on loopback, stopped when it is dropped.
+
+use std::fs;
+use std::net::TcpListener;
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicU16, Ordering};
+
+use redis::{Connection, FromRedisValue};
+use tempfile::{TempDir, tempdir};
+
+use crate::waiting::eventually;
+
+pub struct Server {
+    pub port: u16,
+    folder: TempDir,
+    options: Vec<String>,
+    process: Option<Child>,
+}
+
+/// A port below the range of outgoing connections, so that it stays free while a server is down.
+pub fn free_port() -> u16 {
+    static NEXT: AtomicU16 = AtomicU16::new(0);
+    let first = 10_000 + (std::process::id() % 100) as u16 * 200;
+    std::iter::repeat_with(|| first + NEXT.fetch_add(1, Ordering::Relaxed))
+        .find(|port| TcpListener::bind(("127.0.0.1", *port)).is_ok())
+        .unwrap()
+}
+
+impl Server {
+    pub fn start() -> Self {
+        Self::with(&[])
+    }
+
+    pub fn with(options: &[&str]) -> Self {
+        let options = options.iter().map(|&option| option.to_owned()).collect();
+        let mut server = Self {
+            port: free_port(),
+            folder: tempdir().unwrap(),
+            options,
+            process: None,
+        };
+        server.restart();
+        server
+    }
+
+    /// Starts the server on its old port, with what it last saved.
+    pub fn restart(&mut self) {
+        let log = self.folder().join("log");
+        let _ = fs::remove_file(&log);
+        let process = Command::new("redis-server")
+            .args([
+                "--bind",
+                "127.0.0.1",
+                "--port",
+                &self.port.to_string(),
+                "--save",
+                "",
+            ])
+            .args(["--logfile", "log"])
+            .args(&self.options)
+            .current_dir(self.folder())
+            .stdin(Stdio::null())
+            .spawn()
+            .expect(
+                "these tests need redis-server on the PATH; install it, or leave out the feature",
+            );
+        let process = self.process.insert(process);
+        eventually("redis-server is ready", || {
+            let log = fs::read_to_string(&log).unwrap_or_default();
+            assert!(
+                process.try_wait().unwrap().is_none(),
+                "redis-server ended: {log}"
+            );
+            log.contains("Ready to accept connections")
+        });
+    }
+
+    pub fn folder(&self) -> &Path {
+        self.folder.path()
+    }
+
+    pub fn url(&self) -> String {
+        format!("redis://127.0.0.1:{}", self.port)
+    }
+
+    pub fn connect(&self) -> Connection {
+        redis::Client::open(self.url())
+            .unwrap()
+            .get_connection()
+            .unwrap()
+    }
+
+    /// Runs a command, given as words.
+    pub fn run<T: FromRedisValue>(&self, command: &str) -> T {
+        let mut words = redis::Cmd::new();
+        words
+            .arg(command.split(' ').collect::<Vec<_>>())
+            .query(&mut self.connect())
+            .unwrap()
+    }
+
+    /// How many times the server has run `command`.
+    pub fn calls(&self, command: &str) -> u64 {
+        let stats: String = self.run("INFO commandstats");
+        let after = stats.split_once(&format!("cmdstat_{command}:calls="));
+        after.map_or(0, |(_, rest)| {
+            rest.split(',').next().unwrap().parse().unwrap()
+        })
+    }
+
+    pub fn kill(&mut self) {
+        if let Some(mut process) = self.process.take() {
+            let _ = process.kill();
+            let _ = process.wait();
+        }
+    }
+
+    pub fn pause(&self) {
+        self.signal("STOP");
+    }
+
+    pub fn resume(&self) {
+        self.signal("CONT");
+    }
+
+    fn signal(&self, name: &str) {
+        let command = format!("kill -{name} {}", self.process.as_ref().unwrap().id());
+        assert!(
+            Command::new("sh")
+                .args(["-c", &command])
+                .status()
+                .unwrap()
+                .success()
+        );
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.kill();
+    }
+}

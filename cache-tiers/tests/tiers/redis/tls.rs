@@ -1,0 +1,45 @@
+//! TLS, with certificates made for the test.
+
+use std::fs;
+
+use rcgen::generate_simple_self_signed;
+
+use super::*;
+
+#[test]
+fn tls_works_with_a_trusted_certificate_and_fails_the_build_without_one() {
+    let folder = tempfile::tempdir().unwrap();
+    let [own, client, stranger] = ["127.0.0.1", "client", "127.0.0.1"]
+        .map(|name| generate_simple_self_signed([name.to_owned()]).unwrap());
+    let save = |name: &str, pem: String| {
+        let path = folder.path().join(name);
+        fs::write(&path, pem).unwrap();
+        path.to_str().unwrap().to_owned()
+    };
+    let port = super::server::free_port().to_string();
+    let server = Server::with(&[
+        "--tls-port",
+        &port,
+        "--tls-cert-file",
+        &save("own.pem", own.cert.pem()),
+        "--tls-key-file",
+        &save("own.key", own.signing_key.serialize_pem()),
+        "--tls-ca-cert-file",
+        &save("client.pem", client.cert.pem()),
+    ]);
+    let secure = || {
+        tier_at(&format!("rediss://127.0.0.1:{port}"), "test")
+            .tls_client_identity(client.cert.pem(), client.signing_key.serialize_pem())
+    };
+    let (a, b) = (
+        node(secure().tls_root_certificates(own.cert.pem())),
+        node(tier(&server)),
+    );
+    catch_up(&a, &b);
+    catch_up(&b, &a);
+
+    let error = try_node(secure().tls_root_certificates(stranger.cert.pem())).unwrap_err();
+    assert_eq!(error.kind(), TierErrorKind::Rejected, "{error}");
+    let error = try_node(tier(&server).tls_root_certificates(own.cert.pem())).unwrap_err();
+    assert!(error.to_string().contains("rediss://"), "{error}");
+}
