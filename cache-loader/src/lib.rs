@@ -1,1 +1,83 @@
-//! A concurrent loading cache with lock-free reads.
+//! A concurrent cache with lock-free reads, one load for each missing key, and Guava's builder.
+//!
+//! ```
+//! use std::time::Duration;
+//! use cache_loader::prelude::*;
+//!
+//! let numbers = CacheBuilder::new()
+//!     .maximum_size(10_000)
+//!     .expire_after_write(Duration::from_secs(600))
+//!     .loader(|text: &String| text.parse::<u64>())
+//!     .build();
+//!
+//! assert_eq!(numbers.get("42")?, 42);
+//! assert!(numbers.get("many").is_err());
+//! numbers.invalidate("42");
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! # Which cache
+//!
+//! Every cache starts from [`CacheBuilder`], which has the bounds, the time limits, the listener and
+//! the statistics. Each is a cheap handle that threads share by cloning.
+//!
+//! | You have | Call | You get |
+//! |---|---|---|
+//! | a closure or future at each call, or values to put | `build` | [`Cache`] |
+//! | one function that loads any key | [`loader`](CacheBuilderExt::loader) | [`LoadingCache`] |
+//! | one that cannot fail | [`infallible_loader`](CacheBuilderExt::infallible_loader) | [`InfallibleLoadingCache`] |
+//! | an async function, on tokio | `async_loader`, `infallible_async_loader` | `AsyncLoadingCache`, `InfallibleAsyncLoadingCache` |
+//!
+//! A loading cache has every method of `Cache`, and adds bulk loads, refresh and ways to ride out an
+//! outage: see [`LoadingCacheBuilder`].
+//!
+//! # Threads
+//!
+//! A cache starts no thread. Its reads and writes remove expired entries as they go; for one that
+//! can fall idle, call [`Cache::clean_up`] from a thread of your own, or use
+//! [`clean_up_every`](CacheExt::clean_up_every). An [`Executor`] moves reloads off the reader's
+//! thread, and a [`BackgroundListener`] does the same for removal notifications.
+//!
+//! # Features
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `tokio` | The async loading caches. [`Cache::get_or_load_async`] needs no feature and no particular runtime. |
+//! | `metrics` | `CacheBuilder::record_metrics`, an export through the `metrics` facade. |
+
+#![forbid(unsafe_code)]
+
+mod background;
+mod builder;
+mod caches;
+mod error;
+mod loader;
+mod loading;
+
+pub use background::{BackgroundListener, CacheExt, CleanUpGuard, Executor, Job, ThreadPool};
+pub use builder::{CacheBuilderExt, LoadingCacheBuilder};
+pub use cache_core::*;
+pub use cache_stats::*;
+#[cfg(feature = "tokio")]
+pub use caches::{AsyncLoadingCache, InfallibleAsyncLoadingCache};
+pub use caches::{InfallibleLoadingCache, LoadingCache, WeakLoadingCache};
+pub use error::{LoadError, LoadErrorKind};
+#[cfg(feature = "tokio")]
+pub use loader::AsyncCacheLoader;
+pub use loader::CacheLoader;
+
+/// What nearly every program needs: `use cache_loader::prelude::*;`.
+pub mod prelude {
+    #[cfg(feature = "tokio")]
+    pub use crate::{AsyncLoadingCache, InfallibleAsyncLoadingCache};
+    pub use crate::{
+        Cache, CacheBuilder, CacheBuilderExt, CacheExt, InfallibleLoadingCache, LoadingCache,
+    };
+}
+
+mod sealed {
+    pub trait Sealed {}
+
+    impl<K, V> Sealed for cache_core::Cache<K, V> {}
+    impl<K, V> Sealed for cache_core::CacheBuilder<K, V> {}
+}

@@ -10,6 +10,7 @@
 mod aftermath;
 mod budget;
 mod claim;
+mod farewell;
 mod load;
 mod maintenance;
 mod observer;
@@ -35,6 +36,7 @@ use crossbeam_utils::CachePadded;
 pub use self::aftermath::Aftermath;
 use self::budget::Budget;
 pub use self::claim::Claim;
+use self::farewell::Farewells;
 pub use self::load::{Acquired, Flight, Reload, ReloadReason, Tally};
 pub use self::observer::{Change, ChangeKind, Observer, Origin};
 pub use self::read::Hit;
@@ -87,6 +89,7 @@ pub struct Engine<K, V> {
     /// Writes have weak references to check, or a gauge to consult.
     has_upkeep: bool,
     name: Option<String>,
+    farewells: Farewells,
     watches: CachePadded<Watches>,
     chores: CachePadded<Chores>,
 }
@@ -110,7 +113,7 @@ impl<K: Key, V: Value> Engine<K, V> {
     /// Fails if the initial capacity cannot be allocated.
     pub(crate) fn new(mut settings: Settings<K, V>) -> Result<Self, TryReserveError> {
         let rules = settings.take_rules();
-        let timed = rules.are_set() || rules.stale_for != Nanos::ZERO;
+        let timed = rules.are_set() || rules.not_found.is_some() || rules.stale_for != Nanos::ZERO;
         let weak = settings.key_is_alive.is_some() || settings.value_is_alive.is_some();
         let recorded = settings.stats.is_some() || settings.eviction_policy.orders_on_read();
         let engine = Self {
@@ -132,6 +135,7 @@ impl<K: Key, V: Value> Engine<K, V> {
             has_upkeep: weak || settings.gauge.is_some(),
             gauge: settings.gauge,
             name: settings.name,
+            farewells: Farewells::default(),
             watches: CachePadded::default(),
             chores: CachePadded::new(Chores {
                 trimming: Mutex::new(()),

@@ -8,7 +8,7 @@ use cache_stats::StatsCounter;
 
 use super::Observer;
 use crate::eviction::EvictionPolicy;
-use crate::expiry::{Clock, Expiry, Nanos, RefreshTiming, Rules};
+use crate::expiry::{Clock, Expiry, Nanos, NotFound, RefreshTiming, Rules};
 use crate::hashing::Hashing;
 use crate::memory::MemoryGauge;
 use crate::notification::RemovalNotification;
@@ -56,6 +56,8 @@ pub struct Settings<K, V> {
     pub refresh: Option<RefreshTiming>,
     /// How long expired entries are kept for [`Engine::stale`](super::Engine::stale).
     pub stale_for: Duration,
+    /// Picks out the values that mean "not found", and gives them a lifetime of their own.
+    pub not_found: Option<NotFound<V>>,
     /// They see every change.
     pub observers: Vec<Arc<dyn Observer<K, V>>>,
     /// Building fails unless these have been cleared.
@@ -88,6 +90,7 @@ impl<K, V> Default for Settings<K, V> {
             segments: None,
             refresh: None,
             stale_for: Duration::ZERO,
+            not_found: None,
             observers: Vec::new(),
             unmatched: Unmatched::default(),
             key_is_alive: None,
@@ -147,6 +150,7 @@ impl<K: 'static, V: 'static> Settings<K, V> {
                 .as_ref()
                 .is_some_and(|expiry| expiry.tracks_reads()),
             per_entry: self.expiry.take(),
+            not_found: self.not_found,
         }
     }
 }

@@ -126,7 +126,13 @@ impl<K: Key, V: Value> Engine<K, V> {
     #[inline]
     fn set_times(&self, incoming: &mut Incoming<K, V>, now: Nanos) -> Option<Basis> {
         let draft = incoming.draft.as_mut()?;
-        let (span, limit, basis) = match (incoming.lifetime, &self.rules.per_entry) {
+        let lifetime = match (incoming.lifetime, self.rules.not_found) {
+            (Lifetime::Default, Some((is_not_found, span))) if is_not_found(&draft.value) => {
+                Lifetime::Fixed(span)
+            }
+            (lifetime, _) => lifetime,
+        };
+        let (span, limit, basis) = match (lifetime, &self.rules.per_entry) {
             (Lifetime::Fixed(span), _) => (span.into(), Limit::Fixed, None),
             (Lifetime::Default, None) if !self.rules.are_set() => return None,
             (Lifetime::Default, None) => (Nanos::NEVER, Limit::Rules, None),

@@ -12,8 +12,8 @@ mod times;
 
 pub(crate) use clock::{AtomicNanos, Clock, Nanos};
 pub use per_entry::Expiry;
-pub(crate) use rules::Rules;
 pub use rules::{Lifetime, RefreshTiming};
+pub(crate) use rules::{NotFound, Rules};
 pub(crate) use timers::Timers;
 pub use times::Freshness;
 pub(crate) use times::{Limit, Times};

@@ -29,6 +29,9 @@ pub struct RefreshTiming {
     pub longest_backoff: Duration,
 }
 
+/// The test for a value that means "not found", and the lifetime of one.
+pub(crate) type NotFound<V> = (fn(&V) -> bool, Duration);
+
 /// A limit that is not set is `Nanos::NEVER`.
 pub(crate) struct Rules<K, V> {
     pub(crate) after_write: Nanos,
@@ -39,6 +42,7 @@ pub(crate) struct Rules<K, V> {
     pub(crate) stale_for: Nanos,
     pub(crate) per_entry: Option<Box<dyn Expiry<K, V>>>,
     pub(crate) tracks_reads: bool,
+    pub(crate) not_found: Option<NotFound<V>>,
     pub(crate) refresh_after: Nanos,
     pub(crate) refresh_jitter: Nanos,
     pub(crate) backoff: (Nanos, Nanos),

@@ -58,6 +58,15 @@ impl Owner {
         Self { thread, task }
     }
 
+    /// Whether this owner is waiting for some flight.
+    pub fn is_waiting(self) -> bool {
+        let graph = graph();
+        graph
+            .edges
+            .range((self, 0)..=(self, u64::MAX))
+            .any(|(_, (_, over))| !over.is_set())
+    }
+
     /// Runs `work` as this owner's.
     pub fn run<R>(self, work: impl FnOnce() -> R) -> R {
         struct Leave;

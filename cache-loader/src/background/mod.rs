@@ -1,0 +1,9 @@
+//! Work away from the caller's thread. None of it starts unless the user asks.
+
+mod clean_up;
+mod executor;
+mod listener;
+
+pub use clean_up::{CacheExt, CleanUpGuard};
+pub use executor::{Executor, Job, ThreadPool};
+pub use listener::BackgroundListener;

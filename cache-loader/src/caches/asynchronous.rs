@@ -1,0 +1,164 @@
+//! The loading caches whose callers await.
+
+use std::borrow::Borrow;
+use std::collections::HashMap;
+use std::convert::Infallible;
+use std::fmt::Debug;
+use std::hash::Hash;
+use std::sync::Arc;
+
+use cache_core::seam::{Key, Value};
+
+use super::{Fallible, certain, handle};
+use crate::LoadError;
+use crate::loading::Core;
+
+/// A [`LoadingCache`](crate::LoadingCache) for tokio, made by
+/// [`async_loader`](crate::CacheBuilderExt::async_loader). It has every method of
+/// [`Cache`](crate::Cache) too.
+///
+/// Each load and reload is spawned on the caller's runtime, so it ends and is stored even if every
+/// caller gives up. Where there is no runtime to spawn on, it runs in the caller's future. The
+/// futures are `Send` and cancel-safe, and never block a thread to wait for a load.
+///
+/// ```
+/// use cache_loader::prelude::*;
+///
+/// async fn fetch_name(id: u64) -> std::io::Result<String> {
+///     Ok(format!("user {id}"))
+/// }
+///
+/// # #[tokio::main(flavor = "current_thread")] async fn main() -> std::io::Result<()> {
+/// let names = CacheBuilder::new().maximum_size(10_000).async_loader(fetch_name).build();
+/// assert_eq!(names.get(&7).await?, "user 7");
+/// # Ok(()) }
+/// ```
+pub struct AsyncLoadingCache<K, V, E> {
+    core: Arc<Core<K, V, E>>,
+}
+
+handle!(AsyncLoadingCache<K, V, E>, E);
+
+impl<K, V, E> Fallible for AsyncLoadingCache<K, V, E> {}
+
+impl<K: Key, V: Value, E: Send + Sync + 'static> Core<K, V, E> {
+    /// The rest is boxed, so that the future of a hit is small.
+    #[inline]
+    async fn get_async<Q>(self: &Arc<Self>, key: &Q) -> Result<V, LoadError<E>>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        let rest = match self.engine().hit(key) {
+            Some(hit) if self.is_final(&hit) => return Ok(hit.value),
+            hit => Box::pin(self.get(key, hit)),
+        };
+        rest.await
+    }
+}
+
+impl<K, V, E> AsyncLoadingCache<K, V, E>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    E: Send + Sync + 'static,
+{
+    /// The value of `key`, loaded if need be, by one load for all who ask together. If the loader
+    /// panics, the caller that started it panics, and a waiter starts another load.
+    ///
+    /// # Errors
+    /// If the load fails, outlasts `wait_timeout`, or would wait for itself.
+    #[inline]
+    pub async fn get<Q>(&self, key: &Q) -> Result<V, LoadError<E>>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        self.core.get_async(key).await
+    }
+
+    /// The values of all of `keys`. The missing ones that nobody is loading already go to the bulk
+    /// loader in one call, or else to the loader, all at once.
+    ///
+    /// # Errors
+    /// As for [`LoadingCache::get_all`](crate::LoadingCache::get_all).
+    pub async fn get_all(
+        &self,
+        keys: impl IntoIterator<Item = K>,
+    ) -> Result<HashMap<K, V>, LoadError<E>>
+    where
+        K: Debug,
+    {
+        self.core.get_all(keys.into_iter().collect()).await
+    }
+
+    /// Reloads the value of `key`, or loads it if there is none, while readers go on getting the old
+    /// one. It returns when that load, or the one that was running already, has ended, or after
+    /// `wait_timeout`.
+    ///
+    /// After an error the old value stays, and the error goes to `on_refresh_error` and the log.
+    pub async fn refresh<Q>(&self, key: &Q)
+    where
+        K: Borrow<Q>,
+        Q: ToOwned<Owned = K> + ?Sized,
+    {
+        self.core.refresh(vec![key.to_owned()]).await;
+    }
+
+    /// Does [`refresh`](Self::refresh) for all of `keys` at once.
+    pub async fn refresh_all(&self, keys: impl IntoIterator<Item = K>) {
+        self.core.refresh(keys.into_iter().collect()).await;
+    }
+}
+
+/// An [`AsyncLoadingCache`] whose loader cannot fail, so that its values come with no `Result`. It
+/// is made by [`infallible_async_loader`](crate::CacheBuilderExt::infallible_async_loader).
+pub struct InfallibleAsyncLoadingCache<K, V> {
+    core: Arc<Core<K, V, Infallible>>,
+}
+
+handle!(InfallibleAsyncLoadingCache<K, V>, Infallible);
+
+impl<K, V> InfallibleAsyncLoadingCache<K, V>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+{
+    /// As [`AsyncLoadingCache::get`].
+    ///
+    /// # Panics
+    /// If the loader asks for its own key, or closes a cycle of loads.
+    #[inline]
+    pub async fn get<Q>(&self, key: &Q) -> V
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        certain(self.core.get_async(key).await)
+    }
+
+    /// As [`AsyncLoadingCache::get_all`].
+    ///
+    /// # Panics
+    /// As [`get`](Self::get).
+    pub async fn get_all(&self, keys: impl IntoIterator<Item = K>) -> HashMap<K, V>
+    where
+        K: Debug,
+    {
+        certain(self.core.get_all(keys.into_iter().collect()).await)
+    }
+
+    /// As [`AsyncLoadingCache::refresh`].
+    pub async fn refresh<Q>(&self, key: &Q)
+    where
+        K: Borrow<Q>,
+        Q: ToOwned<Owned = K> + ?Sized,
+    {
+        self.core.refresh(vec![key.to_owned()]).await;
+    }
+
+    /// As [`AsyncLoadingCache::refresh_all`].
+    pub async fn refresh_all(&self, keys: impl IntoIterator<Item = K>) {
+        self.core.refresh(keys.into_iter().collect()).await;
+    }
+}

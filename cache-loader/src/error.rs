@@ -1,0 +1,183 @@
+//! Why a loading cache has no value to give.
+
+use std::sync::Arc;
+use std::time::Duration;
+use std::{error, fmt, io};
+
+use cache_core::seam::Failure;
+
+/// Why a loading cache has no value to give. Usually it holds the loader's own error, which all who
+/// waited for that load share.
+///
+/// It is an [`Error`](error::Error) for any `E` that can be printed, `anyhow::Error` and `String`
+/// included. Its message holds that of `E`.
+///
+/// ```
+/// # use cache_loader::prelude::*;
+/// let numbers = CacheBuilder::new().loader(|text: &String| text.parse::<u8>()).build();
+/// let error = numbers.get("256").unwrap_err();
+/// assert_eq!(error.into_inner().unwrap().kind(), &std::num::IntErrorKind::PosOverflow);
+/// ```
+pub struct LoadError<E>(Cause<E>);
+
+#[derive(Debug)]
+enum Cause<E> {
+    Failed(Arc<E>),
+    Missing(Arc<str>),
+    TimedOut(Duration),
+    Recursive,
+    Panicked(Arc<str>),
+}
+
+/// The kinds of [`LoadError`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum LoadErrorKind {
+    /// The loader returned an error.
+    Failed,
+    /// A bulk load left out a key that it was asked for.
+    Missing,
+    /// The load did not end within `wait_timeout`.
+    TimedOut,
+    /// A loader asked for its own key, or loads waited for each other in a cycle.
+    Recursive,
+    /// The loader panicked during a reload. Only `on_refresh_error` sees this.
+    Panicked,
+}
+
+/// A failure that no waiter can take for its own.
+struct Unshared;
+
+impl<E> LoadError<E> {
+    /// What went wrong.
+    #[must_use]
+    pub fn kind(&self) -> LoadErrorKind {
+        match self.0 {
+            Cause::Failed(_) => LoadErrorKind::Failed,
+            Cause::Missing(_) => LoadErrorKind::Missing,
+            Cause::TimedOut(_) => LoadErrorKind::TimedOut,
+            Cause::Recursive => LoadErrorKind::Recursive,
+            Cause::Panicked(_) => LoadErrorKind::Panicked,
+        }
+    }
+
+    /// The loader's error, if that is what went wrong.
+    #[must_use]
+    pub fn inner(&self) -> Option<&E> {
+        match &self.0 {
+            Cause::Failed(error) => Some(error),
+            _ => None,
+        }
+    }
+
+    /// Takes the loader's error out. That succeeds for a caller whose load nobody else waited for.
+    ///
+    /// # Errors
+    /// Gives `self` back if the error is shared, or is not the loader's.
+    pub fn into_inner(self) -> Result<E, Self> {
+        match self.0 {
+            Cause::Failed(error) => {
+                Arc::try_unwrap(error).map_err(|shared| Self(Cause::Failed(shared)))
+            }
+            other => Err(Self(other)),
+        }
+    }
+
+    /// The same error, with `convert` applied to the loader's.
+    pub(crate) fn map_ref<F>(&self, convert: impl FnOnce(&Arc<E>) -> Arc<F>) -> LoadError<F> {
+        LoadError(match &self.0 {
+            Cause::Failed(error) => Cause::Failed(convert(error)),
+            Cause::Missing(key) => Cause::Missing(Arc::clone(key)),
+            Cause::TimedOut(limit) => Cause::TimedOut(*limit),
+            Cause::Recursive => Cause::Recursive,
+            Cause::Panicked(message) => Cause::Panicked(Arc::clone(message)),
+        })
+    }
+
+    pub(crate) fn missing(key: String) -> Self {
+        Self(Cause::Missing(key.into()))
+    }
+
+    pub(crate) fn timed_out(limit: Duration) -> Self {
+        Self(Cause::TimedOut(limit))
+    }
+
+    pub(crate) fn recursive() -> Self {
+        Self(Cause::Recursive)
+    }
+
+    pub(crate) fn panicked(message: &str) -> Self {
+        Self(Cause::Panicked(message.into()))
+    }
+}
+
+impl<E: Send + Sync + 'static> LoadError<E> {
+    /// The form in which waiters get it, which `try_get_or_load_shared` uses too.
+    pub(crate) fn to_failure(&self) -> Failure {
+        match &self.0 {
+            Cause::Failed(error) => error.clone(),
+            _ => Arc::new(Unshared),
+        }
+    }
+
+    pub(crate) fn from_failure(failure: Failure) -> Option<Self> {
+        failure
+            .downcast()
+            .ok()
+            .map(|error| Self(Cause::Failed(error)))
+    }
+}
+
+impl<E> From<E> for LoadError<E> {
+    fn from(error: E) -> Self {
+        Self(Cause::Failed(Arc::new(error)))
+    }
+}
+
+/// Lets `?` work in a function that returns `io::Result`. The kind of the error is kept.
+impl From<LoadError<io::Error>> for io::Error {
+    fn from(error: LoadError<io::Error>) -> Self {
+        error.into_inner().unwrap_or_else(|error| {
+            let kind = match &error.0 {
+                Cause::Failed(shared) => shared.kind(),
+                Cause::Missing(_) => io::ErrorKind::NotFound,
+                Cause::TimedOut(_) => io::ErrorKind::TimedOut,
+                Cause::Recursive => io::ErrorKind::Deadlock,
+                Cause::Panicked(_) => io::ErrorKind::Other,
+            };
+            Self::new(kind, error)
+        })
+    }
+}
+
+impl<E> Clone for LoadError<E> {
+    fn clone(&self) -> Self {
+        self.map_ref(Arc::clone)
+    }
+}
+
+impl<E: fmt::Debug> fmt::Debug for LoadError<E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl<E: fmt::Display> fmt::Display for LoadError<E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.0 {
+            Cause::Failed(error) => error.fmt(f),
+            Cause::Missing(key) => write!(f, "the bulk load returned no value for the key {key}"),
+            Cause::TimedOut(limit) => write!(
+                f,
+                "the load did not end within the wait_timeout of {limit:?}"
+            ),
+            Cause::Recursive => f.write_str(
+                "recursive load: the load of this key is waiting for this very call; \
+                 a loader may ask for other keys, but not for its own or in a cycle",
+            ),
+            Cause::Panicked(message) => write!(f, "the loader panicked: {message}"),
+        }
+    }
+}
+
+impl<E: fmt::Debug + fmt::Display> error::Error for LoadError<E> {}
