@@ -1,1 +1,7 @@
-//! Named caches, JSR-107 behaviour, configuration files and caching attributes.
+//! x
+#![forbid(unsafe_code)]
+mod config;
+mod expiry;
+pub use cache_core::EvictionPolicy;
+pub use config::*;
+pub use expiry::*;

@@ -1,0 +1,113 @@
+//! Errors and warnings about configuration. Each says where, what, and how to mend it.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+/// Where in the configuration something stands, as far as that is known.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Place {
+    pub(super) line: Option<usize>,
+    pub(super) key: Option<String>,
+}
+
+impl Place {
+    pub(super) fn error(self, message: impl Into<String>) -> ConfigError {
+        ConfigError {
+            file: None,
+            place: self,
+            message: message.into(),
+        }
+    }
+
+    #[cfg(any(feature = "serde", feature = "toml", feature = "ehcache"))]
+    pub(super) fn warning(self, message: impl Into<String>) -> ConfigWarning {
+        ConfigWarning {
+            place: self,
+            message: message.into(),
+        }
+    }
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(line) = self.line {
+            write!(f, "line {line}: ")?;
+        }
+        if let Some(key) = &self.key {
+            write!(f, "{key}: ")?;
+        }
+        Ok(())
+    }
+}
+
+/// Configuration that cannot be used. The message names the line, the key and the mend.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ConfigError {
+    pub(super) file: Option<PathBuf>,
+    place: Place,
+    message: String,
+}
+
+impl ConfigError {
+    /// The file, when one was read.
+    #[must_use]
+    pub fn file(&self) -> Option<&Path> {
+        self.file.as_deref()
+    }
+
+    /// The line, counted from 1.
+    #[must_use]
+    pub fn line(&self) -> Option<usize> {
+        self.place.line
+    }
+
+    /// The key, attribute or element at fault.
+    #[must_use]
+    pub fn key(&self) -> Option<&str> {
+        self.place.key.as_deref()
+    }
+}
+
+impl fmt::Display for ConfigError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(file) = &self.file {
+            write!(f, "{}: ", file.display())?;
+        }
+        write!(f, "{}{}", self.place, self.message)
+    }
+}
+
+impl std::error::Error for ConfigError {}
+
+/// A setting that was understood, but is ignored or only approximated.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ConfigWarning {
+    place: Place,
+    message: String,
+}
+
+impl ConfigWarning {
+    /// The line, counted from 1.
+    #[must_use]
+    pub fn line(&self) -> Option<usize> {
+        self.place.line
+    }
+
+    /// The key, attribute or element concerned.
+    #[must_use]
+    pub fn key(&self) -> Option<&str> {
+        self.place.key.as_deref()
+    }
+
+    /// The warning without its line and key.
+    #[must_use]
+    pub fn message(&self) -> &str {
+        &self.message
+    }
+}
+
+impl fmt::Display for ConfigWarning {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{}", self.place, self.message)
+    }
+}

@@ -1,0 +1,115 @@
+//! The settings of one cache, as plain data, and their one way into a `CacheBuilder`.
+
+use std::fmt;
+use std::time::Duration;
+
+use cache_core::EvictionPolicy;
+use cache_core::seam::spec::Spec;
+
+use super::error::{ConfigError, Place};
+use super::tiers::{DiskSettings, RedisSettings};
+use super::units::{Quoted, Size, line, span};
+use crate::expiry::ExpiryPolicy;
+
+/// Everything about a cache that a file can say. `None` leaves the builder's default: no bound,
+/// no time limit, no tier.
+///
+/// ```
+/// use cache_manager::CacheSettings;
+///
+/// let mut settings = CacheSettings::default();
+/// settings.maximum_size = Some(1000);
+/// assert_eq!(settings, CacheSettings::from_spec("maximumSize=1000")?);
+/// # Ok::<(), cache_manager::ConfigError>(())
+/// ```
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct CacheSettings {
+    /// The most entries in memory. Zero keeps nothing.
+    pub maximum_size: Option<u64>,
+    /// The most weight in memory. The code that creates the cache must give a weigher.
+    pub maximum_weight: Option<u64>,
+    /// Which entries leave a full cache.
+    pub eviction_policy: EvictionPolicy,
+    /// How long an entry lives after it was last written.
+    pub expire_after_write: Option<Duration>,
+    /// How long an entry lives after it was last read or written.
+    pub expire_after_access: Option<Duration>,
+    /// A JSR-107 expiry policy.
+    pub expiry: ExpiryPolicy,
+    /// The age at which a read reloads an entry. The code that creates the cache must give a loader.
+    pub refresh_after_write: Option<Duration>,
+    /// How many entries to make room for at once.
+    pub initial_capacity: Option<usize>,
+    /// The most segments.
+    pub concurrency_level: Option<usize>,
+    /// Whether statistics are counted.
+    pub record_stats: bool,
+    /// A tier on disk, below memory.
+    pub disk: Option<DiskSettings>,
+    /// A tier in Redis, shared with other processes.
+    pub redis: Option<RedisSettings>,
+}
+
+impl CacheSettings {
+    /// Reads a Guava or Caffeine spec string, as [`CacheBuilder::from_spec`] does.
+    ///
+    /// # Errors
+    ///
+    /// If the spec is malformed, or asks for weak or soft references, which only code can set up.
+    ///
+    /// [`CacheBuilder::from_spec`]: crate::CacheBuilder::from_spec
+    pub fn from_spec(spec: &str) -> Result<Self, ConfigError> {
+        let mut settings = Self::default();
+        settings
+            .apply_spec(spec)
+            .map_err(|message| Place::default().error(message))?;
+        Ok(settings)
+    }
+
+    /// Overrides the settings that `spec` names.
+    pub(super) fn apply_spec(&mut self, spec: &str) -> Result<(), String> {
+        let spec = Spec::parse(spec).map_err(|error| error.to_string())?;
+        if spec.weak_keys || spec.weak_values || spec.soft_values {
+            return Err(
+                "weakKeys, weakValues and softValues depend on the cache's types, so a \
+                        manager's configuration cannot set them; remove them from the spec"
+                    .to_owned(),
+            );
+        }
+        self.maximum_size = spec.maximum_size.or(self.maximum_size);
+        self.maximum_weight = spec.maximum_weight.or(self.maximum_weight);
+        self.expire_after_write = spec.expire_after_write.or(self.expire_after_write);
+        self.expire_after_access = spec.expire_after_access.or(self.expire_after_access);
+        self.refresh_after_write = spec.refresh_after_write.or(self.refresh_after_write);
+        self.initial_capacity = spec.initial_capacity.or(self.initial_capacity);
+        self.concurrency_level = spec.concurrency_level.or(self.concurrency_level);
+        self.record_stats |= spec.record_stats;
+        Ok(())
+    }
+}
+
+/// One `key = value` line for each setting in force, as a TOML file would have it.
+impl fmt::Display for CacheSettings {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let policy = format!("{:?}", self.eviction_policy).to_lowercase();
+        let expiry = (self.expiry != ExpiryPolicy::Eternal).then_some(Quoted(self.expiry));
+        line(f, "maximum_size", self.maximum_size)?;
+        line(f, "maximum_weight", self.maximum_weight.map(Size))?;
+        line(f, "eviction_policy", Some(Quoted(policy)))?;
+        line(f, "expire_after_write", span(self.expire_after_write))?;
+        line(f, "expire_after_access", span(self.expire_after_access))?;
+        line(f, "expiry", expiry)?;
+        line(f, "refresh_after_write", span(self.refresh_after_write))?;
+        line(f, "initial_capacity", self.initial_capacity)?;
+        line(f, "concurrency_level", self.concurrency_level)?;
+        line(f, "record_stats", Some(self.record_stats))?;
+        if let Some(disk) = &self.disk {
+            disk.write_lines(f)?;
+        }
+        if let Some(redis) = &self.redis {
+            redis.write_lines(f)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,344 @@
+//! One cache's table. It starts from the defaults, and each key overrides one setting.
+
+use std::time::Duration;
+
+use cache_core::EvictionPolicy;
+use cache_core::seam::spec::{parse_count, parse_duration};
+
+use super::tree::Field;
+use crate::config::error::{ConfigError, Place};
+use crate::config::values::{boolean, count, one_of, shown, size};
+use crate::config::{
+    CacheSettings, DiskMode, DiskSettings, RedisInvalidation, RedisMode, RedisSettings,
+};
+use crate::expiry::ExpiryPolicy;
+
+const DEFAULT_POLL_INTERVAL: Duration = Duration::from_secs(1);
+
+pub(super) fn read(
+    table: &Field<'_>,
+    defaults: &CacheSettings,
+) -> Result<CacheSettings, ConfigError> {
+    let [
+        spec,
+        maximum_size,
+        maximum_weight,
+        eviction_policy,
+        expire_after_write,
+        expire_after_access,
+        expiry,
+        refresh_after_write,
+        initial_capacity,
+        concurrency_level,
+        record_stats,
+        disk,
+        redis,
+    ] = table.fields([
+        "spec",
+        "maximum_size",
+        "maximum_weight",
+        "eviction_policy",
+        "expire_after_write",
+        "expire_after_access",
+        "expiry",
+        "refresh_after_write",
+        "initial_capacity",
+        "concurrency_level",
+        "record_stats",
+        "disk",
+        "redis",
+    ])?;
+    let mut cache = defaults.clone();
+    if let Some(spec) = spec {
+        spec.read(|spec| cache.apply_spec(spec))?;
+    }
+    set(&mut cache.maximum_size, maximum_size, or_none(count))?;
+    set(&mut cache.maximum_weight, maximum_weight, or_none(bytes))?;
+    set(&mut cache.eviction_policy, eviction_policy, policy)?;
+    set(
+        &mut cache.expire_after_write,
+        expire_after_write,
+        or_none(duration),
+    )?;
+    set(
+        &mut cache.expire_after_access,
+        expire_after_access,
+        or_none(duration),
+    )?;
+    set(&mut cache.expiry, expiry, expiry_policy)?;
+    set(
+        &mut cache.refresh_after_write,
+        refresh_after_write,
+        or_none(interval),
+    )?;
+    set(
+        &mut cache.initial_capacity,
+        initial_capacity,
+        or_none(length),
+    )?;
+    set(
+        &mut cache.concurrency_level,
+        concurrency_level,
+        or_none(positive),
+    )?;
+    set(&mut cache.record_stats, record_stats, boolean)?;
+    if let Some(disk) = disk {
+        cache.disk = tier(&disk, || read_disk(&disk, cache.disk.take()))?;
+    }
+    if let Some(redis) = redis {
+        cache.redis = tier(&redis, || read_redis(&redis, cache.redis.take()))?;
+    }
+    Ok(cache)
+}
+
+/// Checks what the defaults may leave open, but a cache may not.
+pub(super) fn complete(cache: CacheSettings, place: Place) -> Result<CacheSettings, ConfigError> {
+    let message = match (&cache.disk, &cache.redis) {
+        (Some(_), Some(_)) => "a cache has one tier; set `disk = false` or `redis = false`",
+        (Some(disk), _) if disk.folder.as_os_str().is_empty() => {
+            "the disk tier has no folder; add `disk.folder`, here or in the defaults"
+        }
+        (_, Some(redis)) if redis.url.expose_secret().is_empty() => {
+            "the Redis tier has no server; add `redis.url`, here or in the defaults"
+        }
+        _ => return Ok(cache),
+    };
+    Err(place.error(message))
+}
+
+/// A tier is a table, or `false` to undo the defaults.
+fn tier<T>(
+    field: &Field<'_>,
+    read: impl FnOnce() -> Result<T, ConfigError>,
+) -> Result<Option<T>, ConfigError> {
+    if field.is_table() {
+        return read().map(Some);
+    }
+    field.read(|text| match boolean(text) {
+        Ok(false) => Ok(None),
+        _ if is_none(text) => Ok(None),
+        _ => Err(format!(
+            "found {}; write a table of the tier's settings, or `false` for no tier",
+            shown(text)
+        )),
+    })
+}
+
+fn read_disk(
+    table: &Field<'_>,
+    defaults: Option<DiskSettings>,
+) -> Result<DiskSettings, ConfigError> {
+    let [
+        folder,
+        mode,
+        maximum_entries,
+        maximum_bytes,
+        write_buffer,
+        sweep_interval,
+    ] = table.fields([
+        "folder",
+        "mode",
+        "maximum_entries",
+        "maximum_bytes",
+        "write_buffer",
+        "sweep_interval",
+    ])?;
+    let modes = [
+        ("overflow", DiskMode::Overflow),
+        ("persistent", DiskMode::Persistent),
+    ];
+    let mut disk = defaults.unwrap_or_else(|| DiskSettings::new("", DiskMode::default()));
+    set(&mut disk.folder, folder, |folder| Ok(folder.into()))?;
+    set(&mut disk.mode, mode, |mode| one_of(mode, &modes))?;
+    set(&mut disk.maximum_entries, maximum_entries, or_none(count))?;
+    set(&mut disk.maximum_bytes, maximum_bytes, or_none(bytes))?;
+    set(&mut disk.write_buffer, write_buffer, |text| {
+        bytes(text).map(Some)
+    })?;
+    set(&mut disk.sweep_interval, sweep_interval, |text| {
+        interval(text).map(Some)
+    })?;
+    Ok(disk)
+}
+
+fn read_redis(
+    table: &Field<'_>,
+    defaults: Option<RedisSettings>,
+) -> Result<RedisSettings, ConfigError> {
+    let [
+        url,
+        prefix,
+        mode,
+        invalidation,
+        poll_interval,
+        connect_timeout,
+        timeout,
+    ] = table.fields([
+        "url",
+        "prefix",
+        "mode",
+        "invalidation",
+        "poll_interval",
+        "connect_timeout",
+        "timeout",
+    ])?;
+    let mut redis = defaults.unwrap_or_else(|| RedisSettings::new(""));
+    let polling = match redis.invalidation {
+        RedisInvalidation::Push => RedisInvalidation::Poll(DEFAULT_POLL_INTERVAL),
+        inherited => inherited,
+    };
+    let modes = [("near", RedisMode::Near), ("alone", RedisMode::Alone)];
+    let invalidations = [("push", RedisInvalidation::Push), ("poll", polling)];
+    set(&mut redis.url, url, |url| {
+        redis_url(url).map(|url| RedisSettings::new(url).url)
+    })?;
+    set(&mut redis.prefix, prefix, |prefix| {
+        Ok(Some(prefix.to_owned()))
+    })?;
+    set(&mut redis.mode, mode, |mode| one_of(mode, &modes))?;
+    set(&mut redis.invalidation, invalidation, |how| {
+        one_of(how, &invalidations)
+    })?;
+    let pushed = redis.invalidation == RedisInvalidation::Push;
+    set(&mut redis.invalidation, poll_interval, |text| {
+        if pushed {
+            return Err("it has no effect with push; add `invalidation = \"poll\"`".to_owned());
+        }
+        interval(text).map(RedisInvalidation::Poll)
+    })?;
+    set(&mut redis.connect_timeout, connect_timeout, |text| {
+        interval(text).map(Some)
+    })?;
+    set(&mut redis.timeout, timeout, |text| interval(text).map(Some))?;
+    Ok(redis)
+}
+
+fn set<T>(
+    setting: &mut T,
+    field: Option<Field<'_>>,
+    parse: impl FnOnce(&str) -> Result<T, String>,
+) -> Result<(), ConfigError> {
+    if let Some(field) = field {
+        *setting = field.read(parse)?;
+    }
+    Ok(())
+}
+
+/// Lets a cache undo a default.
+fn or_none<T>(parse: fn(&str) -> Result<T, String>) -> impl Fn(&str) -> Result<Option<T>, String> {
+    move |text| {
+        if is_none(text) {
+            Ok(None)
+        } else {
+            parse(text).map(Some)
+        }
+    }
+}
+
+fn is_none(text: &str) -> bool {
+    ["none", "never", "unlimited"]
+        .iter()
+        .any(|word| word.eq_ignore_ascii_case(text))
+}
+
+fn length(text: &str) -> Result<usize, String> {
+    count(text).map(|count| usize::try_from(count).unwrap_or(usize::MAX))
+}
+
+fn positive(text: &str) -> Result<usize, String> {
+    match length(text)? {
+        0 => Err("found 0; write 1 or more".to_owned()),
+        length => Ok(length),
+    }
+}
+
+fn bytes(text: &str) -> Result<u64, String> {
+    const UNITS: [(&str, u64); 10] = [
+        ("", 1),
+        ("B", 1),
+        ("kB", 1_000),
+        ("MB", 1_000_000),
+        ("GB", 1_000_000_000),
+        ("TB", 1_000_000_000_000),
+        ("KiB", 1 << 10),
+        ("MiB", 1 << 20),
+        ("GiB", 1 << 30),
+        ("TiB", 1 << 40),
+    ];
+    size(text, &UNITS).ok_or_else(|| {
+        format!(
+            "found {}; write a whole number, or a size such as \"64 MiB\" (B, kB, MB, GB, TB, KiB, \
+             MiB, GiB or TiB)",
+            shown(text)
+        )
+    })
+}
+
+fn duration(text: &str) -> Result<Duration, String> {
+    parse_duration(text).ok_or_else(|| match parse_count(text) {
+        Some(n) => format!("found {n}, which has no unit; write \"{n}s\", \"{n}m\" or \"{n}ms\""),
+        None => format!(
+            "found {}; write a duration such as \"500ms\", \"30s\", \"10m\", \"1h 30m\" or \"7d\"",
+            shown(text)
+        ),
+    })
+}
+
+fn interval(text: &str) -> Result<Duration, String> {
+    match duration(text)? {
+        Duration::ZERO => Err(format!(
+            "found {}; write a duration above zero",
+            shown(text)
+        )),
+        duration => Ok(duration),
+    }
+}
+
+fn policy(text: &str) -> Result<EvictionPolicy, String> {
+    use EvictionPolicy::{Adaptive, Fifo, Lfu, Lru};
+    one_of(
+        text,
+        &[
+            ("adaptive", Adaptive),
+            ("lru", Lru),
+            ("lfu", Lfu),
+            ("fifo", Fifo),
+        ],
+    )
+}
+
+fn expiry_policy(text: &str) -> Result<ExpiryPolicy, String> {
+    type Policy = fn(Duration) -> ExpiryPolicy;
+    const POLICIES: [(&str, Option<Policy>); 5] = [
+        ("created", Some(ExpiryPolicy::Created)),
+        ("modified", Some(ExpiryPolicy::Modified)),
+        ("accessed", Some(ExpiryPolicy::Accessed)),
+        ("touched", Some(ExpiryPolicy::Touched)),
+        ("eternal", None),
+    ];
+    if is_none(text) {
+        return Ok(ExpiryPolicy::Eternal);
+    }
+    let (name, limit) = text.split_once(char::is_whitespace).unwrap_or((text, ""));
+    match (one_of(name, &POLICIES)?, limit) {
+        (None, "") => Ok(ExpiryPolicy::Eternal),
+        (None, _) => Err("an eternal entry has no time limit; write \"eternal\" alone".to_owned()),
+        (Some(_), "") => Err(format!("the policy needs a duration; write \"{name} 10m\"")),
+        (Some(policy), limit) => duration(limit).map(policy),
+    }
+}
+
+/// The URL with its scheme in lower case. The message never repeats it.
+fn redis_url(text: &str) -> Result<String, String> {
+    let parts = text
+        .split_once("://")
+        .map(|(scheme, rest)| (scheme.to_ascii_lowercase(), rest));
+    match parts {
+        Some((scheme, rest)) if ["redis", "rediss", "redis+unix", "unix"].contains(&&*scheme) => {
+            Ok(format!("{scheme}://{rest}"))
+        }
+        _ => {
+            Err("this is not a Redis URL; write redis://HOST:PORT, or rediss:// for TLS".to_owned())
+        }
+    }
+}

@@ -1,0 +1,162 @@
+//! Settings for the tiers below memory. They exist whether or not a tier is compiled in, so that
+//! a file that asks for one gets an answer.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::units::{Quoted, Size, line, span};
+
+/// A tier on disk. `None` leaves the tier's default.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct DiskSettings {
+    /// The folder that holds each cache's file.
+    pub folder: PathBuf,
+    /// What is written to disk, and whether it outlives the process.
+    pub mode: DiskMode,
+    /// The most entries on disk.
+    pub maximum_entries: Option<u64>,
+    /// The most bytes of keys and values on disk.
+    pub maximum_bytes: Option<u64>,
+    /// The most bytes that wait in memory to be written.
+    pub write_buffer: Option<u64>,
+    /// How often expired entries are removed from disk.
+    pub sweep_interval: Option<Duration>,
+}
+
+/// What a disk tier is for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum DiskMode {
+    /// Holds what memory evicts, and starts empty.
+    #[default]
+    Overflow,
+    /// Holds every entry, across restarts.
+    Persistent,
+}
+
+impl DiskSettings {
+    /// A disk tier in `folder`, with the default bounds.
+    #[must_use]
+    pub fn new(folder: impl Into<PathBuf>, mode: DiskMode) -> Self {
+        Self {
+            folder: folder.into(),
+            mode,
+            maximum_entries: None,
+            maximum_bytes: None,
+            write_buffer: None,
+            sweep_interval: None,
+        }
+    }
+
+    pub(super) fn write_lines(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mode = match self.mode {
+            DiskMode::Overflow => "overflow",
+            DiskMode::Persistent => "persistent",
+        };
+        line(f, "disk.folder", Some(Quoted(self.folder.display())))?;
+        line(f, "disk.mode", Some(Quoted(mode)))?;
+        line(f, "disk.maximum_entries", self.maximum_entries)?;
+        line(f, "disk.maximum_bytes", self.maximum_bytes.map(Size))?;
+        line(f, "disk.write_buffer", self.write_buffer.map(Size))?;
+        line(f, "disk.sweep_interval", span(self.sweep_interval))
+    }
+}
+
+/// A tier in Redis. `None` leaves the tier's default.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct RedisSettings {
+    /// The server.
+    pub url: RedisUrl,
+    /// What the keys of all caches start with. Each cache adds its own name.
+    pub prefix: Option<String>,
+    /// Whether a copy is kept in memory.
+    pub mode: RedisMode,
+    /// How the copy in memory learns of other processes' writes.
+    pub invalidation: RedisInvalidation,
+    /// The longest wait for a connection.
+    pub connect_timeout: Option<Duration>,
+    /// The longest wait for a reply.
+    pub timeout: Option<Duration>,
+}
+
+/// Whether a cache in Redis also keeps entries in memory.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum RedisMode {
+    /// Memory in front of Redis.
+    #[default]
+    Near,
+    /// Every look-up asks Redis.
+    Alone,
+}
+
+/// How a near cache learns that its copy is out of date.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum RedisInvalidation {
+    /// The server says so.
+    #[default]
+    Push,
+    /// The cache asks, at this interval.
+    Poll(Duration),
+}
+
+impl RedisSettings {
+    /// A near cache on the server at `url`, with invalidation by push.
+    #[must_use]
+    pub fn new(url: impl Into<String>) -> Self {
+        Self {
+            url: RedisUrl(url.into()),
+            prefix: None,
+            mode: RedisMode::default(),
+            invalidation: RedisInvalidation::default(),
+            connect_timeout: None,
+            timeout: None,
+        }
+    }
+
+    pub(super) fn write_lines(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mode = match self.mode {
+            RedisMode::Near => "near",
+            RedisMode::Alone => "alone",
+        };
+        let (invalidation, interval) = match self.invalidation {
+            RedisInvalidation::Push => ("push", None),
+            RedisInvalidation::Poll(interval) => ("poll", Some(interval)),
+        };
+        line(f, "redis.url", Some(Quoted(&self.url)))?;
+        line(f, "redis.prefix", self.prefix.as_ref().map(Quoted))?;
+        line(f, "redis.mode", Some(Quoted(mode)))?;
+        line(f, "redis.invalidation", Some(Quoted(invalidation)))?;
+        line(f, "redis.poll_interval", span(interval))?;
+        line(f, "redis.connect_timeout", span(self.connect_timeout))?;
+        line(f, "redis.timeout", span(self.timeout))
+    }
+}
+
+/// A Redis URL. It may hold a password, so `Debug` and `Display` show none of it.
+#[derive(Clone, PartialEq, Eq)]
+pub struct RedisUrl(String);
+
+impl RedisUrl {
+    /// The URL, password and all.
+    #[must_use]
+    pub fn expose_secret(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Display for RedisUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("<hidden>")
+    }
+}
+
+impl fmt::Debug for RedisUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
