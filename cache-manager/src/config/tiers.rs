@@ -76,10 +76,16 @@ pub struct RedisSettings {
     pub mode: RedisMode,
     /// How the copy in memory learns of other processes' writes.
     pub invalidation: RedisInvalidation,
-    /// The longest wait for a connection.
-    pub connect_timeout: Option<Duration>,
-    /// The longest wait for a reply.
+    /// The longest wait for a connection or a reply.
     pub timeout: Option<Duration>,
+    /// The lifetime in Redis of entries to which the cache gives none.
+    pub default_time_to_live: Option<Duration>,
+    /// How long after a loading node dies another takes over.
+    pub lease_time: Option<Duration>,
+    /// How long a node waits for another's load before it loads for itself.
+    pub lease_wait: Option<Duration>,
+    /// The longest pause between attempts to reconnect.
+    pub maximum_backoff: Option<Duration>,
 }
 
 /// Whether a cache in Redis also keeps entries in memory.
@@ -113,8 +119,11 @@ impl RedisSettings {
             prefix: None,
             mode: RedisMode::default(),
             invalidation: RedisInvalidation::default(),
-            connect_timeout: None,
             timeout: None,
+            default_time_to_live: None,
+            lease_time: None,
+            lease_wait: None,
+            maximum_backoff: None,
         }
     }
 
@@ -132,8 +141,15 @@ impl RedisSettings {
         line(f, "redis.mode", Some(Quoted(mode)))?;
         line(f, "redis.invalidation", Some(Quoted(invalidation)))?;
         line(f, "redis.poll_interval", span(interval))?;
-        line(f, "redis.connect_timeout", span(self.connect_timeout))?;
-        line(f, "redis.timeout", span(self.timeout))
+        line(f, "redis.timeout", span(self.timeout))?;
+        line(
+            f,
+            "redis.default_time_to_live",
+            span(self.default_time_to_live),
+        )?;
+        line(f, "redis.lease_time", span(self.lease_time))?;
+        line(f, "redis.lease_wait", span(self.lease_wait))?;
+        line(f, "redis.maximum_backoff", span(self.maximum_backoff))
     }
 }
 

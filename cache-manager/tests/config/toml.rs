@@ -161,6 +161,7 @@ fn a_misspelt_key_gets_its_line_and_a_suggestion() {
 fn a_bad_value_gets_its_line_key_and_mend() {
     for (key, value, mend) in [
         ("maximum_size", "-1", "not negative"),
+        ("maximum_size", "\u{A0}1", "no-break"),
         ("maximum_size", "1.5", "whole number"),
         ("maximum_size", "'10,000'", "such as 10000"),
         ("maximum_size", "[1]", "single value"),

@@ -152,12 +152,8 @@ fn read_disk(
     set(&mut disk.mode, mode, |mode| one_of(mode, &modes))?;
     set(&mut disk.maximum_entries, maximum_entries, or_none(count))?;
     set(&mut disk.maximum_bytes, maximum_bytes, or_none(bytes))?;
-    set(&mut disk.write_buffer, write_buffer, |text| {
-        bytes(text).map(Some)
-    })?;
-    set(&mut disk.sweep_interval, sweep_interval, |text| {
-        interval(text).map(Some)
-    })?;
+    set(&mut disk.write_buffer, write_buffer, some(bytes))?;
+    set(&mut disk.sweep_interval, sweep_interval, some(interval))?;
     Ok(disk)
 }
 
@@ -171,16 +167,22 @@ fn read_redis(
         mode,
         invalidation,
         poll_interval,
-        connect_timeout,
         timeout,
+        default_time_to_live,
+        lease_time,
+        lease_wait,
+        maximum_backoff,
     ] = table.fields([
         "url",
         "prefix",
         "mode",
         "invalidation",
         "poll_interval",
-        "connect_timeout",
         "timeout",
+        "default_time_to_live",
+        "lease_time",
+        "lease_wait",
+        "maximum_backoff",
     ])?;
     let mut redis = defaults.unwrap_or_else(|| RedisSettings::new(""));
     let polling = match redis.invalidation {
@@ -206,10 +208,15 @@ fn read_redis(
         }
         interval(text).map(RedisInvalidation::Poll)
     })?;
-    set(&mut redis.connect_timeout, connect_timeout, |text| {
-        interval(text).map(Some)
-    })?;
-    set(&mut redis.timeout, timeout, |text| interval(text).map(Some))?;
+    set(&mut redis.timeout, timeout, some(interval))?;
+    set(
+        &mut redis.default_time_to_live,
+        default_time_to_live,
+        or_none(interval),
+    )?;
+    set(&mut redis.lease_time, lease_time, some(interval))?;
+    set(&mut redis.lease_wait, lease_wait, some(duration))?;
+    set(&mut redis.maximum_backoff, maximum_backoff, some(interval))?;
     Ok(redis)
 }
 
@@ -222,6 +229,10 @@ fn set<T>(
         *setting = field.read(parse)?;
     }
     Ok(())
+}
+
+fn some<T>(parse: fn(&str) -> Result<T, String>) -> impl Fn(&str) -> Result<Option<T>, String> {
+    move |text| parse(text).map(Some)
 }
 
 /// Lets a cache undo a default.

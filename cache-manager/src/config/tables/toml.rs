@@ -48,8 +48,11 @@ fn table(source: &Source, from: &DeTable<'_>, depth: usize) -> Result<Value, Con
 /// The parser's own rendering quotes the line, which may hold a password. This names only its key.
 fn syntax_error(source: &Source, error: &toml::de::Error) -> ConfigError {
     let line = error.span().map(|span| source.line_at(span.start));
-    let key = line
-        .and_then(|line| source.text.lines().nth(line - 1)?.split_once('='))
+    let text = line
+        .and_then(|line| source.text.lines().nth(line - 1))
+        .unwrap_or_default();
+    let key = text
+        .split_once('=')
         .map(|(key, _)| key.trim())
         .filter(|key| {
             key.len() <= 80
@@ -60,6 +63,9 @@ fn syntax_error(source: &Source, error: &toml::de::Error) -> ConfigError {
     let message = match error.message() {
         message if message.contains("recurs") => super::too_deep(),
         message if message.contains("duplicate") => format!("{message}; remove or rename one"),
+        _ if text.contains(|c: char| c.is_whitespace() && !c.is_ascii()) => {
+            "not valid TOML: the line holds a no-break or wide space; type a plain one".to_owned()
+        }
         message => format!(
             "not valid TOML: {message}; write `key = value`, with durations, sizes and other text \
              in straight quotes, as in \"10m\""
