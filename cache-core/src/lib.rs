@@ -24,6 +24,7 @@ mod notification;
 mod panics;
 #[doc(hidden)]
 pub mod seam;
+mod spec;
 mod sync;
 #[allow(unsafe_code)]
 mod table;

@@ -20,6 +20,11 @@ pub use crate::flight::{Failure, Outcome, Owner, Waiter};
 pub use crate::panics::{contain, panic_message};
 use crate::{BuildError, Cache, CacheBuilder};
 
+/// The grammar of spec strings, which configuration files share.
+pub mod spec {
+    pub use crate::spec::{Spec, SpecError, closest, parse_count, parse_duration, scale};
+}
+
 /// The engine behind a handle.
 #[inline]
 pub fn engine<K, V>(cache: &Cache<K, V>) -> &Arc<Engine<K, V>> {

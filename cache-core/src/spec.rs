@@ -7,3 +7,57 @@ mod spelling;
 pub use options::{Spec, SpecError};
 pub use quantity::{parse_count, parse_duration, scale};
 pub use spelling::closest;
+
+use crate::engine::Unmatched;
+use crate::{BuildError, CacheBuilder};
+
+impl<K, V> CacheBuilder<K, V> {
+    /// A builder with the settings of a Guava or Caffeine spec string.
+    ///
+    /// The options are `maximumSize`, `maximumWeight`, `initialCapacity`, `concurrencyLevel`,
+    /// `expireAfterWrite`, `expireAfterAccess` and `refreshAfterWrite`, which take a value, and
+    /// `weakKeys`, `weakValues`, `softValues` and `recordStats`. A duration is `30s`, `10m`, `2h`,
+    /// `1d`, `500ms` or ISO 8601's `PT10M`.
+    ///
+    /// Some options need a part that only code can give: a weigher, a loader, or the matching
+    /// `weak_keys`, `weak_values` or `soft_values` call. Building fails without it.
+    ///
+    /// ```
+    /// use cache_core::{Cache, CacheBuilder};
+    ///
+    /// let cache: Cache<u64, String> =
+    ///     CacheBuilder::from_spec("maximumSize=1000,expireAfterWrite=10m")?.try_build()?;
+    /// assert_eq!(cache.maximum_size(), Some(1000));
+    /// # Ok::<(), cache_core::BuildError>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If an option is unknown, repeated, or has a bad value.
+    pub fn from_spec(spec: &str) -> Result<Self, BuildError> {
+        let spec =
+            Spec::parse(spec).map_err(|error| BuildError::new("from_spec", error.to_string()))?;
+        let mut builder = Self::new();
+        let settings = &mut builder.settings;
+        settings.maximum_size = spec.maximum_size;
+        settings.maximum_weight = spec.maximum_weight;
+        settings.initial_capacity = spec.initial_capacity.unwrap_or_default();
+        settings.concurrency_level = spec.concurrency_level;
+        settings.expire_after_write = spec.expire_after_write;
+        settings.expire_after_access = spec.expire_after_access;
+        settings.unmatched = Unmatched {
+            refresh_after_write: spec.refresh_after_write,
+            weak_keys: spec.weak_keys,
+            weak_values: spec.weak_values,
+            soft_values: spec.soft_values,
+        };
+        Ok(if spec.record_stats {
+            builder.record_stats()
+        } else {
+            builder
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -47,6 +47,12 @@ pub(super) fn check<K, V>(settings: &Settings<K, V>) -> Result<(), BuildError> {
             "the spec has weakValues, which needs values in an Arc; add .weak_values()",
         );
     }
+    if settings.unmatched.soft_values && settings.gauge.is_none() {
+        return refuse(
+            "soft_values",
+            "the spec has softValues, which needs a MemoryGauge; add .soft_values(..)",
+        );
+    }
     Ok(())
 }
 

@@ -31,6 +31,8 @@ pub struct Unmatched {
     pub weak_keys: bool,
     /// `weakValues`.
     pub weak_values: bool,
+    /// `softValues`.
+    pub soft_values: bool,
 }
 
 /// The settings of a cache. Those without a comment are as in `CacheBuilder`.
