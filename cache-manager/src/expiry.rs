@@ -3,6 +3,8 @@
 use std::fmt;
 use std::time::Duration;
 
+use cache_core::Expiry;
+
 use crate::config::Span;
 
 /// Which operations start an entry's time again, as in JSR-107. Creation always does.
@@ -39,5 +41,35 @@ impl fmt::Display for ExpiryPolicy {
             Self::Accessed(limit) => write!(f, "accessed {}", Span(limit)),
             Self::Touched(limit) => write!(f, "touched {}", Span(limit)),
         }
+    }
+}
+
+impl<K, V> Expiry<K, V> for ExpiryPolicy {
+    fn after_create(&self, _: &K, _: &V) -> Option<Duration> {
+        match *self {
+            Self::Eternal => None,
+            Self::Created(limit)
+            | Self::Modified(limit)
+            | Self::Accessed(limit)
+            | Self::Touched(limit) => Some(limit),
+        }
+    }
+
+    fn after_update(&self, _: &K, _: &V, time_left: Option<Duration>) -> Option<Duration> {
+        match *self {
+            Self::Modified(limit) | Self::Touched(limit) => Some(limit),
+            Self::Eternal | Self::Created(_) | Self::Accessed(_) => time_left,
+        }
+    }
+
+    fn after_read(&self, _: &K, _: &V, time_left: Option<Duration>) -> Option<Duration> {
+        match *self {
+            Self::Accessed(limit) | Self::Touched(limit) => Some(limit),
+            Self::Eternal | Self::Created(_) | Self::Modified(_) => time_left,
+        }
+    }
+
+    fn tracks_reads(&self) -> bool {
+        matches!(self, Self::Accessed(_) | Self::Touched(_))
     }
 }

@@ -1,7 +1,53 @@
-//! x
+//! Named caches with JSR-107's behaviour, configured in code or from a file.
+//!
+//! ```
+//! use cache_manager::{CacheManager, CacheSettings, ManagerConfig};
+//!
+//! let settings = CacheSettings::from_spec("maximumSize=1000,expireAfterWrite=10m")?;
+//! let manager = CacheManager::from_config(ManagerConfig::new().with_cache("lengths", settings));
+//!
+//! let lengths = manager.cache::<String, usize>("lengths")?;
+//! assert_eq!(lengths.get_or_load("hello", || "hello".len())?, 5);
+//! manager.close()?;
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `toml` | configuration files in TOML |
+//! | `ehcache` | Ehcache 2 and 3 configuration files |
+//! | `serde` | `Deserialize` for [`ManagerConfig`] and [`CacheSettings`] |
+//! | `metrics` | `CacheManager::export_metrics` |
+//! | `disk`, `redis`, `redis-tls` | the tiers that a cache's settings can ask for |
+
 #![forbid(unsafe_code)]
+
+mod cache;
 mod config;
+mod error;
+mod events;
 mod expiry;
-pub use cache_core::EvictionPolicy;
-pub use config::*;
-pub use expiry::*;
+mod locks;
+mod manager;
+mod provider;
+mod statistics;
+mod writer;
+
+pub use cache::{ManagedCache, ManagedCacheBuilder, MutableEntry};
+pub use cache_core::{
+    BuildError, Cache, CacheBuilder, CacheStats, EvictionPolicy, Expiry, ManualTicker,
+    RemovalCause, RemovalNotification, StatsCounter, Ticker,
+};
+#[cfg(any(feature = "toml", feature = "ehcache"))]
+pub use config::ConfigReader;
+pub use config::{
+    CacheSettings, ConfigError, ConfigWarning, DiskMode, DiskSettings, ManagerConfig,
+    RedisInvalidation, RedisMode, RedisSettings, RedisUrl,
+};
+pub use error::{CacheError, SourceError};
+pub use events::{EntryEvent, EntryListener, EventKind, ListenerId};
+pub use expiry::ExpiryPolicy;
+pub use manager::{CacheManager, CacheReport, ManagerEvent};
+pub use provider::CachingProvider;
+pub use statistics::ManagedStats;
+pub use writer::{BatchError, CacheWriter};

@@ -3,8 +3,8 @@
 use std::fmt;
 use std::time::Duration;
 
-use cache_core::EvictionPolicy;
-use cache_core::seam::spec::Spec;
+use cache_core::seam::{self, spec::Spec};
+use cache_core::{CacheBuilder, EvictionPolicy};
 
 use super::error::{ConfigError, Place};
 use super::tiers::{DiskSettings, RedisSettings};
@@ -65,6 +65,57 @@ impl CacheSettings {
             .apply_spec(spec)
             .map_err(|message| Place::default().error(message))?;
         Ok(settings)
+    }
+
+    /// A builder with these settings, but for the tiers.
+    ///
+    /// ```
+    /// use cache_manager::{Cache, CacheSettings};
+    ///
+    /// let settings = CacheSettings::from_spec("maximumSize=1000")?;
+    /// let plain: Cache<u64, String> = settings.to_builder().build();
+    /// assert_eq!(plain.maximum_size(), Some(1000));
+    /// # Ok::<(), cache_manager::ConfigError>(())
+    /// ```
+    pub fn to_builder<K, V>(&self) -> CacheBuilder<K, V> {
+        let mut builder = CacheBuilder::new().eviction_policy(self.eviction_policy);
+        let settings = seam::settings(&mut builder);
+        settings.maximum_size = self.maximum_size;
+        settings.maximum_weight = self.maximum_weight;
+        settings.expire_after_write = self.expire_after_write;
+        settings.expire_after_access = self.expire_after_access;
+        settings.initial_capacity = self.initial_capacity.unwrap_or_default();
+        settings.concurrency_level = self.concurrency_level;
+        settings.unmatched.refresh_after_write = self.refresh_after_write;
+        // Two of the policies are limits that the engine keeps without a call on each use.
+        let tighten = |limit: &mut Option<Duration>, to: Duration| {
+            *limit = Some(limit.map_or(to, |limit| limit.min(to)));
+        };
+        match self.expiry {
+            ExpiryPolicy::Eternal => {}
+            ExpiryPolicy::Modified(limit) => tighten(&mut settings.expire_after_write, limit),
+            ExpiryPolicy::Touched(limit) => tighten(&mut settings.expire_after_access, limit),
+            policy => settings.expiry = Some(Box::new(policy)),
+        }
+        if self.record_stats {
+            builder.record_stats()
+        } else {
+            builder
+        }
+    }
+
+    /// Takes over what code has changed in a builder that [`to_builder`](Self::to_builder) made.
+    pub(crate) fn read_back<K, V>(&mut self, builder: &mut CacheBuilder<K, V>) {
+        let settings = seam::settings(builder);
+        self.maximum_size = settings.maximum_size;
+        self.maximum_weight = settings.maximum_weight;
+        self.eviction_policy = settings.eviction_policy;
+        self.expire_after_write = settings.expire_after_write;
+        self.expire_after_access = settings.expire_after_access;
+        self.initial_capacity = Some(settings.initial_capacity).filter(|&entries| entries > 0);
+        self.concurrency_level = settings.concurrency_level;
+        self.refresh_after_write = settings.unmatched.refresh_after_write;
+        self.record_stats = settings.stats.is_some() || settings.record_metrics;
     }
 
     /// Overrides the settings that `spec` names.

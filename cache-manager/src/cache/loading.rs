@@ -1,0 +1,202 @@
+//! Loading with the caller's own closure or future. What is loaded does not go to the writer.
+
+use std::borrow::Borrow;
+use std::convert::Infallible;
+use std::hash::Hash;
+
+use super::ManagedCache;
+use crate::CacheError;
+use crate::events::Deferral;
+use cache_core::seam::{
+    self, Acquired, Flight, Key, Lifetime, Outcome, Owner, Stopwatch, Tally, Value,
+};
+
+impl<K, V> ManagedCache<K, V>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+{
+    /// The key's value, from `load` if it has none. Callers that miss together share one load.
+    ///
+    /// # Panics
+    /// If `load` asks for its own key.
+    #[inline]
+    pub fn get_or_load<Q>(&self, key: &Q, load: impl FnOnce() -> V) -> Result<V, CacheError>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        let Ok(value) = self.try_get_or_load(key, || Ok::<_, Infallible>(load()))?;
+        Ok(value)
+    }
+
+    /// As [`get_or_load`](Self::get_or_load), for a load that can fail.
+    ///
+    /// The inner error is the caller's own: it is not cached, and one waiter then runs its closure.
+    /// After an outer error, `load` has not been called.
+    #[inline]
+    pub fn try_get_or_load<Q, E>(
+        &self,
+        key: &Q,
+        load: impl FnOnce() -> Result<V, E>,
+    ) -> Result<Result<V, E>, CacheError>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        self.try_get_or_load_if(key, load, |_| true)
+    }
+
+    /// As [`try_get_or_load`](Self::try_get_or_load), but a loaded value is stored only if `keep`
+    /// accepts it. Those who waited get it either way.
+    #[inline]
+    pub fn try_get_or_load_if<Q, E>(
+        &self,
+        key: &Q,
+        load: impl FnOnce() -> Result<V, E>,
+        keep: impl FnOnce(&V) -> bool,
+    ) -> Result<Result<V, E>, CacheError>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        Ok(match seam::engine(self.open()?.store.memory()).hit(key) {
+            Some(hit) => Ok(hit.value),
+            None => self.load(key, load, keep),
+        })
+    }
+
+    /// [`get_or_load`](Self::get_or_load), on any runtime. If the loading caller is dropped, a
+    /// waiter takes over.
+    pub async fn get_or_load_async<Q>(
+        &self,
+        key: &Q,
+        load: impl Future<Output = V>,
+    ) -> Result<V, CacheError>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        let load = async { Ok::<_, Infallible>(load.await) };
+        let Ok(value) = self.try_get_or_load_async(key, load).await?;
+        Ok(value)
+    }
+
+    /// [`try_get_or_load`](Self::try_get_or_load), on any runtime.
+    pub async fn try_get_or_load_async<Q, E>(
+        &self,
+        key: &Q,
+        load: impl Future<Output = Result<V, E>>,
+    ) -> Result<Result<V, E>, CacheError>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        self.try_get_or_load_if_async(key, load, |_| true).await
+    }
+
+    /// [`try_get_or_load_if`](Self::try_get_or_load_if), on any runtime.
+    pub async fn try_get_or_load_if_async<Q, E>(
+        &self,
+        key: &Q,
+        load: impl Future<Output = Result<V, E>>,
+        keep: impl FnOnce(&V) -> bool,
+    ) -> Result<Result<V, E>, CacheError>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        if let Some(hit) = seam::engine(self.open()?.store.memory()).hit(key) {
+            return Ok(Ok(hit.value));
+        }
+        Ok(Box::pin(self.load_async(key, load, keep)).await)
+    }
+
+    #[inline(never)]
+    fn load<Q, E>(
+        &self,
+        key: &Q,
+        load: impl FnOnce() -> Result<V, E>,
+        keep: impl FnOnce(&V) -> bool,
+    ) -> Result<V, E>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        let _deferral = Deferral::new();
+        let (engine, mut tally) = (seam::engine(self.inner.store.memory()), Tally::default());
+        loop {
+            match engine.acquire(key, Owner::thread(), &mut tally) {
+                Acquired::Hit(hit) => return Ok(hit.value),
+                Acquired::Lead(flight) => {
+                    let stopwatch = engine.stopwatch();
+                    return load().inspect(|value| land(flight, stopwatch, value, keep));
+                }
+                Acquired::Wait(waiter) => {
+                    if let Some(value) = shared(waiter.wait(None)) {
+                        return Ok(value);
+                    }
+                }
+            }
+        }
+    }
+
+    async fn load_async<Q, E>(
+        &self,
+        key: &Q,
+        load: impl Future<Output = Result<V, E>>,
+        keep: impl FnOnce(&V) -> bool,
+    ) -> Result<V, E>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        let (engine, owner, mut tally) = (
+            seam::engine(self.inner.store.memory()),
+            Owner::task(),
+            Tally::default(),
+        );
+        loop {
+            match engine.acquire(key, owner, &mut tally) {
+                Acquired::Hit(hit) => return Ok(hit.value),
+                Acquired::Lead(flight) => {
+                    let stopwatch = engine.stopwatch();
+                    return owner
+                        .drive(load)
+                        .await
+                        .inspect(|value| land(flight, stopwatch, value, keep));
+                }
+                Acquired::Wait(waiter) => {
+                    if let Some(value) = shared(waiter.await) {
+                        return Ok(value);
+                    }
+                }
+            }
+        }
+    }
+}
+
+fn land<K: Key, V: Value>(
+    flight: Flight<'_, K, V>,
+    stopwatch: Stopwatch<'_>,
+    value: &V,
+    keep: impl FnOnce(&V) -> bool,
+) {
+    stopwatch.succeed();
+    if keep(value) {
+        flight.complete(value, Lifetime::Default);
+    } else {
+        flight.share(value);
+    }
+}
+
+/// The value that another caller loaded, if it did.
+fn shared<V>(outcome: Outcome<V>) -> Option<V> {
+    match outcome {
+        Outcome::Value(value) => Some(value),
+        Outcome::Failed(_) | Outcome::Retry | Outcome::TimedOut => None,
+        Outcome::Deadlock => panic!(
+            "recursive load: a load may ask for other keys, but not for its own or in a cycle"
+        ),
+    }
+}

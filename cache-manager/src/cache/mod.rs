@@ -1,0 +1,324 @@
+//! A managed cache: the handle, and its life from creation to close.
+//!
+//! Every operation checks `closed` first. A write that involves more than the engine (a writer, a
+//! processor, a tier) holds its key from the read to the commit; see `store`.
+
+mod builder;
+mod bulk;
+mod loading;
+mod processor;
+mod reads;
+mod store;
+mod writes;
+
+use std::any::{Any, type_name};
+use std::fmt;
+use std::hash::Hash;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{AcqRel, Acquire};
+use std::sync::{Arc, Mutex, RwLock, Weak};
+
+use cache_core::seam::{Key, Value, contain};
+
+pub use self::builder::ManagedCacheBuilder;
+pub use self::processor::MutableEntry;
+use self::store::Store;
+use crate::events::{Deferral, EntryListener, Hub, ListenerId};
+use crate::manager::{CacheReport, Member, Registry};
+use crate::statistics::{ManagedStats, Statistics};
+use crate::writer::AnyWriter;
+use crate::{CacheError, CacheSettings, locks};
+
+/// A named cache with JSR-107's operations, from a [`CacheManager`](crate::CacheManager).
+///
+/// It is a cheap handle: clones share one cache. Once the cache is closed, every operation returns
+/// [`CacheError::Closed`]. Those that reach a loader, a writer or a tier can also return
+/// [`Load`](CacheError::Load), [`Write`](CacheError::Write) or [`Tier`](CacheError::Tier).
+///
+/// ```
+/// use cache_manager::CacheManager;
+///
+/// let manager = CacheManager::new();
+/// let stock = manager.builder::<String, u32>("stock").create()?;
+/// stock.put("pears".to_owned(), 3)?;
+/// assert!(stock.compare_and_replace("pears".to_owned(), &3, 2)?);
+/// assert_eq!(stock.get("pears")?, Some(2));
+/// # Ok::<(), cache_manager::CacheError>(())
+/// ```
+pub struct ManagedCache<K, V> {
+    inner: Arc<Inner<K, V>>,
+}
+
+/// A part that closing the cache drops, though handles remain.
+type UntilClosed<T> = RwLock<Option<T>>;
+
+struct Inner<K, V> {
+    name: String,
+    closed: AtomicBool,
+    /// Makes a second `close` wait until the tier's file is free for a successor.
+    closing: Mutex<()>,
+    store: Store<K, V>,
+    /// Read-locked for each call, so that closing waits for the writes in progress.
+    writer: Option<UntilClosed<Box<AnyWriter<K, V>>>>,
+    /// Held while a batch gathers its keys, so that no two batches wait for each other.
+    gathering: Mutex<()>,
+    events: Arc<Hub<K, V>>,
+    statistics: Arc<Statistics>,
+    settings: CacheSettings,
+    manager: Weak<Registry>,
+    /// `Drop` cannot have the bounds that closing needs.
+    on_drop: fn(&Self),
+}
+
+impl<K, V> ManagedCache<K, V> {
+    /// The cache's name.
+    #[must_use]
+    pub fn name(&self) -> &str {
+        &self.inner.name
+    }
+
+    /// Whether the cache, or its manager, has been closed.
+    #[must_use]
+    #[inline]
+    pub fn is_closed(&self) -> bool {
+        self.inner.closed.load(Acquire)
+    }
+
+    #[inline]
+    fn open(&self) -> Result<&Inner<K, V>, CacheError> {
+        if self.is_closed() {
+            return Err(CacheError::closed(self.name()));
+        }
+        Ok(&self.inner)
+    }
+
+    /// What has been counted while statistics were on, since they were last reset. It can still be
+    /// read after the cache is closed.
+    #[must_use]
+    pub fn stats(&self) -> ManagedStats {
+        self.inner.statistics.since_reset()
+    }
+
+    /// Starts counting.
+    pub fn enable_stats(&self) -> Result<(), CacheError> {
+        self.open().map(|inner| inner.statistics.enable())
+    }
+
+    /// Stops counting, and keeps the counts.
+    pub fn disable_stats(&self) -> Result<(), CacheError> {
+        self.open().map(|inner| inner.statistics.disable())
+    }
+
+    /// Sets the counts to zero.
+    pub fn reset_stats(&self) -> Result<(), CacheError> {
+        self.open().map(|inner| inner.statistics.reset())
+    }
+}
+
+impl<K, V> ManagedCache<K, V>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+{
+    /// The settings in force: the configuration's, as changed by code.
+    #[must_use]
+    pub fn settings(&self) -> CacheSettings {
+        self.inner.settings()
+    }
+
+    /// Changes the most entries in memory, and evicts down to that before it returns.
+    pub fn set_maximum_size(&self, entries: u64) -> Result<(), CacheError> {
+        let inner = self.open()?;
+        if inner.store.is_resizable() {
+            inner.store.memory().set_maximum_size(entries);
+        }
+        Ok(())
+    }
+
+    /// Changes the most weight in memory, and evicts down to that before it returns.
+    pub fn set_maximum_weight(&self, weight: u64) -> Result<(), CacheError> {
+        self.open()
+            .map(|inner| inner.store.memory().set_maximum_weight(weight))
+    }
+
+    /// Removes, and reports, every entry that has expired.
+    pub fn clean_up(&self) -> Result<(), CacheError> {
+        self.open().map(|inner| inner.store.memory().clean_up())
+    }
+
+    /// Adds a listener, which hears of every later change.
+    pub fn add_listener(&self, listener: EntryListener<K, V>) -> Result<ListenerId, CacheError> {
+        self.open()?
+            .events
+            .add(listener)
+            .ok_or_else(|| CacheError::closed(self.name()))
+    }
+
+    /// Delivers a listener's pending events and drops it. Returns whether it was registered here.
+    pub fn remove_listener(&self, id: ListenerId) -> Result<bool, CacheError> {
+        self.open().map(|inner| inner.events.remove(id))
+    }
+
+    /// Waits until the listeners have had every earlier event, and flushes the writer and the tier.
+    pub fn flush(&self) -> Result<(), CacheError> {
+        let inner = self.open()?;
+        inner.events.flush();
+        let written = inner.with_writer(|writer| writer.flush());
+        written.and(inner.store.flush())
+    }
+
+    /// Closes the cache and takes it out of its manager. Closing it again does nothing.
+    ///
+    /// Pending events are delivered, the writer and the tier are flushed, and all three are dropped,
+    /// with the loader and the entries in memory. A persistent or shared tier keeps its entries.
+    ///
+    /// # Errors
+    /// If a flush fails. The cache is closed all the same.
+    pub fn close(&self) -> Result<(), CacheError> {
+        let closed = self.inner.close();
+        if let Some(manager) = self.inner.manager.upgrade() {
+            manager.forget_closed(self.name());
+        }
+        closed
+    }
+
+    /// The handle of a manager's member, if it holds these types.
+    pub(crate) fn of(member: Arc<dyn Member>) -> Result<Self, CacheError> {
+        let erased: Arc<dyn Any + Send + Sync> = member.clone();
+        erased
+            .downcast()
+            .map(|inner| Self { inner })
+            .map_err(|_| CacheError::TypeMismatch {
+                name: member.name().to_owned(),
+                actual: member.types(),
+                requested: (type_name::<K>(), type_name::<V>()),
+            })
+    }
+}
+
+impl<K: Key, V: Value> Inner<K, V> {
+    fn settings(&self) -> CacheSettings {
+        CacheSettings {
+            maximum_size: self.store.memory().maximum_size(),
+            maximum_weight: self.store.memory().maximum_weight(),
+            record_stats: self.statistics.is_on(),
+            ..self.settings.clone()
+        }
+    }
+
+    /// Calls the writer, if the cache has one.
+    fn with_writer<E: From<CacheError>>(
+        &self,
+        call: impl FnOnce(&AnyWriter<K, V>) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let Some(writer) = &self.writer else {
+            return Ok(());
+        };
+        let _deferral = Deferral::new();
+        call(
+            locks::read(writer)
+                .as_deref()
+                .ok_or_else(|| CacheError::closed(&self.name))?,
+        )
+    }
+
+    /// Flushes and drops what the cache was given.
+    fn release(&self) -> Result<(), CacheError> {
+        let writer = self
+            .writer
+            .as_ref()
+            .and_then(|writer| locks::write(writer).take());
+        let written = writer.map_or(Ok(()), |writer| {
+            contain("a writer's flush", move || writer.flush()).unwrap_or_else(|| {
+                Err(CacheError::Write(Arc::from(Box::from(
+                    "its flush panicked",
+                ))))
+            })
+        });
+        self.events.close();
+        written.and(self.store.close())
+    }
+
+    fn release_on_drop(&self) {
+        if let Err(error) = self.release() {
+            log::error!(
+                "cache {:?} was dropped without being closed, and {error}",
+                self.name
+            );
+        }
+    }
+}
+
+impl<K: Key, V: Value> Member for Inner<K, V> {
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn types(&self) -> (&'static str, &'static str) {
+        (type_name::<K>(), type_name::<V>())
+    }
+
+    fn is_closed(&self) -> bool {
+        self.closed.load(Acquire)
+    }
+
+    fn statistics(&self) -> &Statistics {
+        &self.statistics
+    }
+
+    fn report(&self) -> CacheReport {
+        CacheReport {
+            name: self.name.clone(),
+            types: Some(self.types()),
+            settings: self.settings(),
+            read_through: false,
+            write_through: self.writer.is_some(),
+            entry_count: self.store.memory().entry_count(),
+            weighted_size: self.store.memory().weighted_size(),
+            stats: self.statistics.since_reset(),
+        }
+    }
+
+    fn clear(&self) -> Result<(), CacheError> {
+        self.store.clear()
+    }
+
+    fn close(&self) -> Result<(), CacheError> {
+        // Listeners run after the lock is released, since one may close the cache too.
+        let _deferral = Deferral::new();
+        let closing = locks::lock(&self.closing);
+        if self.closed.swap(true, AcqRel) {
+            return Ok(());
+        }
+        let released = self.release();
+        drop(closing);
+        self.store.memory().invalidate_all();
+        self.store.memory().clean_up();
+        released
+    }
+}
+
+impl<K, V> Drop for Inner<K, V> {
+    fn drop(&mut self) {
+        if !*self.closed.get_mut() {
+            (self.on_drop)(self);
+        }
+    }
+}
+
+impl<K, V> Clone for ManagedCache<K, V> {
+    fn clone(&self) -> Self {
+        Self {
+            inner: Arc::clone(&self.inner),
+        }
+    }
+}
+
+impl<K, V> fmt::Debug for ManagedCache<K, V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ManagedCache")
+            .field("name", &self.name())
+            .field("closed", &self.is_closed())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,134 @@
+//! A cache's listeners, fed by the engine's ordered changes.
+
+use std::hash::{BuildHasher, RandomState};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::{Arc, RwLock};
+
+use cache_core::RemovalCause;
+use cache_core::seam::{Change, ChangeKind, Key, Observer, Origin, Value};
+
+use super::lane::{Lane, settle};
+use super::{EntryEvent, EntryListener, EventKind, ListenerId};
+use crate::locks::{read, write};
+
+/// A key always takes the same lane, so a slow synchronous listener holds up few other keys.
+const SYNCHRONOUS_LANES: usize = 16;
+
+type EntryLane<K, V> = Lane<Arc<EntryEvent<K, V>>>;
+
+struct Registration<K, V> {
+    id: ListenerId,
+    lanes: Vec<Arc<EntryLane<K, V>>>,
+}
+
+pub(crate) struct Hub<K, V> {
+    /// `None` once the cache is closed.
+    registrations: RwLock<Option<Vec<Registration<K, V>>>>,
+    /// Spares the writes of a cache without listeners the lock.
+    heard: AtomicBool,
+    hasher: RandomState,
+}
+
+impl<K: Key, V: Value> Hub<K, V> {
+    pub(crate) fn new() -> Self {
+        Self {
+            registrations: RwLock::new(Some(Vec::new())),
+            heard: AtomicBool::new(false),
+            hasher: RandomState::new(),
+        }
+    }
+
+    /// Returns `None` if the hub is closed.
+    pub(crate) fn add(&self, listener: EntryListener<K, V>) -> Option<ListenerId> {
+        let EntryListener { listener, executor } = listener;
+        let deliver = Arc::new(move |event: &Arc<EntryEvent<K, V>>| listener(event));
+        let count = if executor.is_some() {
+            1
+        } else {
+            SYNCHRONOUS_LANES
+        };
+        let lanes = (0..count)
+            .map(|_| Lane::new(deliver.clone(), executor.clone()))
+            .collect();
+        let id = ListenerId::next();
+        let mut registrations = write(&self.registrations);
+        registrations.as_mut()?.push(Registration { id, lanes });
+        self.heard.store(true, Release);
+        Some(id)
+    }
+
+    pub(crate) fn remove(&self, id: ListenerId) -> bool {
+        let removed = write(&self.registrations)
+            .as_mut()
+            .and_then(|registrations| {
+                let removed = registrations
+                    .extract_if(.., |registration| registration.id == id)
+                    .next();
+                self.heard.store(!registrations.is_empty(), Release);
+                removed
+            });
+        release(removed.as_slice());
+        removed.is_some()
+    }
+
+    pub(crate) fn flush(&self) {
+        for registration in read(&self.registrations).iter().flatten() {
+            registration.lanes.iter().for_each(Lane::flush);
+        }
+        settle();
+    }
+
+    pub(crate) fn close(&self) {
+        let registrations = write(&self.registrations).take();
+        self.heard.store(false, Release);
+        release(&registrations.unwrap_or_default());
+    }
+
+    pub(crate) fn is_heard(&self) -> bool {
+        self.heard.load(Acquire)
+    }
+
+    /// Queues an event. The caller keeps other changes off the key, and settles afterwards.
+    pub(crate) fn publish(&self, kind: EventKind, key: &K, old: Option<&V>, new: Option<&V>) {
+        if !self.is_heard() {
+            return;
+        }
+        let hash = self.hasher.hash_one(key) as usize;
+        let event = Arc::new(EntryEvent {
+            kind,
+            key: key.clone(),
+            old_value: old.cloned(),
+            new_value: new.cloned(),
+        });
+        for Registration { lanes, .. } in read(&self.registrations).iter().flatten() {
+            lanes[hash % lanes.len()].push(Arc::clone(&event));
+        }
+    }
+}
+
+fn release<K: Key, V: Value>(registrations: &[Registration<K, V>]) {
+    for registration in registrations {
+        registration.lanes.iter().for_each(Lane::close);
+    }
+    settle();
+}
+
+impl<K: Key, V: Value> Observer<K, V> for Hub<K, V> {
+    fn changed(&self, change: &Change<'_, K, V>) {
+        let value = Some(change.value);
+        let (kind, old, new) = match change.kind {
+            _ if change.origin == Origin::Clear => return,
+            ChangeKind::Created => (EventKind::Created, None, value),
+            ChangeKind::Updated(old) => (EventKind::Updated, Some(old), value),
+            ChangeKind::Removed(RemovalCause::Explicit) => (EventKind::Removed, value, None),
+            ChangeKind::Removed(RemovalCause::Expired) => (EventKind::Expired, value, None),
+            ChangeKind::Removed(_) => (EventKind::Evicted, value, None),
+        };
+        self.publish(kind, change.key, old, new);
+    }
+
+    fn settle(&self) {
+        settle();
+    }
+}

@@ -1,0 +1,112 @@
+//! Entry events, and those who listen to them.
+
+mod hub;
+mod lane;
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+pub(crate) use self::hub::Hub;
+pub(crate) use self::lane::{Deferral, Lane};
+use self::lane::{Deliver, Spawn};
+
+/// What happened to an entry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum EventKind {
+    /// A key that had no value got one, by a write or a load.
+    Created,
+    /// A key's value was replaced.
+    Updated,
+    /// The program removed the entry.
+    Removed,
+    /// The entry reached its time limit.
+    Expired,
+    /// The entry left memory to make room.
+    Evicted,
+}
+
+/// One change to one entry.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct EntryEvent<K, V> {
+    /// What happened.
+    pub kind: EventKind,
+    /// To which key.
+    pub key: K,
+    /// The value before. It is `None` only for `Created`.
+    pub old_value: Option<V>,
+    /// The value after. It is `Some` for `Created` and `Updated`.
+    pub new_value: Option<V>,
+}
+
+/// A listener to a cache's entries, with its filters and its way of delivery.
+///
+/// It gets each key's events one at a time, in order. By default it is synchronous: it has run by
+/// the time the operation returns. It may use the cache; the events of what it does there follow
+/// when it returns. If it panics, that is logged and it stays registered.
+///
+/// ```
+/// use cache_manager::{CacheManager, EntryListener, EventKind};
+///
+/// let (sender, changes) = std::sync::mpsc::channel();
+/// let prices = CacheManager::new().builder::<u32, u64>("prices").create()?;
+/// prices.add_listener(
+///     EntryListener::new(move |event| sender.send((event.old_value, event.new_value)).unwrap())
+///         .filter(|event| event.kind == EventKind::Updated),
+/// )?;
+/// prices.put(7, 100)?;
+/// prices.put(7, 120)?;
+/// assert_eq!(changes.try_recv(), Ok((Some(100), Some(120))));
+/// # Ok::<(), cache_manager::CacheError>(())
+/// ```
+#[must_use = "a listener hears nothing until it is added to a cache"]
+pub struct EntryListener<K, V> {
+    listener: Deliver<EntryEvent<K, V>>,
+    executor: Option<Spawn>,
+}
+
+impl<K: 'static, V: 'static> EntryListener<K, V> {
+    /// A synchronous listener to every event.
+    pub fn new(listener: impl Fn(&EntryEvent<K, V>) + Send + Sync + 'static) -> Self {
+        Self {
+            listener: Arc::new(listener),
+            executor: None,
+        }
+    }
+
+    /// Passes on only the events that `filter` accepts. It runs where the listener does.
+    pub fn filter(
+        self,
+        filter: impl Fn(&EntryEvent<K, V>) -> bool + Send + Sync + 'static,
+    ) -> Self {
+        let Self { listener, executor } = self;
+        let listener = Arc::new(move |event: &EntryEvent<K, V>| {
+            if filter(event) {
+                listener(event);
+            }
+        });
+        Self { listener, executor }
+    }
+}
+
+impl<K, V> fmt::Debug for EntryListener<K, V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("EntryListener")
+            .field("synchronous", &self.executor.is_none())
+            .finish_non_exhaustive()
+    }
+}
+
+/// Names one registration of a listener, so that it can be removed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ListenerId(u64);
+
+impl ListenerId {
+    pub(crate) fn next() -> Self {
+        static ISSUED: AtomicU64 = AtomicU64::new(0);
+        Self(ISSUED.fetch_add(1, Relaxed))
+    }
+}

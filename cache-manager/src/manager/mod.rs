@@ -1,0 +1,289 @@
+//! A manager: caches by name.
+
+mod registry;
+mod report;
+
+use std::collections::BTreeSet;
+use std::fmt;
+use std::hash::Hash;
+use std::sync::{Arc, Weak};
+
+use cache_core::seam::spec::closest;
+
+use self::registry::Caching;
+pub(crate) use self::registry::{Member, Registry};
+pub use self::report::CacheReport;
+use crate::events::Lane;
+use crate::{
+    CacheError, CacheSettings, ListenerId, ManagedCache, ManagedCacheBuilder, ManagerConfig,
+};
+
+/// The name of a manager whose configuration gives none.
+pub(crate) const DEFAULT_NAME: &str = "default";
+
+/// Creates, finds, lists, closes and destroys uniquely named caches.
+///
+/// It is a cheap handle: clones share one manager. Once it is closed, every operation returns
+/// [`CacheError::Closed`]. Dropping it closes nothing that is still in use.
+///
+/// ```
+/// use cache_manager::{CacheManager, CacheSettings, ManagerConfig};
+///
+/// let config = ManagerConfig::new().with_cache("users", CacheSettings::from_spec("maximumSize=1000")?);
+/// let manager = CacheManager::from_config(config);
+/// manager.cache::<u64, String>("users")?.put(7, "seven".to_owned())?;
+///
+/// assert!(manager.cache::<u64, String>("users")?.contains_key(&7)?);
+/// assert!(manager.cache::<u64, bool>("users").is_err());
+/// assert!(manager.cache::<u64, String>("orders").is_err());
+/// manager.close()?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone)]
+pub struct CacheManager {
+    registry: Arc<Registry>,
+}
+
+/// What a manager's listeners hear.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ManagerEvent {
+    /// The cache of this name has been created.
+    CacheAdded(String),
+    /// The cache of this name has been closed or destroyed.
+    CacheRemoved(String),
+}
+
+impl CacheManager {
+    /// A manager with no caches and no template.
+    #[must_use]
+    pub fn new() -> Self {
+        Self::from_config(ManagerConfig::new())
+    }
+
+    /// A manager that knows the caches of `config`, and logs its warnings. Each cache is created
+    /// when it is first asked for, since only then are its types known.
+    #[must_use]
+    pub fn from_config(config: ManagerConfig) -> Self {
+        for warning in config.warnings() {
+            log::warn!("cache configuration: {warning}");
+        }
+        Self {
+            registry: Arc::new(Registry::new(config, Caching::On)),
+        }
+    }
+
+    /// A manager that switches caching off: it has a cache for any name, and none keeps anything.
+    /// Loaders and writers still run, so the program's results do not change.
+    #[must_use]
+    pub fn no_op() -> Self {
+        let config = ManagerConfig::new().with_template(CacheSettings::default());
+        Self {
+            registry: Arc::new(Registry::new(config, Caching::Off)),
+        }
+    }
+
+    /// The name in its configuration, or else `default`.
+    #[must_use]
+    pub fn name(&self) -> &str {
+        self.registry.name()
+    }
+
+    /// The configuration that it was made from.
+    #[must_use]
+    pub fn config(&self) -> &ManagerConfig {
+        &self.registry.config
+    }
+
+    /// Starts to set up a cache that needs code: a loader, a writer, a weigher or a listener.
+    pub fn builder<K, V>(&self, name: impl Into<String>) -> ManagedCacheBuilder<K, V>
+    where
+        K: Hash + Eq + Clone + Send + Sync + 'static,
+        V: Clone + Send + Sync + 'static,
+    {
+        let name = name.into();
+        let settings = self.settings_of(&name).cloned().unwrap_or_default();
+        ManagedCacheBuilder::new(self.clone(), name, settings)
+    }
+
+    /// The cache of this name. If it is not open, it is created from its declared settings, or else
+    /// from the template.
+    ///
+    /// # Errors
+    /// If the name is unknown, the cache holds other types, or its settings cannot be used.
+    pub fn cache<K, V>(&self, name: &str) -> Result<ManagedCache<K, V>, CacheError>
+    where
+        K: Hash + Eq + Clone + Send + Sync + 'static,
+        V: Clone + Send + Sync + 'static,
+    {
+        self.cache_with(name, |builder| builder)
+    }
+
+    /// As [`cache`](Self::cache), with `set_up` applied if this call creates the cache.
+    pub fn cache_with<K, V>(
+        &self,
+        name: &str,
+        set_up: impl FnOnce(ManagedCacheBuilder<K, V>) -> ManagedCacheBuilder<K, V>,
+    ) -> Result<ManagedCache<K, V>, CacheError>
+    where
+        K: Hash + Eq + Clone + Send + Sync + 'static,
+        V: Clone + Send + Sync + 'static,
+    {
+        ManagedCache::of(match self.registry.get(name)? {
+            Some(member) => member,
+            None => self.registry.with_name(name, |open| match open {
+                Some(member) => Ok(member),
+                None if self.settings_of(name).is_none() => Err(self.unknown(name)),
+                None => self.registry.insert(set_up(self.builder(name)).build()?),
+            })?,
+        })
+    }
+
+    /// The names of the caches that are open or declared, in order.
+    pub fn cache_names(&self) -> Result<Vec<String>, CacheError> {
+        let members = self.registry.members()?;
+        let declared = self.config().caches().map(|(name, _)| name);
+        let names: BTreeSet<_> = declared
+            .chain(members.iter().map(|member| member.name()))
+            .collect();
+        Ok(names.into_iter().map(str::to_owned).collect())
+    }
+
+    /// Closes a cache, as [`ManagedCache::close`] does. Returns whether it was open.
+    pub fn close_cache(&self, name: &str) -> Result<bool, CacheError> {
+        let Some(member) = self.registry.get(name)? else {
+            return Ok(false);
+        };
+        let closed = member.close();
+        self.registry.forget_closed(name);
+        closed.map(|()| true)
+    }
+
+    /// Clears a cache, tier included, and closes it. Returns whether it was open. The name can then
+    /// be used again, with other types too.
+    pub fn destroy_cache(&self, name: &str) -> Result<bool, CacheError> {
+        let Some(member) = self.registry.get(name)? else {
+            return Ok(false);
+        };
+        let cleared = member.clear();
+        let closed = member.close();
+        self.registry.forget_closed(name);
+        cleared.and(closed).map(|()| true)
+    }
+
+    /// Clears every open cache. A failure is returned after the others have been cleared.
+    pub fn clear_all(&self) -> Result<(), CacheError> {
+        let mut result = Ok(());
+        for member in self.registry.members()? {
+            result = result.and(member.clear());
+        }
+        result
+    }
+
+    /// Starts counting an open cache's statistics, whatever its types.
+    pub fn enable_stats(&self, name: &str) -> Result<(), CacheError> {
+        self.member(name).map(|member| member.statistics().enable())
+    }
+
+    /// Stops counting an open cache's statistics, whatever its types.
+    pub fn disable_stats(&self, name: &str) -> Result<(), CacheError> {
+        self.member(name)
+            .map(|member| member.statistics().disable())
+    }
+
+    /// Adds a listener, which hears in order of each later addition and removal of a cache, before
+    /// the call that caused it returns. It may use the manager.
+    pub fn add_listener(
+        &self,
+        listener: impl Fn(&ManagerEvent) + Send + Sync + 'static,
+    ) -> Result<ListenerId, CacheError> {
+        self.registry
+            .add_listener(Lane::new(Arc::new(listener), None))
+    }
+
+    /// Drops a listener. Returns whether it was registered here.
+    pub fn remove_listener(&self, id: ListenerId) -> Result<bool, CacheError> {
+        self.registry.remove_listener(id)
+    }
+
+    /// Closes every cache, drops the listeners, and refuses further use. Closing it again does nothing.
+    ///
+    /// # Errors
+    /// The first failure to flush a cache. All are closed all the same.
+    pub fn close(&self) -> Result<(), CacheError> {
+        self.registry.close()
+    }
+
+    /// Whether it has been closed.
+    #[must_use]
+    pub fn is_closed(&self) -> bool {
+        self.registry.is_closed()
+    }
+
+    /// Adds the cache that `build` makes, unless the name is taken.
+    pub(crate) fn admit(
+        &self,
+        name: &str,
+        build: impl FnOnce() -> Result<Arc<dyn Member>, CacheError>,
+    ) -> Result<Arc<dyn Member>, CacheError> {
+        self.registry.with_name(name, |open| match open {
+            Some(_) => Err(CacheError::AlreadyExists {
+                name: name.to_owned(),
+            }),
+            None => self.registry.insert(build()?),
+        })
+    }
+
+    pub(crate) fn is_no_op(&self) -> bool {
+        self.registry.caching == Caching::Off
+    }
+
+    pub(crate) fn registry(&self) -> Weak<Registry> {
+        Arc::downgrade(&self.registry)
+    }
+
+    fn settings_of(&self, name: &str) -> Option<&CacheSettings> {
+        self.config().cache(name).or(self.config().template())
+    }
+
+    fn member(&self, name: &str) -> Result<Arc<dyn Member>, CacheError> {
+        self.registry.get(name)?.ok_or_else(|| self.unknown(name))
+    }
+
+    fn unknown(&self, name: &str) -> CacheError {
+        let names = self.cache_names().unwrap_or_default();
+        let others = names
+            .iter()
+            .map(String::as_str)
+            .filter(|&other| other != name);
+        CacheError::UnknownCache {
+            name: name.to_owned(),
+            suggestion: closest(name, others).map(str::to_owned),
+        }
+    }
+}
+
+impl Default for CacheManager {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+/// Two handles are equal if they are of the same manager.
+impl PartialEq for CacheManager {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.registry, &other.registry)
+    }
+}
+
+impl Eq for CacheManager {}
+
+impl fmt::Debug for CacheManager {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CacheManager")
+            .field("name", &self.name())
+            .field("caches", &self.cache_names().unwrap_or_default())
+            .field("closed", &self.is_closed())
+            .finish()
+    }
+}

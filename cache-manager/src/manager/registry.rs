@@ -1,0 +1,193 @@
+//! The open caches of one manager, whatever their types, and those who hear of them.
+//!
+//! No users' code runs under `state`. A cache that is being built holds only its own name.
+
+use std::any::Any;
+use std::collections::BTreeMap;
+use std::sync::{Arc, RwLock};
+
+use cache_core::{Cache, CacheBuilder, seam};
+
+use super::{CacheReport, ManagerEvent};
+use crate::events::{Deferral, Lane, ListenerId};
+use crate::locks::{read, write};
+use crate::statistics::Statistics;
+use crate::{CacheError, ManagerConfig};
+
+/// A cache, as its manager sees it.
+pub(crate) trait Member: Any + Send + Sync {
+    fn name(&self) -> &str;
+    fn types(&self) -> (&'static str, &'static str);
+    fn is_closed(&self) -> bool;
+    fn statistics(&self) -> &Statistics;
+    fn report(&self) -> CacheReport;
+    fn clear(&self) -> Result<(), CacheError>;
+    /// Returns only when the cache has let go of its writer and tier, whoever closed it.
+    fn close(&self) -> Result<(), CacheError>;
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Caching {
+    On,
+    Off,
+}
+
+pub(crate) struct Registry {
+    pub(super) config: ManagerConfig,
+    pub(super) caching: Caching,
+    state: RwLock<State>,
+    /// Holds nothing. A claim on a name makes creating and destroying it one step.
+    names: Cache<String, ()>,
+}
+
+#[derive(Default)]
+struct State {
+    closed: bool,
+    members: BTreeMap<String, Arc<dyn Member>>,
+    listeners: Vec<(ListenerId, Arc<Lane<ManagerEvent>>)>,
+}
+
+impl State {
+    fn announce(&self, event: &ManagerEvent) {
+        self.listeners
+            .iter()
+            .for_each(|(_, lane)| lane.push(event.clone()));
+    }
+
+    fn remove(&mut self, name: &str) -> Option<Arc<dyn Member>> {
+        let member = self.members.remove(name)?;
+        self.announce(&ManagerEvent::CacheRemoved(name.to_owned()));
+        Some(member)
+    }
+}
+
+impl Registry {
+    pub(super) fn new(config: ManagerConfig, caching: Caching) -> Self {
+        Self {
+            config,
+            caching,
+            state: RwLock::default(),
+            names: CacheBuilder::new().concurrency_level(1).build(),
+        }
+    }
+
+    pub(super) fn name(&self) -> &str {
+        self.config.name().unwrap_or(super::DEFAULT_NAME)
+    }
+
+    pub(super) fn is_closed(&self) -> bool {
+        read(&self.state).closed
+    }
+
+    fn check_open(&self, state: &State) -> Result<(), CacheError> {
+        if state.closed {
+            Err(CacheError::closed(self.name()))
+        } else {
+            Ok(())
+        }
+    }
+
+    pub(super) fn get(&self, name: &str) -> Result<Option<Arc<dyn Member>>, CacheError> {
+        let state = read(&self.state);
+        self.check_open(&state)?;
+        Ok(state
+            .members
+            .get(name)
+            .filter(|member| !member.is_closed())
+            .cloned())
+    }
+
+    pub(super) fn members(&self) -> Result<Vec<Arc<dyn Member>>, CacheError> {
+        let state = read(&self.state);
+        self.check_open(&state)?;
+        Ok(state
+            .members
+            .values()
+            .filter(|member| !member.is_closed())
+            .cloned()
+            .collect())
+    }
+
+    /// Runs `step` on the name's open cache, if any, while nobody else creates or destroys it.
+    pub(super) fn with_name<R>(
+        &self,
+        name: &str,
+        step: impl FnOnce(Option<Arc<dyn Member>>) -> Result<R, CacheError>,
+    ) -> Result<R, CacheError> {
+        let _deferral = Deferral::new();
+        let _claim = seam::engine(&self.names).claim(&name.to_owned());
+        self.forget_closed(name);
+        step(self.get(name)?)
+    }
+
+    /// Call it within [`with_name`](Self::with_name).
+    pub(super) fn insert(&self, member: Arc<dyn Member>) -> Result<Arc<dyn Member>, CacheError> {
+        let name = member.name().to_owned();
+        self.forget_closed(&name);
+        let mut state = write(&self.state);
+        self.check_open(&state)?;
+        state.announce(&ManagerEvent::CacheAdded(name.clone()));
+        state.members.insert(name, Arc::clone(&member));
+        Ok(member)
+    }
+
+    /// Drops the name's cache if it is closed, once it has finished closing.
+    pub(crate) fn forget_closed(&self, name: &str) {
+        let member = read(&self.state).members.get(name).cloned();
+        let Some(member) = member.filter(|member| member.is_closed()) else {
+            return;
+        };
+        let _deferral = Deferral::new();
+        // Whoever closed it gets any error.
+        let _ = member.close();
+        let mut state = write(&self.state);
+        if state
+            .members
+            .get(name)
+            .is_some_and(|current| Arc::ptr_eq(current, &member))
+        {
+            state.remove(name);
+        }
+    }
+
+    pub(super) fn add_listener(
+        &self,
+        lane: Arc<Lane<ManagerEvent>>,
+    ) -> Result<ListenerId, CacheError> {
+        let mut state = write(&self.state);
+        self.check_open(&state)?;
+        let id = ListenerId::next();
+        state.listeners.push((id, lane));
+        Ok(id)
+    }
+
+    pub(super) fn remove_listener(&self, id: ListenerId) -> Result<bool, CacheError> {
+        let _deferral = Deferral::new();
+        let mut state = write(&self.state);
+        self.check_open(&state)?;
+        let removed = state
+            .listeners
+            .extract_if(.., |(known, _)| *known == id)
+            .next();
+        Ok(removed.map(|(_, lane)| lane.close()).is_some())
+    }
+
+    pub(super) fn close(&self) -> Result<(), CacheError> {
+        let members: Vec<_> = {
+            let mut state = write(&self.state);
+            state.closed = true;
+            state.members.values().cloned().collect()
+        };
+        let mut result = Ok(());
+        for member in members {
+            result = result.and(member.close());
+            self.forget_closed(member.name());
+        }
+        let _deferral = Deferral::new();
+        write(&self.state)
+            .listeners
+            .drain(..)
+            .for_each(|(_, lane)| lane.close());
+        result
+    }
+}
