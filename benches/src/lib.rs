@@ -1,3 +1,6 @@
 //! Comparisons with other caches, and the replay tool.
 
+#![forbid(unsafe_code)]
+
+pub mod measure;
 pub mod replay;
