@@ -4,12 +4,15 @@
 //! | To | Use |
 //! |---|---|
 //! | read, or lead or join a key's load | [`Engine::acquire`], then [`Flight`] or [`Waiter`] |
+//! | read by a key that `Borrow` cannot express, such as `(&str, u32)` | [`Engine::hit`] with an [`Equivalent`] |
 //! | reload a value | [`Engine::begin_reload`] |
 //! | keep a key to yourself while you do I/O | [`Engine::claim`], then [`Claim`] |
 //! | see every change, in order | [`Observer`], in [`Settings::observers`] |
 //! | store keys that nobody asked for | [`Engine::watch`] |
 
 use std::sync::Arc;
+
+pub use hashbrown::Equivalent;
 
 pub use crate::engine::{
     Acquired, Aftermath, Change, ChangeKind, Claim, Engine, Flight, Hit, Key, Observer, Origin,

@@ -3,6 +3,8 @@
 use std::borrow::Borrow;
 use std::hash::Hash;
 
+use hashbrown::Equivalent;
+
 use super::segment::{State, View, Visit};
 use super::{Aftermath, Engine, Key, Origin, Value};
 use crate::expiry::{Freshness, Limit, Nanos};
@@ -61,8 +63,7 @@ impl<K: Key, V: Value> Engine<K, V> {
     #[inline]
     pub fn hit<Q>(&self, key: &Q) -> Option<Hit<V>>
     where
-        K: Borrow<Q>,
-        Q: Hash + Eq + ?Sized,
+        Q: Hash + Equivalent<K> + ?Sized,
     {
         let hash = self.hashing.hash(key);
         if self.plain_reads.load(Relaxed) {
@@ -87,8 +88,7 @@ impl<K: Key, V: Value> Engine<K, V> {
     #[inline]
     fn read_plain<Q>(&self, hash: KeyHash, key: &Q) -> Option<V>
     where
-        K: Borrow<Q>,
-        Q: Eq + ?Sized,
+        Q: Equivalent<K> + ?Sized,
     {
         let pin = Pin::new();
         let entry = self.table.find(hash, key, &pin)?;
@@ -99,8 +99,7 @@ impl<K: Key, V: Value> Engine<K, V> {
     #[inline(never)]
     fn read_in_full<Q>(&self, hash: KeyHash, key: &Q) -> Option<Hit<V>>
     where
-        K: Borrow<Q>,
-        Q: Eq + ?Sized,
+        Q: Equivalent<K> + ?Sized,
     {
         let mut now = self.now();
         if now >= self.next_due.get() {

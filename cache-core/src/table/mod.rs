@@ -11,10 +11,11 @@ mod node;
 mod retired;
 mod store;
 
-use std::borrow::Borrow;
 use std::cell::Cell;
 use std::mem;
 use std::sync::TryLockError;
+
+use hashbrown::Equivalent;
 
 use self::buckets::Published;
 pub(crate) use self::grace::{Pin, advance, is_pinned};
@@ -85,8 +86,7 @@ impl<K, V, S, U> Table<K, V, S, U> {
         _: &'a Pin,
     ) -> Option<Entry<'a, K, V>>
     where
-        K: Borrow<Q>,
-        Q: Eq + ?Sized,
+        Q: Equivalent<K> + ?Sized,
     {
         // SAFETY: the segment count is a power of two, so `segment_of` is below it.
         let published = unsafe { self.published.get_unchecked(self.segment_of(hash)) };
@@ -99,7 +99,7 @@ impl<K, V, S, U> Table<K, V, S, U> {
             let entry = unsafe { Entry::from_ptr(node) };
             // Comparing hashes first pays only for keys that point elsewhere.
             let plausible = !mem::needs_drop::<K>() || entry.hash() == hash.low();
-            (plausible && entry.key().borrow() == key).then_some(entry)
+            (plausible && key.equivalent(entry.key())).then_some(entry)
         })
     }
 
