@@ -12,9 +12,25 @@ pub fn orders() -> Option<String> {
     env::var(ORDERS).ok()
 }
 
-/// Sends a line to the parent. The child ends if its parent has gone.
+/// Sends a line to the parent.
 pub fn say(line: &str) {
     println!("{MARK}{line}");
+}
+
+/// `setup` is shell code that runs first, such as a `ulimit`.
+pub fn command(setup: &str, orders: &str) -> Command {
+    let test = thread::current()
+        .name()
+        .expect("a test's thread bears its name")
+        .to_owned();
+    let mut command = Command::new("sh");
+    command
+        .args(["-c", &format!("{setup}\nexec \"$@\""), "sh"])
+        .arg(env::current_exe().unwrap());
+    command
+        .args(["--exact", &test, "--nocapture"])
+        .env(ORDERS, orders);
+    command
 }
 
 pub struct Child {
@@ -23,17 +39,8 @@ pub struct Child {
 }
 
 impl Child {
-    /// `setup` is shell code that runs first, such as a `ulimit`.
     pub fn start(setup: &str, orders: &str) -> Self {
-        let test = thread::current()
-            .name()
-            .expect("a test's thread bears its name")
-            .to_owned();
-        let mut process = Command::new("sh")
-            .args(["-c", &format!("{setup}\nexec \"$@\""), "sh"])
-            .arg(env::current_exe().unwrap())
-            .args(["--exact", &test, "--nocapture"])
-            .env(ORDERS, orders)
+        let mut process = command(setup, orders)
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .spawn()

@@ -8,6 +8,9 @@ mod server;
 mod storage;
 #[cfg(feature = "redis-tls")]
 mod tls;
+#[allow(dead_code, reason = "its `main` is not called here")]
+#[path = "../../../examples/two_nodes.rs"]
+mod two_nodes;
 
 use std::time::Duration;
 

@@ -130,3 +130,17 @@ fn dropping_the_cache_closes_its_connections() {
         server.run::<String>("CLIENT LIST").lines().count() == 1
     });
 }
+
+#[test]
+fn in_the_example_one_process_sees_the_others_write() {
+    if let Some(url) = crate::child::orders() {
+        return two_nodes::reader(&url).unwrap();
+    }
+    let server = Server::start();
+    two_nodes::writer(&server.url(), crate::child::command("", &server.url())).unwrap();
+    assert_eq!(
+        server.calls("get"),
+        2,
+        "the reader should ask Redis once for each price"
+    );
+}

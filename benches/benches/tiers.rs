@@ -1,0 +1,325 @@
+//! What a tier costs, against the same read without this library.
+//!
+//! ```sh
+//! cargo bench -p cache-benches --features tiers --bench tiers [-- memory|disk|redis|delay]
+//! ```
+//!
+//! The two sides of a row take turns, and the row gives the median of the rounds' ratios. A raw read
+//! fetches and decodes the same value. It starts its own `redis-server` on loopback.
+
+use std::hint::black_box;
+use std::net::TcpListener;
+use std::process::{Child, Command, Stdio};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use cache_tiers::prelude::*;
+use cache_tiers::{DiskTier, Invalidation, RedisTier, Tier, TierContext};
+use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
+
+const ROUNDS: usize = 31;
+/// Memory holds this many entries in the rows that read from a tier, so that nearly every read does.
+const SMALL: u64 = 100;
+const TEN_MINUTES: Duration = Duration::from_secs(600);
+
+fn value(key: u64) -> String {
+    format!("{key:0100}")
+}
+
+fn encode(value: &impl serde::Serialize) -> Vec<u8> {
+    rmp_serde::to_vec_named(value).unwrap()
+}
+
+fn decode(bytes: &[u8]) -> String {
+    rmp_serde::from_slice(bytes).unwrap()
+}
+
+fn quantile(samples: &mut [f64], part: f64) -> f64 {
+    samples.sort_by(f64::total_cmp);
+    samples[((samples.len() - 1) as f64 * part) as usize]
+}
+
+fn time<T>(keys: &[u64], mut read: impl FnMut(u64) -> T) -> f64 {
+    let start = Instant::now();
+    keys.iter()
+        .for_each(|key| drop(black_box(read(black_box(*key)))));
+    start.elapsed().as_nanos() as f64 / keys.len() as f64
+}
+
+/// How many keys there are, and how many reads of them make a round.
+#[derive(Clone, Copy)]
+struct Load {
+    keys: u64,
+    reads: usize,
+}
+
+fn compare<A, B>(
+    row: &str,
+    load: Load,
+    mut ours: impl FnMut(u64) -> A,
+    mut raw: impl FnMut(u64) -> B,
+) {
+    let mut random = fastrand::Rng::with_seed(1);
+    let (mut our_times, mut raw_times, mut ratios) = (Vec::new(), Vec::new(), Vec::new());
+    for round in 0..=ROUNDS {
+        let keys: Vec<_> = (0..load.reads).map(|_| random.u64(..load.keys)).collect();
+        let (our_time, raw_time) = if round % 2 == 0 {
+            (time(&keys, &mut ours), time(&keys, &mut raw))
+        } else {
+            let raw_time = time(&keys, &mut raw);
+            (time(&keys, &mut ours), raw_time)
+        };
+        // The first round only warms up.
+        if round > 0 {
+            our_times.push(our_time);
+            raw_times.push(raw_time);
+            ratios.push(our_time / raw_time);
+        }
+    }
+    let [ours, raw, ratio] = [our_times, raw_times, ratios].map(|mut all| quantile(&mut all, 0.5));
+    println!("{row:<52} {ours:>9.1} ns {raw:>9.1} ns {ratio:>6.2}x");
+}
+
+fn filled(
+    memory: CacheBuilder<u64, String>,
+    tier: impl Tier,
+    keys: u64,
+) -> TieredCache<u64, String> {
+    let cache = memory.tier(tier).build().unwrap();
+    (0..keys).for_each(|key| cache.put(key, value(key)).unwrap());
+    cache.flush().unwrap();
+    cache
+}
+
+fn memory() {
+    let (load, folder) = (
+        Load {
+            keys: 10_000,
+            reads: 500_000,
+        },
+        tempfile::tempdir().unwrap(),
+    );
+    let builder = || CacheBuilder::new().maximum_size(load.keys);
+    let plain = builder().build();
+    let tiered = builder()
+        .tier(DiskTier::overflow(folder.path(), "memory"))
+        .build()
+        .unwrap();
+    for key in 0..load.keys {
+        plain.put(key, key);
+        tiered.put(key, key).unwrap();
+    }
+    compare(
+        "memory hit with a tier / plain hit",
+        load,
+        |key| tiered.get_if_present(&key).unwrap(),
+        |key| plain.get_if_present(&key).unwrap(),
+    );
+}
+
+fn disk() {
+    const TABLE: TableDefinition<&[u8], &[u8]> = TableDefinition::new("raw");
+    let (load, folder) = (
+        Load {
+            keys: 50_000,
+            reads: 20_000,
+        },
+        tempfile::tempdir().unwrap(),
+    );
+    let database = Database::create(folder.path().join("raw")).unwrap();
+    let transaction = database.begin_write().unwrap();
+    let mut table = transaction.open_table(TABLE).unwrap();
+    for key in 0..load.keys {
+        table.insert(&*encode(&key), &*encode(&value(key))).unwrap();
+    }
+    drop(table);
+    transaction.commit().unwrap();
+    let raw = |key: u64| {
+        let table = database.begin_read().unwrap().open_table(TABLE).unwrap();
+        decode(table.get(&*encode(&key)).unwrap().unwrap().value())
+    };
+
+    let small = || CacheBuilder::new().maximum_size(SMALL);
+    for (row, tier) in [
+        (
+            "disk hit, persistent / redb read",
+            DiskTier::persistent(folder.path(), "kept"),
+        ),
+        (
+            "disk hit, overflow / redb read",
+            DiskTier::overflow(folder.path(), "overflow"),
+        ),
+    ] {
+        let cache = filled(small(), tier, load.keys);
+        compare(row, load, |key| cache.get_if_present(&key).unwrap(), raw);
+    }
+    let mut tier = DiskTier::persistent(folder.path(), "kept");
+    tier.open(TierContext::default()).unwrap();
+    let alone = |key: u64| decode(&tier.get(&encode(&key)).unwrap().unwrap().value);
+    compare("the disk tier's read alone / redb read", load, alone, raw);
+}
+
+struct Server {
+    process: Child,
+    url: String,
+    _folder: tempfile::TempDir,
+}
+
+impl Server {
+    fn start() -> Self {
+        let port = TcpListener::bind("127.0.0.1:0")
+            .unwrap()
+            .local_addr()
+            .unwrap()
+            .port();
+        let folder = tempfile::tempdir().unwrap();
+        let process = Command::new("redis-server")
+            .args([
+                "--bind",
+                "127.0.0.1",
+                "--port",
+                &port.to_string(),
+                "--save",
+                "",
+            ])
+            .current_dir(&folder)
+            .stdout(Stdio::null())
+            .spawn()
+            .expect("this benchmark needs redis-server on the PATH");
+        let mut server = Self {
+            process,
+            url: format!("redis://127.0.0.1:{port}"),
+            _folder: folder,
+        };
+        while server.connect().is_err() {
+            assert!(
+                server.process.try_wait().unwrap().is_none(),
+                "redis-server ended"
+            );
+            thread::sleep(Duration::from_millis(10));
+        }
+        server
+    }
+
+    fn connect(&self) -> redis::RedisResult<redis::Connection> {
+        redis::Client::open(&*self.url)?.get_connection()
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = self.process.kill();
+        let _ = self.process.wait();
+    }
+}
+
+fn redis() {
+    let (load, server) = (
+        Load {
+            keys: 10_000,
+            reads: 1_000,
+        },
+        Server::start(),
+    );
+    let mut connection = server.connect().unwrap();
+    for key in 0..load.keys {
+        redis::cmd("SET")
+            .arg(key)
+            .arg(encode(&value(key)))
+            .exec(&mut connection)
+            .unwrap();
+    }
+    let mut raw = |key: u64| {
+        decode(
+            &redis::cmd("GET")
+                .arg(key)
+                .query::<Vec<u8>>(&mut connection)
+                .unwrap(),
+        )
+    };
+    for (row, tier) in [
+        (
+            "Redis hit, near cache / GET",
+            RedisTier::new(&server.url, "near"),
+        ),
+        (
+            "Redis hit, no local copy / GET",
+            RedisTier::new(&server.url, "far").without_local_copy(),
+        ),
+    ] {
+        let memory = CacheBuilder::new()
+            .maximum_size(SMALL)
+            .expire_after_write(TEN_MINUTES);
+        let cache = filled(memory, tier, load.keys);
+        compare(
+            row,
+            load,
+            |key| cache.get_if_present(&key).unwrap(),
+            &mut raw,
+        );
+    }
+}
+
+/// From the start of one node's `invalidate` until another node's memory has dropped the key.
+fn delay() {
+    let (server, mut random) = (Server::start(), fastrand::Rng::with_seed(1));
+    let interval = Duration::from_millis(20);
+    for (row, mode, samples) in [
+        ("invalidation delay, push", Invalidation::Push, 2_000),
+        (
+            "invalidation delay, polling every 20 ms",
+            Invalidation::Poll(interval),
+            200,
+        ),
+    ] {
+        let writer = filled(
+            CacheBuilder::new(),
+            RedisTier::new(&server.url, row),
+            samples,
+        );
+        let reader = filled(
+            CacheBuilder::new(),
+            RedisTier::new(&server.url, row).invalidation(mode),
+            0,
+        );
+        let measure = |key| {
+            reader.get_if_present(&key).unwrap();
+            assert!(reader.is_in_memory(&key));
+            if mode != Invalidation::Push {
+                // Otherwise every sample would start just after a poll.
+                thread::sleep(interval.mul_f64(random.f64()));
+            }
+            let start = Instant::now();
+            writer.invalidate(&key).unwrap();
+            while reader.is_in_memory(&key) {
+                thread::yield_now();
+            }
+            start.elapsed().as_secs_f64() * 1e6
+        };
+        let mut delays: Vec<_> = (0..samples).map(measure).collect();
+        let [median, tail] = [0.5, 0.99].map(|part| quantile(&mut delays, part));
+        println!("{row:<52} median {median:.0} us, 99th percentile {tail:.0} us");
+    }
+}
+
+fn main() {
+    let wanted: Vec<_> = std::env::args()
+        .skip(1)
+        .filter(|word| !word.starts_with('-'))
+        .collect();
+    let parts: [(_, fn()); 4] = [
+        ("memory", memory),
+        ("disk", disk),
+        ("redis", redis),
+        ("delay", delay),
+    ];
+    println!(
+        "{:<52} {:>12} {:>12} {:>7}",
+        "", "ours", "baseline", "ratio"
+    );
+    for (name, run) in parts {
+        if wanted.is_empty() || wanted.iter().any(|word| word == name) {
+            run();
+        }
+    }
+}
