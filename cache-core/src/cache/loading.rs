@@ -267,8 +267,9 @@ where
                 return result;
             }
         };
-        let stopwatch = self.engine.stopwatch();
+        // The ticker, weigher and expiry hold the flight up just as the load does.
+        let stopwatch = owner.run(|| self.engine.stopwatch());
         let loaded = owner.drive(load).await;
-        land::<K, V, E, S>(flight, stopwatch, loaded)
+        owner.run(|| land::<K, V, E, S>(flight, stopwatch, loaded))
     }
 }

@@ -2,8 +2,8 @@
 //! with no lock held.
 //!
 //! While a key is claimed, its writes and loads wait, and its reads see the old value. Eviction and
-//! expiry go on. `invalidate_all` does not wait: if it removes the value that the claim has read,
-//! the claim's result is not stored either.
+//! expiry go on. `invalidate_all` does not wait: if the claim has read a value from before it,
+//! the claim's result is not stored.
 
 use std::borrow::Cow;
 use std::fmt;

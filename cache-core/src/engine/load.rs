@@ -277,17 +277,19 @@ impl<K: Key, V: Value> Flight<'_, K, V> {
 
     /// Gives `value` to those who wait, without storing it.
     pub fn share(mut self, value: &V) {
-        self.registration.withdraw(|_| ()).give(value);
+        if let Some(mut record) = self.registration.withdraw(|_| ()) {
+            record.audience.give(value);
+        }
     }
 
     /// Gives `failure` to those who wait. After a reload, the next is put off for a while.
     pub fn fail(mut self, failure: Failure) {
         let engine = self.registration.engine.clone();
         let now = engine.now();
-        let mut audience = self
-            .registration
-            .withdraw(|times| engine.rules.back_off(times, now));
-        audience.fail(failure);
+        let back_off = |times: &_| engine.rules.back_off(times, now);
+        if let Some(mut record) = self.registration.withdraw(back_off) {
+            record.audience.fail(failure);
+        }
     }
 }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::segment::revoke;
 use super::{Engine, Key, Value};
 use crate::expiry::Times;
-use crate::flight::{Audience, Kind, Ticket};
+use crate::flight::{Kind, Record, Ticket};
 use crate::hashing::KeyHash;
 
 /// A flight's record in its segment. Dropping it ends the flight with no change.
@@ -23,12 +23,13 @@ impl<K: Key, V: Value> Registration<'_, K, V> {
     }
 
     /// Ends the flight with nothing stored. If it was a reload whose entry is still there,
-    /// `reloaded` sees that entry's times. Returns those who wait.
+    /// `reloaded` sees that entry's times.
+    ///
+    /// The record is returned whole: were its key dropped here, a panic in that destructor would
+    /// leak the return value, and with it those who wait.
     #[inline(never)]
-    pub(super) fn withdraw(&mut self, reloaded: impl FnOnce(&Times)) -> Audience {
-        let Some(ticket) = self.ticket.take() else {
-            return Audience::default();
-        };
+    pub(super) fn withdraw(&mut self, reloaded: impl FnOnce(&Times)) -> Option<Record<K>> {
+        let ticket = self.ticket.take()?;
         let record = self.engine.inspect(self.segment(), |store, state| {
             let mut record = state.flights.remove(ticket);
             if let (Kind::Reload(id), false) = (record.kind, record.revoked) {
@@ -37,7 +38,7 @@ impl<K: Key, V: Value> Registration<'_, K, V> {
             revoke(&mut record, store);
             record
         });
-        record.audience
+        Some(record)
     }
 
     pub(super) fn into_owned(mut self) -> Registration<'static, K, V> {

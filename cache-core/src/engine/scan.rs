@@ -162,7 +162,15 @@ impl<K: Key, V: Value> Engine<K, V> {
                         segment.remove(id, cause);
                     }
                 }
-                ids.start < ids.end
+                let unfinished = ids.start < ids.end;
+                if !unfinished && origin == Origin::Clear {
+                    // Eviction or expiry got to their values first, and the clear must still end
+                    // what is computed from those.
+                    for claim in segment.state.flights.iter_mut() {
+                        claim.revoked |= claim.orphaned;
+                    }
+                }
+                unfinished
             });
         }
     }

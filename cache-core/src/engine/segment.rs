@@ -449,11 +449,13 @@ impl<K: Key, V: Value> Segment<'_, '_, K, V> {
             self.engine
                 .observe(self.after, self.visit, contents, ChangeKind::Removed(cause));
         }
-        if let Some(record) = self.state.flights.of_entry(entry.hash(), id) {
+        // There is at most one, unless the key's `Eq` is inconsistent.
+        while let Some(record) = self.state.flights.of_entry(entry.hash(), id) {
             match record.kind {
                 Kind::Claim(_) => {
                     // What the claim computes may derive from this value, which a clear must end.
                     record.revoked |= self.visit.origin == Origin::Clear;
+                    record.orphaned = true;
                     record.kind = Kind::Claim(Id::NONE);
                 }
                 Kind::Load | Kind::Reload(_) => revoke(record, &self.store),

@@ -22,8 +22,21 @@ pub(super) struct Incoming<K, V> {
     lifetime: Lifetime,
 }
 
-/// What the `Expiry` was told of the key's old value: its serial, or `None` if it had none.
-struct Basis(Option<u32>);
+/// What the `Expiry` is told of the key's old value: its serial and its end, if it has one.
+#[derive(Clone, Copy)]
+struct Basis(Option<(u32, Nanos)>);
+
+impl Basis {
+    #[inline]
+    fn of(times: Option<&Times>) -> Self {
+        Self(times.map(|times| (times.serial, times.expires.get())))
+    }
+
+    #[inline]
+    fn serial(self) -> Option<u32> {
+        self.0.map(|(serial, _)| serial)
+    }
+}
 
 /// Whether to store a value, and what to return.
 pub(super) enum Verdict<R> {
@@ -88,19 +101,24 @@ impl<K: Key, V: Value> Engine<K, V> {
         after: &mut Aftermath<'e, K, V>,
         mut decide: impl FnMut(&mut Segment<'_, 'e, K, V>, &Draft<K, V>, Found) -> Verdict<R>,
     ) -> R {
+        // A retry builds on what the lock showed. With a `Hash` that disagrees with `Eq`, another
+        // look without the lock could find some other entry for ever.
+        let mut corrected = None;
         loop {
             let visit = self.visit(incoming.hash, origin, after);
             let basis = if self.timed.load(Relaxed) {
-                self.set_times(incoming, visit.now)
+                self.set_times(incoming, visit.now, corrected)
             } else {
                 None
             };
             let result = self.edit(visit, after, |segment| {
                 let draft = incoming.draft.as_ref().expect("a value is stored once");
                 let found = segment.locate(draft.hash, &draft.key);
-                if let Some(Basis(told)) = basis {
+                if let Some(told) = basis {
                     let times = found.live().and_then(|id| segment.store.entry(id).times());
-                    if told != times.map(|times| times.serial) {
+                    let actual = Basis::of(times);
+                    if told.serial() != actual.serial() {
+                        corrected = Some(actual);
                         return None;
                     }
                 }
@@ -124,7 +142,12 @@ impl<K: Key, V: Value> Engine<K, V> {
 
     /// Gives `incoming` its deadlines. If they depend on the key's old value, says which that was.
     #[inline]
-    fn set_times(&self, incoming: &mut Incoming<K, V>, now: Nanos) -> Option<Basis> {
+    fn set_times(
+        &self,
+        incoming: &mut Incoming<K, V>,
+        now: Nanos,
+        known: Option<Basis>,
+    ) -> Option<Basis> {
         let draft = incoming.draft.as_mut()?;
         let lifetime = match (incoming.lifetime, self.rules.not_found) {
             (Lifetime::Default, Some((is_not_found, span))) if is_not_found(&draft.value) => {
@@ -137,23 +160,19 @@ impl<K: Key, V: Value> Engine<K, V> {
             (Lifetime::Default, None) if !self.rules.are_set() => return None,
             (Lifetime::Default, None) => (Nanos::NEVER, Limit::Rules, None),
             (Lifetime::Default, Some(expiry)) => {
-                let old = self.peek_at(incoming.hash, &draft.key, now, |entry| {
-                    entry
-                        .times()
-                        .map(|times: &Times| (times.serial, times.expires.get()))
-                });
-                let old = old.flatten();
-                let span = match old {
+                let peek = || {
+                    self.peek_at(incoming.hash, &draft.key, now, |entry| {
+                        Basis::of(entry.times())
+                    })
+                };
+                let old = known.or_else(peek).unwrap_or(Basis(None));
+                let span = match old.0 {
                     None => expiry.after_create(&draft.key, &draft.value),
                     Some((_, expires)) => {
                         expiry.after_update(&draft.key, &draft.value, expires.left_at(now))
                     }
                 };
-                (
-                    span.into(),
-                    Limit::Rules,
-                    Some(Basis(old.map(|(serial, _)| serial))),
-                )
+                (span.into(), Limit::Rules, Some(old))
             }
         };
         draft.times = Some(self.rules.times(now, span, limit, draft.hash));

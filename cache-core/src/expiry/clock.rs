@@ -83,6 +83,10 @@ impl AtomicNanos {
         Nanos(self.0.swap(Nanos::NEVER.0, AcqRel))
     }
 
+    pub(crate) fn raise_to(&self, moment: Nanos) {
+        self.0.fetch_max(moment.0, Relaxed);
+    }
+
     pub(crate) fn lower_to(&self, moment: Nanos) {
         self.0.fetch_min(moment.0, AcqRel);
     }

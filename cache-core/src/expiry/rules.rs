@@ -86,7 +86,13 @@ impl<K, V> Rules<K, V> {
     pub(crate) fn record_access(&self, times: &Times, now: Nanos) {
         let idle_until = now + self.after_access;
         if idle_until > times.idle_until.get() + self.access_slack {
-            times.idle_until.set(idle_until);
+            // A plain store is cheaper, but a reader that is descheduled just before it takes back
+            // the time that later readers gave. That will not do where the ticker is followed exactly.
+            if self.access_slack == Nanos::ZERO {
+                times.idle_until.raise_to(idle_until);
+            } else {
+                times.idle_until.set(idle_until);
+            }
         }
     }
 

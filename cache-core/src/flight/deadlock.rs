@@ -39,7 +39,8 @@ impl Owner {
     }
 
     /// A new owner, for a flight that a future or another thread ends. Run its work in
-    /// [`run`](Self::run) or [`drive`](Self::drive).
+    /// [`run`](Self::run) or [`drive`](Self::drive), up to and including the call that ends the
+    /// flight, since that runs users' code too.
     pub fn task() -> Self {
         Self::next(1)
     }
@@ -56,6 +57,13 @@ impl Owner {
         });
         let (thread, task) = known.unwrap_or_else(|_| (number(), tasks));
         Self { thread, task }
+    }
+
+    /// The owner whose work is running on this thread, in [`run`](Self::run) or [`drive`](Self::drive).
+    pub fn running() -> Option<Self> {
+        RUNNING
+            .try_with(|running| running.borrow().last().copied())
+            .ok()?
     }
 
     /// Whether this owner is waiting for some flight.

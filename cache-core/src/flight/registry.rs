@@ -25,13 +25,16 @@ pub(crate) struct Ticket {
 }
 
 pub(crate) struct Record<K> {
+    /// First, so that waiters are released before the key's destructor runs.
+    pub(crate) audience: Audience,
     key: K,
     ticket: Ticket,
     owner: Owner,
     pub(crate) kind: Kind,
     /// Its result must not be stored.
     pub(crate) revoked: bool,
-    pub(crate) audience: Audience,
+    /// It is a claim whose entry has been removed since it read the value.
+    pub(crate) orphaned: bool,
 }
 
 impl<K> Record<K> {
@@ -125,6 +128,7 @@ impl<K> Registry<K> {
             owner,
             kind,
             revoked: false,
+            orphaned: false,
             audience: Audience::default(),
         };
         match self.first {

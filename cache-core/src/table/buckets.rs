@@ -102,7 +102,14 @@ impl<T> BucketArray<T> {
 impl<T> Drop for BucketArray<T> {
     fn drop(&mut self) {
         // SAFETY: `with_capacity` leaked this box, and `self` is its only owner.
-        drop(unsafe { Box::from_raw(self.0.as_ptr()) });
+        let buckets = unsafe { Box::from_raw(self.0.as_ptr()) };
+        // This lets loom check that every reader of the array came before.
+        #[cfg(crossbeam_loom)]
+        for mut bucket in buckets {
+            bucket.control.with_mut(|_| ());
+        }
+        #[cfg(not(crossbeam_loom))]
+        drop(buckets);
     }
 }
 

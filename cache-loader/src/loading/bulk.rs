@@ -7,7 +7,7 @@ use std::collections::{HashMap, HashSet};
 use std::fmt::Debug;
 use std::sync::Arc;
 
-use cache_core::seam::{Acquired, Aftermath, Flight, Key, Lifetime, Owner, Tally, Value};
+use cache_core::seam::{Acquired, Aftermath, Flight, Key, Lifetime, Tally, Value};
 
 use super::Core;
 use super::single::{Patience, Place, Progress};
@@ -101,11 +101,11 @@ impl<K: Key + Debug, V: Value, E: Send + Sync + 'static> Core<K, V, E> {
         }
         let Some(last) = flights.last() else { return };
         let loaded = match self.runtime() {
-            None => Ok(Some(self.load_all(flights, owner).await)),
+            None => Ok(Some(owner.drive(self.load_all(flights)).await)),
             Some(runtime) => {
                 let (waiter, core) = (last.waiter(), Arc::clone(self));
                 let flights = flights.into_iter().map(Flight::into_owned).collect();
-                let task = runtime.spawn(async move { core.load_all(flights, owner).await });
+                let task = runtime.spawn(async move { owner.drive(core.load_all(flights)).await });
                 self.join(waiter, task, patience).await
             }
         };
@@ -121,11 +121,11 @@ impl<K: Key + Debug, V: Value, E: Send + Sync + 'static> Core<K, V, E> {
         }
     }
 
-    async fn load_all(&self, flights: Vec<Flight<'_, K, V>>, owner: Owner) -> Loaded<V, E> {
+    async fn load_all(&self, flights: Vec<Flight<'_, K, V>>) -> Loaded<V, E> {
         let engine = self.engine();
         let (watch, stopwatch) = (engine.watch(), engine.stopwatch());
         let keys = flights.iter().map(|flight| flight.key().clone()).collect();
-        let mut found = match owner.drive(self.source.load_all(keys)).await {
+        let mut found = match self.source.load_all(keys).await {
             Ok(found) => found,
             Err(error) => {
                 drop(stopwatch);

@@ -86,10 +86,10 @@ impl<K: Key, V: Value, E: Send + Sync + 'static> Core<K, V, E> {
     ) -> Reloading<V> {
         let (runtime, executor) = (self.runtime(), &self.options.executor);
         if runtime.is_none() && (executor.is_none() || self.source.is_async) {
-            return Reloading::Ended(self.reload(flight, old, owner).await);
+            return Reloading::Ended(owner.drive(self.reload(flight, old)).await);
         }
         let (waiter, flight, core) = (flight.waiter(), flight.into_owned(), Arc::clone(self));
-        let reload = async move { drop(core.reload(flight, old, owner).await) };
+        let reload = async move { drop(owner.drive(core.reload(flight, old)).await) };
         let job: Job = Box::new(move || match runtime {
             Some(runtime) => drop(runtime.spawn(reload)),
             None => at_once(reload),
@@ -101,9 +101,9 @@ impl<K: Key, V: Value, E: Send + Sync + 'static> Core<K, V, E> {
         Reloading::Running(waiter)
     }
 
-    async fn reload(&self, flight: Flight<'_, K, V>, old: Option<V>, owner: Owner) -> Option<V> {
+    async fn reload(&self, flight: Flight<'_, K, V>, old: Option<V>) -> Option<V> {
         let stopwatch = self.engine().stopwatch();
-        let error = match catch_panic(owner.drive(self.source.load(flight.key(), old))).await {
+        let error = match catch_panic(self.source.load(flight.key(), old)).await {
             Ok(Ok(value)) => {
                 stopwatch.succeed();
                 let store = || flight.complete(&value, Lifetime::Default);
@@ -114,7 +114,7 @@ impl<K: Key, V: Value, E: Send + Sync + 'static> Core<K, V, E> {
             Err(payload) => LoadError::panicked(panic_message(&*payload)),
         };
         drop(stopwatch);
-        owner.run(|| self.report(flight.key(), &error));
+        self.report(flight.key(), &error);
         flight.fail(error.to_failure());
         None
     }

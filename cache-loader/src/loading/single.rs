@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use cache_core::seam::{
-    Acquired, Flight, Freshness, Hit, Key, Lifetime, Outcome, Owner, Tally, Value, Waiter,
+    Acquired, Flight, Freshness, Hit, Key, Lifetime, Outcome, Tally, Value, Waiter,
 };
 
 use super::Core;
@@ -105,13 +105,13 @@ impl<K: Key, V: Value, E: Send + Sync + 'static> Core<K, V, E> {
             Acquired::Lead(flight) => flight,
         };
         match self.runtime().filter(|_| place == Place::Apart) {
-            None => Progress::Ended(self.load(flight, owner).await),
+            None => Progress::Ended(owner.drive(self.load(flight)).await),
             Some(runtime) => {
                 let (waiter, flight, core) =
                     (flight.waiter(), flight.into_owned(), Arc::clone(self));
                 Progress::Spawned(
                     waiter,
-                    runtime.spawn(async move { core.load(flight, owner).await }),
+                    runtime.spawn(async move { owner.drive(core.load(flight)).await }),
                 )
             }
         }
@@ -170,9 +170,9 @@ impl<K: Key, V: Value, E: Send + Sync + 'static> Core<K, V, E> {
         Ok(task.join().await)
     }
 
-    async fn load(&self, flight: Flight<'_, K, V>, owner: Owner) -> Result<V, LoadError<E>> {
+    async fn load(&self, flight: Flight<'_, K, V>) -> Result<V, LoadError<E>> {
         let stopwatch = self.engine().stopwatch();
-        match owner.drive(self.source.load(flight.key(), None)).await {
+        match self.source.load(flight.key(), None).await {
             Ok(value) => {
                 stopwatch.succeed();
                 flight.complete(&value, Lifetime::Default);
