@@ -22,6 +22,7 @@ mod id;
 mod memory;
 mod notification;
 mod panics;
+mod references;
 #[doc(hidden)]
 pub mod seam;
 mod spec;
@@ -36,6 +37,7 @@ pub use cache_stats::{CacheStats, RemovalCause, StatsCounter};
 pub use engine::EntryInfo;
 pub use eviction::EvictionPolicy;
 pub use expiry::Expiry;
-pub use memory::MemoryGauge;
+pub use memory::{MemoryGauge, SystemMemoryGauge};
 pub use notification::RemovalNotification;
+pub use references::{WeakKey, WeakValueCache, WeakValueCacheBuilder};
 pub use ticker::{InstantTicker, ManualTicker, SystemTicker, Ticker};

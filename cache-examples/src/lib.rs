@@ -3,3 +3,7 @@
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/eviction.md")]
 struct Eviction;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/references.md")]
+struct References;

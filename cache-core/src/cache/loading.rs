@@ -11,7 +11,7 @@ use crate::expiry::Lifetime;
 use crate::flight::{Failure, Outcome, Owner};
 
 /// What becomes of a load's error of type `E`.
-trait Errors<E> {
+pub(crate) trait Errors<E> {
     type Error;
 
     /// Ends a flight whose load failed.
@@ -22,7 +22,7 @@ trait Errors<E> {
 }
 
 /// The error stays with its caller, and a waiter tries for itself.
-struct Own;
+pub(crate) struct Own;
 
 impl<E> Errors<E> for Own {
     type Error = E;
@@ -37,7 +37,7 @@ impl<E> Errors<E> for Own {
 }
 
 /// The error goes to all who waited for one of that type.
-struct Shared;
+pub(crate) struct Shared;
 
 impl<E: Send + Sync + 'static> Errors<E> for Shared {
     type Error = Arc<E>;
@@ -73,7 +73,7 @@ fn land<K: Key, V: Value, E, S: Errors<E>>(
 }
 
 /// The result of a call whose wait ended in `outcome`, or `None` if it must look again.
-fn after_wait<V, E, S: Errors<E>>(outcome: Outcome<V>) -> Option<Result<V, S::Error>> {
+pub(crate) fn after_wait<V, E, S: Errors<E>>(outcome: Outcome<V>) -> Option<Result<V, S::Error>> {
     match outcome {
         Outcome::Value(value) => Some(Ok(value)),
         Outcome::Failed(failure) => S::adopt(failure).map(Err),

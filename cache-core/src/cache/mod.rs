@@ -15,6 +15,7 @@ use std::time::Duration;
 use cache_stats::CacheStats;
 
 pub use self::iter::Iter;
+pub(crate) use self::loading::{Errors, Own, Shared, after_wait};
 pub use self::weak::WeakCache;
 use crate::engine::{Engine, EntryInfo};
 use crate::expiry::Lifetime;

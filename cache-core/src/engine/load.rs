@@ -239,6 +239,28 @@ impl<K: Key, V: Value> Flight<'_, K, V> {
     /// drops that, since a listener may ask for any of their keys.
     #[inline]
     pub fn complete_in(self, value: &V, lifetime: Lifetime, after: &mut Aftermath<'_, K, V>) {
+        if let Some(mut record) = self.store(value, lifetime, after) {
+            record.audience.give(value);
+        }
+    }
+
+    /// Like `complete`, but those who wait are given something other than what is stored.
+    pub(crate) fn complete_giving(self, value: &V, given: &impl Value) {
+        let engine = self.registration.engine.clone();
+        let mut after = Aftermath::new(&engine);
+        if let Some(mut record) = self.store(value, Lifetime::Default, &mut after) {
+            record.audience.give(given);
+        }
+    }
+
+    /// Ends the flight, and returns its record, whose audience has not been told yet.
+    #[inline]
+    fn store(
+        self,
+        value: &V,
+        lifetime: Lifetime,
+        after: &mut Aftermath<'_, K, V>,
+    ) -> Option<Record<K>> {
         let Self {
             mut registration,
             key,
@@ -249,7 +271,7 @@ impl<K: Key, V: Value> Flight<'_, K, V> {
             ticket,
         } = &mut registration;
         let mut incoming = engine.incoming(*hash, key, value.clone(), lifetime);
-        let record = engine.offer(
+        engine.offer(
             &mut incoming,
             Origin::Load,
             after,
@@ -269,10 +291,7 @@ impl<K: Key, V: Value> Flight<'_, K, V> {
                 revoke(&mut record, &segment.store);
                 Verdict::Skip(Some(record))
             },
-        );
-        if let Some(mut record) = record {
-            record.audience.give(value);
-        }
+        )
     }
 
     /// Gives `value` to those who wait, without storing it.

@@ -114,6 +114,16 @@ pub struct Waiter<V> {
 }
 
 impl<V: Clone + 'static> Waiter<V> {
+    /// The same place, for a flight that gives a `W`. Any other value means `Retry`.
+    pub(crate) fn expecting<W>(self) -> Waiter<W> {
+        Waiter {
+            signal: Arc::clone(&self.signal),
+            leader: self.leader,
+            polled: None,
+            value: PhantomData,
+        }
+    }
+
     /// Blocks until the flight ends, or until `timeout` has passed in real time.
     pub fn wait(self, timeout: Option<Duration>) -> Outcome<V> {
         let Some(_dependence) = Dependence::of_thread(self.leader, &self.signal.over) else {

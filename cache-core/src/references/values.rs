@@ -1,0 +1,220 @@
+//! The cache of weak values: its builder, and all but its loads.
+
+use std::borrow::Borrow;
+use std::fmt;
+use std::hash::Hash;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use cache_stats::CacheStats;
+
+use crate::{BuildError, Cache, CacheBuilder, WeakCache};
+
+/// Builds a [`WeakValueCache`]. It comes from [`CacheBuilder::weak_values`].
+#[must_use = "a builder does nothing until `build` is called"]
+pub struct WeakValueCacheBuilder<K, T: ?Sized>(CacheBuilder<K, Weak<T>>);
+
+impl<K, T: ?Sized> CacheBuilder<K, Weak<T>> {
+    /// Keeps each value only while the program holds an `Arc` of it. The entry then goes, with the
+    /// cause `Collected`. Use it to share one copy of each object among its users.
+    ///
+    /// Set the other options first. A weigher, an expiry and a listener are given the `Weak<T>`,
+    /// which can be upgraded during a write.
+    ///
+    /// ```
+    /// use std::sync::Arc;
+    /// # use cache_core::{CacheBuilder, WeakValueCache};
+    ///
+    /// let fonts: WeakValueCache<String, [u8]> = CacheBuilder::new().weak_values().build();
+    /// let serif = fonts.get_or_load("serif", || Arc::from([1, 2, 3]));
+    /// assert!(Arc::ptr_eq(&serif, &fonts.get_if_present("serif").unwrap()));
+    ///
+    /// drop(serif);
+    /// assert_eq!(fonts.get_if_present("serif"), None);
+    /// ```
+    pub fn weak_values(mut self) -> WeakValueCacheBuilder<K, T> {
+        self.settings.value_is_alive = Some(|value| value.strong_count() > 0);
+        WeakValueCacheBuilder(self)
+    }
+}
+
+impl<K, T> WeakValueCacheBuilder<K, T>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    T: Send + Sync + ?Sized + 'static,
+{
+    /// Builds the cache.
+    ///
+    /// # Panics
+    /// If a setting is bad. [`try_build`](Self::try_build) returns the error instead.
+    #[must_use]
+    #[track_caller]
+    pub fn build(self) -> WeakValueCache<K, T> {
+        WeakValueCache(self.0.build())
+    }
+
+    /// Builds the cache.
+    ///
+    /// # Errors
+    /// As [`CacheBuilder::try_build`].
+    pub fn try_build(self) -> Result<WeakValueCache<K, T>, BuildError> {
+        self.0.try_build().map(WeakValueCache)
+    }
+}
+
+/// A cache that keeps each value only while the program holds an `Arc` of it, made with
+/// [`CacheBuilder::weak_values`].
+///
+/// It is a cheap handle, and each method works as its namesake on [`Cache`] does.
+pub struct WeakValueCache<K, T: ?Sized>(pub(super) Cache<K, Weak<T>>);
+
+impl<K, T> WeakValueCache<K, T>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    T: Send + Sync + ?Sized + 'static,
+{
+    /// The value of `key`, if it has one that is still held.
+    pub fn get_if_present<Q>(&self, key: &Q) -> Option<Arc<T>>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        self.0.get_if_present(key)?.upgrade()
+    }
+
+    /// Whether `key` has a value that is still held. This counts as no access.
+    #[must_use]
+    pub fn contains_key<Q>(&self, key: &Q) -> bool
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        self.0.contains_key(key)
+    }
+
+    /// Stores a value, for as long as the program holds another clone of it.
+    pub fn put(&self, key: K, value: Arc<T>) {
+        self.0.put(key, Arc::downgrade(&value));
+    }
+
+    /// Like [`put`](Self::put), and for no longer than `ttl`.
+    pub fn put_with_ttl(&self, key: K, value: Arc<T>, ttl: Duration) {
+        self.0.put_with_ttl(key, Arc::downgrade(&value), ttl);
+    }
+
+    /// Stores each pair in turn, as [`put`](Self::put) does.
+    pub fn put_all(&self, entries: impl IntoIterator<Item = (K, Arc<T>)>) {
+        for (key, value) in entries {
+            self.put(key, value);
+        }
+    }
+
+    /// Removes and returns the value of `key`.
+    pub fn remove<Q>(&self, key: &Q) -> Option<Arc<T>>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        self.0.remove(key)?.upgrade()
+    }
+
+    /// Removes the value of `key`, and voids any load of it.
+    pub fn invalidate<Q>(&self, key: &Q)
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        self.0.invalidate(key);
+    }
+
+    /// Removes every entry for which `condition` holds, and voids every load that is running.
+    pub fn invalidate_if(&self, mut condition: impl FnMut(&K, &Arc<T>) -> bool) {
+        self.0
+            .invalidate_if(|key, value| value.upgrade().is_some_and(|held| condition(key, &held)));
+    }
+
+    /// Removes every value, and voids every load that is running.
+    pub fn invalidate_all(&self) {
+        self.0.invalidate_all();
+    }
+
+    /// Does all pending maintenance, which removes and reports every entry whose value has gone.
+    pub fn clean_up(&self) {
+        self.0.clean_up();
+    }
+
+    /// The entries whose values are still held, in no particular order.
+    pub fn iter(&self) -> impl Iterator<Item = (K, Arc<T>)> {
+        let held = |(key, value): (K, Weak<T>)| Some((key, value.upgrade()?));
+        self.0.iter().filter_map(held)
+    }
+
+    /// Changes the maximum size, and evicts down to it before it returns.
+    pub fn set_maximum_size(&self, entries: u64) {
+        self.0.set_maximum_size(entries);
+    }
+
+    /// Changes the maximum weight, and evicts down to it before it returns.
+    pub fn set_maximum_weight(&self, weight: u64) {
+        self.0.set_maximum_weight(weight);
+    }
+}
+
+impl<K, T: ?Sized> WeakValueCache<K, T> {
+    /// The number of entries. Those whose values have gone count until maintenance or
+    /// [`clean_up`](Self::clean_up) has removed them.
+    #[must_use]
+    pub fn entry_count(&self) -> u64 {
+        self.0.entry_count()
+    }
+
+    /// The total weight of the entries that [`entry_count`](Self::entry_count) counts.
+    #[must_use]
+    pub fn weighted_size(&self) -> u64 {
+        self.0.weighted_size()
+    }
+
+    /// A snapshot of the statistics. All are zero unless the cache was built with `record_stats`.
+    pub fn stats(&self) -> CacheStats {
+        self.0.stats()
+    }
+
+    /// The name that the cache was built with.
+    #[must_use]
+    pub fn name(&self) -> Option<&str> {
+        self.0.name()
+    }
+
+    /// A handle that does not keep the cache alive, for a clean-up thread. It upgrades to the
+    /// underlying cache of `Weak`s.
+    #[must_use]
+    pub fn downgrade(&self) -> WeakCache<K, Weak<T>> {
+        self.0.downgrade()
+    }
+}
+
+/// The underlying cache of `Weak`s, for whatever takes any cache.
+impl<K, T: ?Sized> AsRef<Cache<K, Weak<T>>> for WeakValueCache<K, T> {
+    fn as_ref(&self) -> &Cache<K, Weak<T>> {
+        &self.0
+    }
+}
+
+impl<K, T: ?Sized> Clone for WeakValueCache<K, T> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<K, T: ?Sized> fmt::Debug for WeakValueCache<K, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("WeakValueCache").field(&self.0).finish()
+    }
+}
+
+impl<K, T: ?Sized> fmt::Debug for WeakValueCacheBuilder<K, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut tuple = f.debug_tuple("WeakValueCacheBuilder");
+        tuple.field(&self.0).finish()
+    }
+}
