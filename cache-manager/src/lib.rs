@@ -19,6 +19,10 @@
 //! | `serde` | `Deserialize` for [`ManagerConfig`] and [`CacheSettings`] |
 //! | `metrics` | `CacheManager::export_metrics` |
 //! | `disk`, `redis`, `redis-tls` | the tiers that a cache's settings can ask for |
+//! | `tiers` | a tier of your own, and `cache-tiers` as the module `tiers` |
+//! | `tokio` | `cache-loader`'s async loading caches |
+//!
+//! All of `cache-loader` is re-exported, so this is the only dependency that a program needs.
 
 #![forbid(unsafe_code)]
 
@@ -33,11 +37,10 @@ mod provider;
 mod statistics;
 mod writer;
 
-pub use cache::{ManagedCache, ManagedCacheBuilder, MutableEntry};
-pub use cache_core::{
-    BuildError, Cache, CacheBuilder, CacheStats, EvictionPolicy, Expiry, ManualTicker,
-    RemovalCause, RemovalNotification, StatsCounter, Ticker,
-};
+pub use cache::{Existing, ManagedCache, ManagedCacheBuilder, MutableEntry};
+pub use cache_loader::*;
+#[cfg(feature = "tiers")]
+pub use cache_tiers as tiers;
 #[cfg(any(feature = "toml", feature = "ehcache"))]
 pub use config::ConfigReader;
 pub use config::{

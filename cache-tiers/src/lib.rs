@@ -15,6 +15,8 @@ mod levels;
 mod locks;
 #[cfg(feature = "redis")]
 mod redis;
+#[doc(hidden)]
+pub mod seam;
 mod stats;
 mod tier;
 

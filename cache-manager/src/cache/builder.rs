@@ -1,23 +1,24 @@
 //! Joins a cache's settings with the parts that only code can give.
 
+use std::error::Error;
 use std::fmt;
 use std::hash::Hash;
-use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, Mutex, RwLock};
+use std::sync::Arc;
 
 use cache_core::CacheBuilder;
-use cache_core::seam;
-use cache_stats::StripedCounter;
+use cache_loader::{CacheLoader, Executor};
 
-use super::store::Store;
-use super::{Inner, ManagedCache};
-use crate::events::Hub;
-use crate::manager::Member;
-use crate::statistics::Statistics;
+use super::ManagedCache;
+use super::source::Source;
 use crate::writer::{AnyWriter, Erased};
 use crate::{CacheError, CacheManager, CacheSettings, CacheWriter, EntryListener, ExpiryPolicy};
 
 type Adjustment<K, V> = Box<dyn FnOnce(CacheBuilder<K, V>) -> CacheBuilder<K, V>>;
+#[cfg(feature = "tiers")]
+type Opener<K, V> = fn(
+    CacheBuilder<K, V>,
+    Box<dyn cache_tiers::Tier>,
+) -> Result<Box<dyn super::store::Tiered<K, V>>, CacheError>;
 
 /// Sets up a managed cache, from [`CacheManager::builder`].
 ///
@@ -25,12 +26,19 @@ type Adjustment<K, V> = Box<dyn FnOnce(CacheBuilder<K, V>) -> CacheBuilder<K, V>
 /// template. What is set here overrides them.
 #[must_use = "a builder does nothing until `create` is called"]
 pub struct ManagedCacheBuilder<K, V> {
-    manager: CacheManager,
-    name: String,
-    settings: CacheSettings,
-    adjustments: Vec<Adjustment<K, V>>,
-    writer: Option<Box<AnyWriter<K, V>>>,
-    listeners: Vec<EntryListener<K, V>>,
+    pub(super) manager: CacheManager,
+    pub(super) name: String,
+    pub(super) settings: CacheSettings,
+    pub(super) adjustments: Vec<Adjustment<K, V>>,
+    pub(super) writer: Option<Box<AnyWriter<K, V>>>,
+    pub(super) listeners: Vec<EntryListener<K, V>>,
+    pub(super) source: Option<Arc<Source<K, V>>>,
+    pub(super) refresh_executor: Option<Box<dyn Executor>>,
+    /// Carries the serde bounds from where they were known.
+    #[cfg(feature = "tiers")]
+    pub(super) open_tier: Option<Opener<K, V>>,
+    #[cfg(feature = "tiers")]
+    pub(super) tier: Option<Box<dyn cache_tiers::Tier>>,
 }
 
 impl<K, V> ManagedCacheBuilder<K, V>
@@ -46,6 +54,12 @@ where
             adjustments: Vec::new(),
             writer: None,
             listeners: Vec::new(),
+            source: None,
+            refresh_executor: None,
+            #[cfg(feature = "tiers")]
+            open_tier: None,
+            #[cfg(feature = "tiers")]
+            tier: None,
         }
     }
 
@@ -94,6 +108,44 @@ where
     /// ```
     pub fn expiry(mut self, policy: ExpiryPolicy) -> Self {
         self.settings.expiry = policy;
+        self
+    }
+
+    /// Makes the cache read-through: `get`, `get_all` and entry processors ask `loader` for what is
+    /// missing. It returns `None` for a key that the source does not have, which is not cached.
+    ///
+    /// ```
+    /// let numbers = cache_manager::CacheManager::new()
+    ///     .builder("numbers")
+    ///     .loader(|text: &String| text.parse::<u64>().map(Some))
+    ///     .create()?;
+    /// assert_eq!(numbers.get("42")?, Some(42));
+    /// assert!(numbers.get("many").is_err());
+    /// # Ok::<(), cache_manager::CacheError>(())
+    /// ```
+    pub fn loader(
+        mut self,
+        loader: impl CacheLoader<K, Option<V>, Error: Into<Box<dyn Error + Send + Sync>>>,
+    ) -> Self {
+        self.source = Some(Arc::new(Source::new(&self.name, loader)));
+        self
+    }
+
+    /// Runs the reloads of `refresh_after_write` on `executor`, so that the reader gets the old
+    /// value at once. Without one, the reader reloads.
+    ///
+    /// ```
+    /// # use cache_manager::{CacheManager, CacheSettings, ThreadPool};
+    /// let numbers = CacheManager::new()
+    ///     .builder("numbers")
+    ///     .settings(CacheSettings::from_spec("refreshAfterWrite=1m")?)
+    ///     .loader(|text: &String| text.parse::<u64>().map(Some))
+    ///     .refresh_executor(ThreadPool::new(1, 100)?)
+    ///     .create()?;
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn refresh_executor(mut self, executor: impl Executor) -> Self {
+        self.refresh_executor = Some(Box::new(executor));
         self
     }
 
@@ -152,84 +204,57 @@ where
     /// If a cache of this name is open, the manager is closed, or the settings cannot be used.
     pub fn create(self) -> Result<ManagedCache<K, V>, CacheError> {
         let (manager, name) = (self.manager.clone(), self.name.clone());
-        ManagedCache::of(manager.admit(&name, || self.build())?)
-    }
-
-    pub(crate) fn build(self) -> Result<Arc<dyn Member>, CacheError> {
-        let Self {
-            manager,
-            name,
-            mut settings,
-            adjustments,
-            writer,
-            listeners,
-        } = self;
-        if name.trim().is_empty() {
-            return Err(CacheError::setting(
-                &name,
-                "name",
-                "it is empty; give the cache a name",
-            ));
-        }
-        let mut builder = adjustments
-            .into_iter()
-            .fold(settings.to_builder(), |builder, adjust| adjust(builder))
-            .name(&*name);
-        if manager.is_no_op() {
-            builder = builder.maximum_size(0);
-            seam::settings(&mut builder).maximum_weight = None;
-            (settings.disk, settings.redis) = (None, None);
-        }
-        settings.read_back(&mut builder);
-
-        let statistics = switchable_statistics(&name, &mut builder);
-        if settings.record_stats {
-            statistics.enable();
-        }
-        let events = Arc::new(Hub::new());
-        for listener in listeners {
-            events.add(listener);
-        }
-        seam::settings(&mut builder).observers.push(events.clone());
-        let memory = builder.try_build().map_err(|error| CacheError::Build {
-            name: name.clone(),
-            error,
-        })?;
-        Ok(Arc::new(Inner {
-            name,
-            closed: AtomicBool::new(false),
-            store: Store {
-                memory,
-                resizable: !manager.is_no_op(),
-            },
-            writer: writer.map(|writer| RwLock::new(Some(writer))),
-            closing: Mutex::new(()),
-            gathering: Mutex::new(()),
-            events,
-            statistics,
-            settings,
-            manager: manager.registry(),
-            on_drop: Inner::release_on_drop,
-        }))
+        ManagedCache::of(manager.admit(&name, || self.assemble())?)
     }
 }
 
-/// Puts a switch in front of whatever counter the builder has.
-fn switchable_statistics<K, V>(name: &str, builder: &mut CacheBuilder<K, V>) -> Arc<Statistics> {
-    let settings = seam::settings(builder);
-    #[cfg(feature = "metrics")]
-    if std::mem::take(&mut settings.record_metrics) {
-        settings.stats = Some(Box::new(cache_stats::MetricsCounter::new(name)));
+#[cfg(feature = "tiers")]
+impl<K, V> ManagedCacheBuilder<K, V>
+where
+    K: Hash + Eq + Clone + Send + Sync + serde::Serialize + serde::de::DeserializeOwned + 'static,
+    V: Clone + Send + Sync + serde::Serialize + serde::de::DeserializeOwned + 'static,
+{
+    /// Says that keys and values go through serde, so that the settings can give the cache a tier.
+    ///
+    /// Without it, a cache whose settings ask for disk overflow uses memory alone and logs a warning,
+    /// and one whose settings ask for persistence or Redis cannot be created.
+    ///
+    /// ```
+    /// # #[cfg(feature = "disk")] {
+    /// use cache_manager::{CacheManager, CacheSettings, DiskMode, DiskSettings, ManagerConfig};
+    ///
+    /// # let folder = tempfile::tempdir()?;
+    /// let mut settings = CacheSettings::from_spec("maximumSize=100")?;
+    /// settings.disk = Some(DiskSettings::new(folder.path(), DiskMode::Persistent));
+    /// let manager = CacheManager::from_config(ManagerConfig::new().with_cache("pages", settings));
+    /// let pages = manager.cache_with::<String, String>("pages", |cache| cache.serializable())?;
+    /// # manager.close()?;
+    /// # }
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn serializable(mut self) -> Self {
+        self.open_tier = Some(super::store::open);
+        self
     }
-    #[cfg(not(feature = "metrics"))]
-    let _ = name;
-    let counter = settings
-        .stats
-        .take()
-        .unwrap_or_else(|| Box::new(StripedCounter::new()));
-    let statistics = Arc::new(Statistics::new(counter));
-    settings.stats = Some(Box::new(Arc::clone(&statistics)));
-    statistics
+
+    /// Puts `tier` below memory, in place of any that the settings ask for.
+    ///
+    /// ```
+    /// # #[cfg(feature = "disk")] {
+    /// use cache_manager::{CacheManager, tiers::DiskTier};
+    ///
+    /// # let folder = tempfile::tempdir()?;
+    /// let pages = CacheManager::new()
+    ///     .builder::<String, String>("pages")
+    ///     .tier(DiskTier::overflow(folder.path(), "pages").page_cache_bytes(4 << 20))
+    ///     .create()?;
+    /// # }
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn tier(mut self, tier: impl cache_tiers::Tier) -> Self {
+        self.tier = Some(Box::new(tier));
+        self.serializable()
+    }
 }
 
 impl<K, V> fmt::Debug for ManagedCacheBuilder<K, V> {

@@ -2,7 +2,8 @@
 
 use std::collections::hash_map::Entry;
 use std::collections::{HashMap, HashSet};
-use std::hash::Hash;
+use std::hash::{BuildHasher, Hash, RandomState};
+use std::sync::Mutex;
 
 use cache_core::seam::{Key, Value};
 
@@ -14,6 +15,14 @@ use crate::{BatchError, CacheError};
 
 /// `remove_all` holds this many keys at a time.
 const REMOVAL_BATCH: usize = 1024;
+
+/// Batches take their keys in the order of their hashes, so that no two wait for each other.
+#[derive(Default)]
+pub(super) struct Gathering {
+    order: RandomState,
+    /// Keys with equal hashes have no order, so batches that have such keys take turns.
+    ties: Mutex<()>,
+}
 
 impl<K, V> ManagedCache<K, V>
 where
@@ -31,7 +40,7 @@ where
         }
         let entries = last_of_each(entries);
         let _deferral = Deferral::new();
-        let held = inner.gather(entries.iter().map(|(key, _)| key))?;
+        let held = inner.gather(entries.iter().map(|(key, _)| key));
         let written = inner.with_batch_writer(held.len(), |writer| writer.write_all(&entries));
         commit(
             held.into_iter().zip(entries),
@@ -51,29 +60,46 @@ where
         }
         let keys = distinct(keys);
         let _deferral = Deferral::new();
-        let held = inner.gather(keys.iter())?;
+        let held = inner.gather(keys.iter());
         let deleted = inner.with_batch_writer(held.len(), |writer| writer.delete_all(&keys));
         commit(held, deleted, |held| inner.commit_delete(held))
     }
 
     /// Removes every entry, and tells the writer and the listeners of each.
     /// [`clear`](Self::clear) tells neither.
+    ///
+    /// A tier cannot list its keys, so entries that are only there are cleared untold.
     pub fn remove_all(&self) -> Result<(), CacheError> {
         let mut keys = self.iter()?.map(|(key, _)| key).peekable();
         while keys.peek().is_some() {
             self.remove_many(keys.by_ref().take(REMOVAL_BATCH))?;
         }
-        Ok(())
+        self.inner
+            .store
+            .tiered()
+            .map_or(Ok(()), |tiered| tiered.clear())
     }
 }
 
 impl<K: Key, V: Value> Inner<K, V> {
-    fn gather<'k>(
-        &self,
-        keys: impl Iterator<Item = &'k K>,
-    ) -> Result<Vec<Held<'_, K, V>>, CacheError> {
-        let _gathering = lock(&self.gathering);
-        keys.map(|key| self.store.hold(key)).collect()
+    /// Holds distinct keys, and returns them in the order given.
+    pub(super) fn gather<'k>(&self, keys: impl Iterator<Item = &'k K>) -> Vec<Held<'_, K, V>> {
+        let Gathering { order, ties } = &self.gathering;
+        let mut keys: Vec<_> = keys
+            .enumerate()
+            .map(|(index, key)| (order.hash_one(key), index, key))
+            .collect();
+        keys.sort_unstable_by_key(|&(rank, ..)| rank);
+        let _alone = keys
+            .windows(2)
+            .any(|pair| pair[0].0 == pair[1].0)
+            .then(|| lock(ties));
+        let mut held: Vec<_> = keys
+            .into_iter()
+            .map(|(_, index, key)| (index, self.store.hold(key)))
+            .collect();
+        held.sort_unstable_by_key(|&(index, _)| index);
+        held.into_iter().map(|(_, held)| held).collect()
     }
 
     fn with_batch_writer(

@@ -5,6 +5,7 @@ use std::convert::Infallible;
 use std::hash::Hash;
 
 use super::ManagedCache;
+use super::store::{self, Loaded, Tiered, Unstored};
 use crate::CacheError;
 use crate::events::Deferral;
 use cache_core::seam::{
@@ -124,6 +125,9 @@ where
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
         let _deferral = Deferral::new();
+        if let Some(tiered) = self.inner.store.tiered() {
+            return load_tiered(tiered, &key.to_owned(), load, keep);
+        }
         let (engine, mut tally) = (seam::engine(self.inner.store.memory()), Tally::default());
         loop {
             match engine.acquire(key, Owner::thread(), &mut tally) {
@@ -151,6 +155,10 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
+        if let Some(tiered) = self.inner.store.tiered() {
+            let key = key.to_owned();
+            return load_tiered_async(tiered, &key, load, keep).await;
+        }
         let (engine, owner, mut tally) = (
             seam::engine(self.inner.store.memory()),
             Owner::task(),
@@ -199,4 +207,66 @@ fn shared<V>(outcome: Outcome<V>) -> Option<V> {
             "recursive load: a load may ask for other keys, but not for its own or in a cycle"
         ),
     }
+}
+
+fn load_tiered<K: Key, V: Value, E>(
+    tiered: &dyn Tiered<K, V>,
+    key: &K,
+    load: impl FnOnce() -> Result<V, E>,
+    keep: impl FnOnce(&V) -> bool,
+) -> Result<V, E> {
+    let (mut parts, mut own_error) = (Some((load, keep)), None);
+    loop {
+        let loaded = tiered.load(key, &mut || {
+            let (load, keep) = parts.take().expect("a caller leads one flight at most");
+            judge(load(), keep, |error| own_error = Some(error))
+        });
+        if let Some(result) = own_error.take().map(Err).or_else(|| usable(loaded).map(Ok)) {
+            return result;
+        }
+    }
+}
+
+async fn load_tiered_async<K: Key, V: Value, E>(
+    tiered: &dyn Tiered<K, V>,
+    key: &K,
+    load: impl Future<Output = Result<V, E>>,
+    keep: impl FnOnce(&V) -> bool,
+) -> Result<V, E> {
+    let mut own_error = None;
+    let mut load = Some(async { judge(load.await, keep, |error| own_error = Some(error)) });
+    let loaded = loop {
+        let loaded = usable(store::load_async(tiered, key, &mut load).await);
+        if loaded.is_some() || load.is_none() {
+            break loaded;
+        }
+    };
+    drop(load);
+    loaded.ok_or_else(|| own_error.expect("a load that gives no value has failed"))
+}
+
+/// What a tiered cache, and those who wait, are told of a closure's result.
+fn judge<V, E>(
+    loaded: Result<V, E>,
+    keep: impl FnOnce(&V) -> bool,
+    fail: impl FnOnce(E),
+) -> Result<V, Unstored<V>> {
+    match loaded {
+        Ok(value) if keep(&value) => Ok(value),
+        Ok(value) => Err(Unstored::Declined(value)),
+        Err(error) => {
+            fail(error);
+            Err(Unstored::Private)
+        }
+    }
+}
+
+fn usable<V: Clone>(loaded: Loaded<V>) -> Option<V> {
+    loaded.map_or_else(
+        |unstored| match &*unstored {
+            Unstored::Declined(value) => Some(value.clone()),
+            Unstored::Absent | Unstored::Failed(_) | Unstored::Private => None,
+        },
+        Some,
+    )
 }

@@ -3,11 +3,14 @@
 //! Every operation checks `closed` first. A write that involves more than the engine (a writer, a
 //! processor, a tier) holds its key from the read to the commit; see `store`.
 
+mod assembly;
 mod builder;
 mod bulk;
 mod loading;
 mod processor;
+mod read_through;
 mod reads;
+mod source;
 mod store;
 mod writes;
 
@@ -22,9 +25,13 @@ use cache_core::seam::{Key, Value, contain};
 
 pub use self::builder::ManagedCacheBuilder;
 pub use self::processor::MutableEntry;
+pub use self::read_through::Existing;
+use self::source::ReadThrough;
 use self::store::Store;
+#[cfg(feature = "tiers")]
+pub(crate) use self::store::erase_unopened;
 use crate::events::{Deferral, EntryListener, Hub, ListenerId};
-use crate::manager::{CacheReport, Member, Registry};
+use crate::manager::{CacheReport, Member, Registry, Remains};
 use crate::statistics::{ManagedStats, Statistics};
 use crate::writer::AnyWriter;
 use crate::{CacheError, CacheSettings, locks};
@@ -58,13 +65,15 @@ struct Inner<K, V> {
     /// Makes a second `close` wait until the tier's file is free for a successor.
     closing: Mutex<()>,
     store: Store<K, V>,
+    read_through: Option<ReadThrough<K, V>>,
     /// Read-locked for each call, so that closing waits for the writes in progress.
     writer: Option<UntilClosed<Box<AnyWriter<K, V>>>>,
-    /// Held while a batch gathers its keys, so that no two batches wait for each other.
-    gathering: Mutex<()>,
+    gathering: bulk::Gathering,
     events: Arc<Hub<K, V>>,
     statistics: Arc<Statistics>,
     settings: CacheSettings,
+    /// A no-op manager's cache stays empty, whatever size it is given later.
+    keeps_nothing: bool,
     manager: Weak<Registry>,
     /// `Drop` cannot have the bounds that closing needs.
     on_drop: fn(&Self),
@@ -99,6 +108,13 @@ impl<K, V> ManagedCache<K, V> {
         self.inner.statistics.since_reset()
     }
 
+    /// What the tier has done, if the cache has one.
+    #[cfg(feature = "tiers")]
+    #[must_use]
+    pub fn tier_stats(&self) -> Option<cache_tiers::TierStats> {
+        self.inner.store.tiered().map(|tiered| tiered.stats())
+    }
+
     /// Starts counting.
     pub fn enable_stats(&self) -> Result<(), CacheError> {
         self.open().map(|inner| inner.statistics.enable())
@@ -129,21 +145,24 @@ where
     /// Changes the most entries in memory, and evicts down to that before it returns.
     pub fn set_maximum_size(&self, entries: u64) -> Result<(), CacheError> {
         let inner = self.open()?;
-        if inner.store.is_resizable() {
+        if !inner.keeps_nothing {
             inner.store.memory().set_maximum_size(entries);
+            inner.store.clean_up();
         }
         Ok(())
     }
 
     /// Changes the most weight in memory, and evicts down to that before it returns.
     pub fn set_maximum_weight(&self, weight: u64) -> Result<(), CacheError> {
-        self.open()
-            .map(|inner| inner.store.memory().set_maximum_weight(weight))
+        let store = &self.open()?.store;
+        store.memory().set_maximum_weight(weight);
+        store.clean_up();
+        Ok(())
     }
 
     /// Removes, and reports, every entry that has expired.
     pub fn clean_up(&self) -> Result<(), CacheError> {
-        self.open().map(|inner| inner.store.memory().clean_up())
+        self.open().map(|inner| inner.store.clean_up())
     }
 
     /// Adds a listener, which hears of every later change.
@@ -175,7 +194,7 @@ where
     /// # Errors
     /// If a flush fails. The cache is closed all the same.
     pub fn close(&self) -> Result<(), CacheError> {
-        let closed = self.inner.close();
+        let closed = self.inner.close(Remains::Keep);
         if let Some(manager) = self.inner.manager.upgrade() {
             manager.forget_closed(self.name());
         }
@@ -235,6 +254,9 @@ impl<K: Key, V: Value> Inner<K, V> {
                 ))))
             })
         });
+        if let Some(read_through) = &self.read_through {
+            read_through.source.close();
+        }
         self.events.close();
         written.and(self.store.close())
     }
@@ -271,7 +293,7 @@ impl<K: Key, V: Value> Member for Inner<K, V> {
             name: self.name.clone(),
             types: Some(self.types()),
             settings: self.settings(),
-            read_through: false,
+            read_through: self.read_through.is_some(),
             write_through: self.writer.is_some(),
             entry_count: self.store.memory().entry_count(),
             weighted_size: self.store.memory().weighted_size(),
@@ -283,14 +305,19 @@ impl<K: Key, V: Value> Member for Inner<K, V> {
         self.store.clear()
     }
 
-    fn close(&self) -> Result<(), CacheError> {
+    fn close(&self, remains: Remains) -> Result<(), CacheError> {
         // Listeners run after the lock is released, since one may close the cache too.
         let _deferral = Deferral::new();
         let closing = locks::lock(&self.closing);
         if self.closed.swap(true, AcqRel) {
             return Ok(());
         }
-        let released = self.release();
+        let erased = if remains == Remains::Erase {
+            self.store.tiered().map_or(Ok(()), |tiered| tiered.clear())
+        } else {
+            Ok(())
+        };
+        let released = erased.and(self.release());
         drop(closing);
         self.store.memory().invalidate_all();
         self.store.memory().clean_up();

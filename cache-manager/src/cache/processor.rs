@@ -116,7 +116,10 @@ where
         processor: impl FnOnce(&mut MutableEntry<'_, K, V>) -> Result<R, E>,
     ) -> Result<Result<R, E>, CacheError> {
         self.examine(&key, |inner, held| {
-            let load = || Ok(None);
+            let load = || match &inner.read_through {
+                Some(read_through) => inner.timed(|| read_through.source.load(&key, None)),
+                None => Ok(None),
+            };
             let mut entry = MutableEntry {
                 key: &key,
                 value: held.value.clone(),

@@ -3,7 +3,10 @@
 use std::borrow::Borrow;
 use std::hash::Hash;
 
+use cache_core::seam::{self, Key, Value};
+
 use super::ManagedCache;
+use super::store::Store;
 use crate::CacheError;
 
 impl<K, V> ManagedCache<K, V>
@@ -11,16 +14,6 @@ where
     K: Hash + Eq + Clone + Send + Sync + 'static,
     V: Clone + Send + Sync + 'static,
 {
-    /// The key's value.
-    #[inline]
-    pub fn get<Q>(&self, key: &Q) -> Result<Option<V>, CacheError>
-    where
-        K: Borrow<Q>,
-        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
-    {
-        self.get_if_present(key)
-    }
-
     /// The key's value in memory or in the tier. The loader is not asked.
     #[inline]
     pub fn get_if_present<Q>(&self, key: &Q) -> Result<Option<V>, CacheError>
@@ -28,7 +21,11 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        Ok(self.open()?.store.memory().get_if_present(key))
+        let store = &self.open()?.store;
+        Ok(match store.tiered() {
+            None => store.memory().get_if_present(key),
+            Some(tiered) => in_memory(store, key).or_else(|| tiered.get(&key.to_owned())),
+        })
     }
 
     /// [`get_if_present`](Self::get_if_present), without blocking on the tier.
@@ -37,7 +34,15 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        self.get_if_present(key)
+        let store = &self.open()?.store;
+        let Some(tiered) = store.tiered() else {
+            return Ok(store.memory().get_if_present(key));
+        };
+        if let Some(value) = in_memory(store, key) {
+            return Ok(Some(value));
+        }
+        let key = key.to_owned();
+        Ok(tiered.get_async(&key).await)
     }
 
     /// Whether the cache has the key. It loads nothing, and counts as no access.
@@ -46,7 +51,9 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        Ok(self.open()?.store.memory().contains_key(key))
+        let store = &self.open()?.store;
+        Ok(store.memory().contains_key(key)
+            || (store.tiered().is_some() && store.contains_key(&key.to_owned())))
     }
 
     /// The entries in memory, in no order. Each that is present throughout is met once. It counts
@@ -59,4 +66,15 @@ where
     pub fn entry_count(&self) -> Result<u64, CacheError> {
         Ok(self.open()?.store.memory().entry_count())
     }
+}
+
+/// Counts a hit, and leaves a miss for the tier's look-up to count.
+#[inline]
+fn in_memory<K, V, Q>(store: &Store<K, V>, key: &Q) -> Option<V>
+where
+    K: Key + Borrow<Q>,
+    V: Value,
+    Q: Hash + Eq + ?Sized,
+{
+    seam::engine(store.memory()).hit(key).map(|hit| hit.value)
 }

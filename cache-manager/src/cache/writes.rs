@@ -26,7 +26,9 @@ where
             return Ok(());
         }
         let _deferral = Deferral::new();
-        inner.write(inner.store.hold(&key)?, value).map(drop)
+        inner
+            .write(inner.store.hold_to_overwrite(&key), value)
+            .map(drop)
     }
 
     /// Stores a value, and returns the one that it replaces.
@@ -71,7 +73,7 @@ where
     {
         let (inner, _deferral) = (self.open()?, Deferral::new());
         inner
-            .delete(inner.store.hold(&key.to_owned())?)
+            .delete(inner.store.hold(&key.to_owned()))
             .map(|old| old.is_some())
     }
 
@@ -123,6 +125,11 @@ where
         &self,
         operation: impl FnOnce(&Self) -> R + Send + 'static,
     ) -> R {
+        #[cfg(feature = "tiers")]
+        if self.inner.store.tiered().is_some() {
+            let cache = self.clone();
+            return blocking::unblock(move || operation(&cache)).await;
+        }
         operation(self)
     }
 
@@ -133,7 +140,7 @@ where
         operation: impl FnOnce(&Inner<K, V>, Held<'_, K, V>) -> Result<R, CacheError>,
     ) -> Result<R, CacheError> {
         let (inner, _deferral) = (self.open()?, Deferral::new());
-        let held = inner.store.hold(key)?;
+        let held = inner.store.hold(key);
         inner.statistics.record_look_up(held.value.as_ref());
         operation(inner, held)
     }
@@ -160,7 +167,7 @@ where
 impl<K: Key, V: Value> Inner<K, V> {
     /// Whether a write concerns the engine alone.
     pub(super) fn is_plain(&self) -> bool {
-        self.writer.is_none()
+        self.writer.is_none() && self.store.tiered().is_none()
     }
 
     pub(super) fn write(&self, held: Held<'_, K, V>, value: V) -> Result<Option<V>, CacheError> {

@@ -11,13 +11,14 @@ use std::marker::PhantomData;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 
 use cache_core::seam::contain;
+use cache_loader::Executor;
 
 use crate::locks::lock;
 
 /// How far an executor may fall behind before writers deliver events themselves.
 const LONGEST_BACKLOG: u64 = 4096;
 
-pub(crate) type Spawn = Arc<dyn Fn(Box<dyn FnOnce() + Send>) + Send + Sync>;
+pub(crate) type Spawn = Arc<dyn Executor>;
 pub(crate) type Deliver<T> = Arc<dyn Fn(&T) + Send + Sync>;
 
 thread_local! {
@@ -163,7 +164,7 @@ impl<T: Send + 'static> Lane<T> {
         if !state.queue.is_empty() && !std::mem::replace(&mut state.scheduled, true) {
             drop(state);
             let job = Drain(Some(Arc::clone(self)));
-            executor(Box::new(move || job.run()));
+            executor.execute(Box::new(move || job.run()));
         }
     }
 }

@@ -8,7 +8,9 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-pub(crate) use self::hub::Hub;
+use cache_loader::Executor;
+
+pub(crate) use self::hub::{Expirations, Hub};
 pub(crate) use self::lane::{Deferral, Lane};
 use self::lane::{Deliver, Spawn};
 
@@ -75,6 +77,20 @@ impl<K: 'static, V: 'static> EntryListener<K, V> {
             listener: Arc::new(listener),
             executor: None,
         }
+    }
+
+    /// Delivers on `executor`, one event at a time. If it falls 4,096 events behind, writers deliver
+    /// events themselves until it has caught up, so none is lost and the backlog is bounded.
+    ///
+    /// ```
+    /// # use cache_manager::{EntryListener, ThreadPool};
+    /// let audit = EntryListener::<u64, String>::new(|event| println!("{event:?}"))
+    ///     .executor(ThreadPool::new(1, 100)?);
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn executor(mut self, executor: impl Executor) -> Self {
+        self.executor = Some(Arc::new(executor));
+        self
     }
 
     /// Passes on only the events that `filter` accepts. It runs where the listener does.

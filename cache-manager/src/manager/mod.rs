@@ -11,7 +11,7 @@ use std::sync::{Arc, Weak};
 use cache_core::seam::spec::closest;
 
 use self::registry::Caching;
-pub(crate) use self::registry::{Member, Registry};
+pub(crate) use self::registry::{Member, Registry, Remains};
 pub use self::report::CacheReport;
 use crate::events::Lane;
 use crate::{
@@ -134,7 +134,7 @@ impl CacheManager {
             None => self.registry.with_name(name, |open| match open {
                 Some(member) => Ok(member),
                 None if self.settings_of(name).is_none() => Err(self.unknown(name)),
-                None => self.registry.insert(set_up(self.builder(name)).build()?),
+                None => self.registry.insert(set_up(self.builder(name)).assemble()?),
             })?,
         })
     }
@@ -154,21 +154,26 @@ impl CacheManager {
         let Some(member) = self.registry.get(name)? else {
             return Ok(false);
         };
-        let closed = member.close();
+        let closed = member.close(Remains::Keep);
         self.registry.forget_closed(name);
         closed.map(|()| true)
     }
 
-    /// Clears a cache, tier included, and closes it. Returns whether it was open. The name can then
-    /// be used again, with other types too.
+    /// Closes a cache and erases its entries, those on disk or in Redis too, even if it is not open.
+    /// Returns whether it was open. The name can then be used again, with other types too.
     pub fn destroy_cache(&self, name: &str) -> Result<bool, CacheError> {
-        let Some(member) = self.registry.get(name)? else {
-            return Ok(false);
-        };
-        let cleared = member.clear();
-        let closed = member.close();
-        self.registry.forget_closed(name);
-        cleared.and(closed).map(|()| true)
+        self.registry.with_name(name, |open| {
+            let Some(member) = open else {
+                #[cfg(feature = "tiers")]
+                if let Some(settings) = self.settings_of(name) {
+                    crate::cache::erase_unopened(name, settings)?;
+                }
+                return Ok(false);
+            };
+            let closed = member.close(Remains::Erase);
+            self.registry.forget_closed(name);
+            closed.map(|()| true)
+        })
     }
 
     /// Clears every open cache. A failure is returned after the others have been cleared.

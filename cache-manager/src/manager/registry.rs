@@ -23,7 +23,14 @@ pub(crate) trait Member: Any + Send + Sync {
     fn report(&self) -> CacheReport;
     fn clear(&self) -> Result<(), CacheError>;
     /// Returns only when the cache has let go of its writer and tier, whoever closed it.
-    fn close(&self) -> Result<(), CacheError>;
+    fn close(&self, remains: Remains) -> Result<(), CacheError>;
+}
+
+/// What becomes of the entries in a closing cache's tier.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Remains {
+    Keep,
+    Erase,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -139,7 +146,7 @@ impl Registry {
         };
         let _deferral = Deferral::new();
         // Whoever closed it gets any error.
-        let _ = member.close();
+        let _ = member.close(Remains::Keep);
         let mut state = write(&self.state);
         if state
             .members
@@ -180,7 +187,7 @@ impl Registry {
         };
         let mut result = Ok(());
         for member in members {
-            result = result.and(member.close());
+            result = result.and(member.close(Remains::Keep));
             self.forget_closed(member.name());
         }
         let _deferral = Deferral::new();

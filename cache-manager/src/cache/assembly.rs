@@ -1,0 +1,193 @@
+//! Puts a managed cache together from what its builder has gathered.
+
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Mutex, RwLock};
+
+use cache_core::CacheBuilder;
+use cache_core::seam::{self, Key, Value};
+use cache_loader::{CacheBuilderExt, Job, StripedCounter};
+
+use super::Inner;
+use super::builder::ManagedCacheBuilder;
+use super::source::{Loader, ReadThrough};
+use super::store::{Store, Tiered};
+use crate::events::{Expirations, Hub};
+use crate::manager::Member;
+use crate::statistics::Statistics;
+use crate::{CacheError, DiskMode, ExpiryPolicy};
+
+type OpenTier<K, V> =
+    Box<dyn FnOnce(CacheBuilder<K, V>) -> Result<Box<dyn Tiered<K, V>>, CacheError>>;
+
+impl<K: Key, V: Value> ManagedCacheBuilder<K, V> {
+    pub(crate) fn assemble(mut self) -> Result<Arc<dyn Member>, CacheError> {
+        if self.name.trim().is_empty() {
+            return Err(CacheError::setting(
+                &self.name,
+                "name",
+                "it is empty; give the cache a name",
+            ));
+        }
+        let adjustments = std::mem::take(&mut self.adjustments).into_iter();
+        let mut builder = adjustments
+            .fold(self.settings.to_builder(), |builder, adjust| {
+                adjust(builder)
+            })
+            .name(&*self.name);
+        self.settings.read_back(&mut builder);
+        let keeps_nothing = self.manager.is_no_op();
+        let tier = if keeps_nothing {
+            None
+        } else {
+            self.choose_tier()?
+        };
+        if tier.is_none() {
+            (self.settings.disk, self.settings.redis) = (None, None);
+        }
+        if keeps_nothing {
+            builder = builder.maximum_size(0);
+        }
+
+        let Self {
+            manager,
+            name,
+            settings,
+            writer,
+            listeners,
+            source,
+            refresh_executor,
+            ..
+        } = self;
+        let statistics = switchable_statistics(&mut builder);
+        if settings.record_stats {
+            statistics.enable();
+        }
+        let events = Arc::new(Hub::new());
+        for listener in listeners {
+            events.add(listener);
+        }
+        let observers = &mut seam::settings(&mut builder).observers;
+        observers.push(match tier {
+            Some(_) => Arc::new(Expirations(Arc::clone(&events))),
+            None => Arc::clone(&events) as _,
+        });
+
+        let refused = |error| CacheError::Build {
+            name: name.clone(),
+            error,
+        };
+        let (store, in_memory) = match (tier, &source) {
+            (Some(open), _) => (Store::with_tier(open(builder)?, Arc::clone(&events)), None),
+            (None, None) => (
+                Store::in_memory(builder.try_build().map_err(refused)?),
+                None,
+            ),
+            (None, Some(source)) => {
+                let mut builder = builder.loader(Loader(Arc::clone(source)));
+                if let Some(executor) = refresh_executor {
+                    builder = builder.executor(move |job: Job| executor.execute(job));
+                }
+                let loading = builder.try_build().map_err(refused)?;
+                let memory = cache_core::Cache::clone(&loading);
+                source.memory.get_or_init(|| memory.downgrade());
+                (Store::in_memory(memory), Some(loading))
+            }
+        };
+        Ok(Arc::new(Inner {
+            name,
+            closed: AtomicBool::new(false),
+            closing: Mutex::new(()),
+            store,
+            read_through: source.map(|source| ReadThrough { source, in_memory }),
+            writer: writer.map(|writer| RwLock::new(Some(writer))),
+            gathering: Default::default(),
+            events,
+            statistics,
+            settings,
+            keeps_nothing,
+            manager: manager.registry(),
+            on_drop: Inner::release_on_drop,
+        }))
+    }
+
+    /// Overflow only adds room, so a cache can do without it. Persistence and sharing change what
+    /// the program can rely on, so without them there is no cache.
+    fn choose_tier(&mut self) -> Result<Option<OpenTier<K, V>>, CacheError> {
+        let asked = match (&self.settings.disk, &self.settings.redis) {
+            (Some(_), Some(_)) => {
+                return Err(CacheError::setting(
+                    &self.name,
+                    "redis",
+                    "a cache has one tier; remove `disk` or `redis`",
+                ));
+            }
+            (Some(disk), None) => Some((
+                "disk",
+                cfg!(feature = "disk"),
+                disk.mode == DiskMode::Overflow,
+            )),
+            (None, Some(_)) => Some(("redis", cfg!(feature = "redis"), false)),
+            (None, None) => None,
+        };
+        let tier = self.take_tier();
+        let refuse =
+            |setting, problem: &str| Err(CacheError::setting(&self.name, setting, problem));
+        match (tier, asked) {
+            (Some(_), _) if self.settings.refresh_after_write.is_some() => refuse(
+                "refresh_after_write",
+                "a cache with a tier is not refreshed; use expire_after_write",
+            ),
+            (Some(_), _) if matches!(self.settings.expiry, ExpiryPolicy::Accessed(_)) => refuse(
+                "expiry",
+                "a tier cannot follow the `accessed` policy; use `touched`",
+            ),
+            (None, Some((feature, is_compiled_in, is_dispensable))) => {
+                let problem = if is_compiled_in {
+                    "the tier stores keys and values through serde; create the cache with `.serializable()`".to_owned()
+                } else {
+                    format!(
+                        "the tier is not compiled in; turn on cache-manager's `{feature}` feature"
+                    )
+                };
+                if !is_dispensable {
+                    return refuse(feature, &problem);
+                }
+                log::warn!("cache {:?} will not overflow to disk: {problem}", self.name);
+                Ok(None)
+            }
+            (tier, _) => Ok(tier),
+        }
+    }
+
+    #[cfg(feature = "tiers")]
+    fn take_tier(&mut self) -> Option<OpenTier<K, V>> {
+        let open = self.open_tier?;
+        let tier = self
+            .tier
+            .take()
+            .inspect(|_| (self.settings.disk, self.settings.redis) = (None, None));
+        let tier = tier.or_else(|| super::store::tier_of(&self.name, &self.settings))?;
+        Some(Box::new(move |memory| open(memory, tier)))
+    }
+
+    #[cfg(not(feature = "tiers"))]
+    fn take_tier(&mut self) -> Option<OpenTier<K, V>> {
+        None
+    }
+}
+
+/// Puts a switch in front of whatever counter the builder has.
+fn switchable_statistics<K, V>(builder: &mut CacheBuilder<K, V>) -> Arc<Statistics> {
+    let settings = seam::settings(builder);
+    #[cfg(feature = "metrics")]
+    if let (true, Some(name)) = (std::mem::take(&mut settings.record_metrics), &settings.name) {
+        settings.stats = Some(Box::new(cache_loader::MetricsCounter::new(name)));
+    }
+    let counter = settings
+        .stats
+        .take()
+        .unwrap_or_else(|| Box::new(StripedCounter::new()));
+    let statistics = Arc::new(Statistics::new(counter));
+    settings.stats = Some(Box::new(Arc::clone(&statistics)));
+    statistics
+}
