@@ -1,1 +1,13 @@
-//! Model checks of the engine.
+//! Model checks of `cache-core` itself, built on loom's atomics and locks. Run `loom-tests/run`.
+//!
+//! Each model races a few calls under every schedule up to a number of preemptions, and names the
+//! exact set of outcomes. So it fails on a wrong outcome, and also if it no longer reaches its race.
+
+#![cfg(test)]
+#![forbid(unsafe_code)]
+
+#[cfg(not(crossbeam_loom))]
+compile_error!("the models need `--cfg crossbeam_loom`: run them with loom-tests/run");
+
+#[cfg(crossbeam_loom)]
+mod models;

@@ -1,0 +1,66 @@
+//! Writers in two segments against the one budget. `race` checks the totals and the bounds.
+
+use cache_core::Cache;
+
+use super::explore::{Preemptions, explore, race};
+use super::fixture::{FAR_KEY, KEY, two_segments, values};
+
+fn put(key: u8, value: u32) -> impl FnOnce(&Cache<u8, u32>) {
+    move |cache| cache.put(key, value)
+}
+
+#[test]
+fn two_puts_that_fit_evict_nothing() {
+    explore(Preemptions(3), [vec![1, 2]], || {
+        let cache = two_segments().maximum_size(2).build();
+        race(&cache, put(KEY, 1), put(FAR_KEY, 2));
+        values(&cache)
+    });
+}
+
+#[test]
+fn two_puts_into_room_for_one_leave_exactly_one() {
+    explore(Preemptions(3), [vec![1], vec![2]], || {
+        let cache = two_segments().maximum_size(1).build();
+        race(&cache, put(KEY, 1), put(FAR_KEY, 2));
+        values(&cache)
+    });
+}
+
+#[test]
+fn two_puts_into_a_full_cache_leave_it_full() {
+    explore(Preemptions(2), [1], || {
+        let cache = two_segments().maximum_size(1).build();
+        cache.put(1, 3);
+        race(&cache, put(KEY, 1), put(FAR_KEY, 2));
+        cache.entry_count()
+    });
+}
+
+#[test]
+fn two_puts_that_are_too_heavy_together_leave_exactly_one() {
+    explore(Preemptions(2), [vec![6], vec![7]], || {
+        let builder = two_segments().weigher(|_, &value| u64::from(value));
+        let cache = builder.maximum_weight(10).build();
+        race(&cache, put(KEY, 6), put(FAR_KEY, 7));
+        values(&cache)
+    });
+}
+
+#[test]
+fn a_put_obeys_a_maximum_size_that_is_being_lowered() {
+    explore(Preemptions(3), [0], || {
+        let cache = two_segments().maximum_size(1).build();
+        race(&cache, put(KEY, 1), |cache| cache.set_maximum_size(0));
+        cache.entry_count()
+    });
+}
+
+#[test]
+fn a_put_obeys_a_maximum_weight_that_is_being_set() {
+    explore(Preemptions(3), [0], || {
+        let cache = two_segments().weigher(|_, _| 6).build();
+        race(&cache, put(KEY, 1), |cache| cache.set_maximum_weight(5));
+        cache.weighted_size()
+    });
+}
