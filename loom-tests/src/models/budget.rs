@@ -2,7 +2,7 @@
 
 use cache_core::Cache;
 
-use super::explore::{Preemptions, explore, race};
+use super::explore::{explore, race};
 use super::fixture::{FAR_KEY, KEY, two_segments, values};
 
 fn put(key: u8, value: u32) -> impl FnOnce(&Cache<u8, u32>) {
@@ -11,7 +11,7 @@ fn put(key: u8, value: u32) -> impl FnOnce(&Cache<u8, u32>) {
 
 #[test]
 fn two_puts_that_fit_evict_nothing() {
-    explore(Preemptions(3), [vec![1, 2]], || {
+    explore([vec![1, 2]], || {
         let cache = two_segments().maximum_size(2).build();
         race(&cache, put(KEY, 1), put(FAR_KEY, 2));
         values(&cache)
@@ -20,7 +20,7 @@ fn two_puts_that_fit_evict_nothing() {
 
 #[test]
 fn two_puts_into_room_for_one_leave_exactly_one() {
-    explore(Preemptions(3), [vec![1], vec![2]], || {
+    explore([vec![1], vec![2]], || {
         let cache = two_segments().maximum_size(1).build();
         race(&cache, put(KEY, 1), put(FAR_KEY, 2));
         values(&cache)
@@ -29,7 +29,7 @@ fn two_puts_into_room_for_one_leave_exactly_one() {
 
 #[test]
 fn two_puts_into_a_full_cache_leave_it_full() {
-    explore(Preemptions(2), [1], || {
+    explore([1], || {
         let cache = two_segments().maximum_size(1).build();
         cache.put(1, 3);
         race(&cache, put(KEY, 1), put(FAR_KEY, 2));
@@ -39,7 +39,7 @@ fn two_puts_into_a_full_cache_leave_it_full() {
 
 #[test]
 fn two_puts_that_are_too_heavy_together_leave_exactly_one() {
-    explore(Preemptions(2), [vec![6], vec![7]], || {
+    explore([vec![6], vec![7]], || {
         let builder = two_segments().weigher(|_, &value| u64::from(value));
         let cache = builder.maximum_weight(10).build();
         race(&cache, put(KEY, 6), put(FAR_KEY, 7));
@@ -49,7 +49,7 @@ fn two_puts_that_are_too_heavy_together_leave_exactly_one() {
 
 #[test]
 fn a_put_obeys_a_maximum_size_that_is_being_lowered() {
-    explore(Preemptions(3), [0], || {
+    explore([0], || {
         let cache = two_segments().maximum_size(1).build();
         race(&cache, put(KEY, 1), |cache| cache.set_maximum_size(0));
         cache.entry_count()
@@ -58,7 +58,7 @@ fn a_put_obeys_a_maximum_size_that_is_being_lowered() {
 
 #[test]
 fn a_put_obeys_a_maximum_weight_that_is_being_set() {
-    explore(Preemptions(3), [0], || {
+    explore([0], || {
         let cache = two_segments().weigher(|_, _| 6).build();
         race(&cache, put(KEY, 1), |cache| cache.set_maximum_weight(5));
         cache.weighted_size()

@@ -2,7 +2,7 @@
 
 use cache_core::Cache;
 
-use super::explore::{Preemptions, explore, race};
+use super::explore::{explore, race};
 use super::fixture::{KEY, Removals, one_segment};
 
 fn add_ten(cache: &Cache<u8, u32>) -> Option<u32> {
@@ -12,15 +12,13 @@ fn add_ten(cache: &Cache<u8, u32>) -> Option<u32> {
 #[test]
 fn two_computes_lose_no_update() {
     let expected = [(Some(10), Some(20)), (Some(20), Some(10))];
-    explore(Preemptions(2), expected, || {
-        race(&one_segment().build(), add_ten, add_ten)
-    });
+    explore(expected, || race(&one_segment().build(), add_ten, add_ten));
 }
 
 #[test]
 fn a_put_comes_wholly_before_or_after_a_compute() {
     let expected = [(Some(10), Some(2)), (Some(12), Some(12))];
-    explore(Preemptions(2), expected, || {
+    explore(expected, || {
         let cache = one_segment().build();
         let (computed, ()) = race(&cache, add_ten, |cache| cache.put(KEY, 2));
         (computed, cache.get_if_present(&KEY))
@@ -29,7 +27,7 @@ fn a_put_comes_wholly_before_or_after_a_compute() {
 
 #[test]
 fn a_load_never_overwrites_a_compute() {
-    explore(Preemptions(2), [Some(10), Some(12)], || {
+    explore([Some(10), Some(12)], || {
         let cache = one_segment().build();
         let (computed, _) = race(&cache, add_ten, |cache| cache.get_or_load(&KEY, || 2));
         assert_eq!(cache.get_if_present(&KEY), computed);
@@ -44,7 +42,7 @@ fn nothing_computed_from_a_cleared_value_survives() {
         (None, "1 Explicit, 11 Explicit".to_owned()),
         (None, "1 Replaced, 11 Explicit".to_owned()),
     ];
-    explore(Preemptions(2), expected, || {
+    explore(expected, || {
         let (cache, removals) = Removals::of(one_segment());
         cache.put(KEY, 1);
         race(&cache, add_ten, Cache::invalidate_all);
@@ -54,7 +52,7 @@ fn nothing_computed_from_a_cleared_value_survives() {
 
 #[test]
 fn nothing_computed_from_an_evicted_value_survives_a_clear() {
-    explore(Preemptions(2), [None, Some(10)], || {
+    explore([None, Some(10)], || {
         let cache = one_segment().maximum_size(1).build();
         cache.put(KEY, 1);
         race(&cache, add_ten, |cache| {

@@ -13,8 +13,7 @@ use cache_core::seam::{Value, engine};
 use loom::sync::mpsc::channel;
 
 /// How often a schedule may switch away from a thread that could go on.
-#[derive(Clone, Copy)]
-pub struct Preemptions(pub usize);
+const PREEMPTIONS: usize = 4;
 
 /// Which call of a race starts. Loom looks for conflicts only with the latest access to an object,
 /// so one order alone misses schedules.
@@ -29,12 +28,11 @@ std::thread_local!(static STARTER: Cell<Starter> = const { Cell::new(Starter::Fi
 
 /// Checks that the schedules of `model` give all the `expected` outcomes, and no other.
 pub fn explore<R: Ord + Debug + Send + 'static>(
-    bound: Preemptions,
     expected: impl IntoIterator<Item = R>,
     model: impl Fn() -> R + Send + Sync + 'static,
 ) {
     let mut builder = loom::model::Builder::new();
-    builder.preemption_bound.get_or_insert(bound.0);
+    builder.preemption_bound.get_or_insert(PREEMPTIONS);
     builder.max_branches = 20_000;
     builder.expect_explicit_explore = true;
     let (model, seen) = (Arc::new(model), Arc::new(Mutex::new((BTreeSet::new(), 0))));

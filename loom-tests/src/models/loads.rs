@@ -10,7 +10,7 @@ use loom::sync::Arc;
 use loom::sync::atomic::AtomicU32;
 use loom::sync::atomic::Ordering::AcqRel;
 
-use super::explore::{Preemptions, explore, race};
+use super::explore::{explore, race};
 use super::fixture::{KEY, one_segment};
 
 fn empty() -> Cache<u8, u32> {
@@ -34,21 +34,17 @@ fn lead(cache: &Cache<u8, u32>) -> Flight<'_, u8, u32> {
 
 #[test]
 fn two_threads_share_one_load() {
-    explore(Preemptions(2), [(1, 1), (2, 2)], || {
-        race(&empty(), load(1), load(2))
-    });
+    explore([(1, 1), (2, 2)], || race(&empty(), load(1), load(2)));
 }
 
 #[test]
 fn a_thread_and_a_future_share_one_load() {
-    explore(Preemptions(2), [(1, 1), (2, 2)], || {
-        race(&empty(), load_async(1), load(2))
-    });
+    explore([(1, 1), (2, 2)], || race(&empty(), load_async(1), load(2)));
 }
 
 #[test]
 fn a_put_wins_against_a_load() {
-    explore(Preemptions(3), [(1, Some(2)), (2, Some(2))], || {
+    explore([(1, Some(2)), (2, Some(2))], || {
         let cache = empty();
         let (loaded, ()) = race(&cache, load(1), |cache| cache.put(KEY, 2));
         (loaded, cache.get_if_present(&KEY))
@@ -60,7 +56,7 @@ fn no_stale_value_survives(
     fill: fn(&Cache<u8, u32>, &dyn Fn() -> u32),
     invalidate: fn(&Cache<u8, u32>),
 ) {
-    explore(Preemptions(2), [None, Some(2)], move || {
+    explore([None, Some(2)], move || {
         let (cache, source) = (empty(), Arc::new(AtomicU32::new(1)));
         let read = Arc::clone(&source);
         race(
@@ -112,7 +108,7 @@ fn invalidate_all_wins_against_an_extra_key_of_a_bulk_load() {
 
 #[test]
 fn a_caller_never_joins_a_load_that_it_has_invalidated() {
-    explore(Preemptions(2), [(2, Some(2))], || {
+    explore([(2, Some(2))], || {
         let cache = empty();
         let flight = lead(&cache);
         let invalidate_and_load = |cache: &Cache<_, _>| {
@@ -127,7 +123,7 @@ fn a_caller_never_joins_a_load_that_it_has_invalidated() {
 
 #[test]
 fn a_waiter_takes_over_from_a_leader_that_fails() {
-    explore(Preemptions(2), [(2, Err(())), (2, Ok(2))], || {
+    explore([(2, Err(())), (2, Ok(2))], || {
         race(&empty(), load(2), |cache| {
             cache.try_get_or_load(&KEY, || Err(()))
         })
@@ -136,7 +132,7 @@ fn a_waiter_takes_over_from_a_leader_that_fails() {
 
 #[test]
 fn a_waiter_takes_over_from_a_leader_that_panics() {
-    explore(Preemptions(2), [(2, None), (2, Some(2))], || {
+    explore([(2, None), (2, Some(2))], || {
         race(&empty(), load(2), |cache| {
             let load = || cache.get_or_load(&KEY, || resume_unwind(Box::new(())));
             catch_unwind(AssertUnwindSafe(load)).ok()
@@ -147,7 +143,7 @@ fn a_waiter_takes_over_from_a_leader_that_panics() {
 #[test]
 fn one_who_learns_of_a_shared_failure_never_meets_it_again() {
     let (own, shared) = ((Ok(2), Ok(2)), (Err(1), Ok(3)));
-    explore(Preemptions(2), [own, shared], || {
+    explore([own, shared], || {
         let get = |cache: &Cache<u8, u32>, result: Result<u32, u8>| {
             let loaded = cache.try_get_or_load_shared(&KEY, || result);
             loaded.map_err(|error| *error)
@@ -158,7 +154,7 @@ fn one_who_learns_of_a_shared_failure_never_meets_it_again() {
 }
 
 fn takes_over_from_a_cancelled_leader(wait: fn(&Cache<u8, u32>) -> u32) {
-    explore(Preemptions(3), [(2, Some(2))], move || {
+    explore([(2, Some(2))], move || {
         let cache = empty();
         let mut leader = Box::pin(cache.get_or_load_async(&KEY, std::future::pending()));
         let mut context = Context::from_waker(Waker::noop());
@@ -180,7 +176,7 @@ fn a_future_takes_over_from_a_cancelled_leader() {
 
 #[test]
 fn the_end_of_a_load_wakes_both_its_waiters() {
-    explore(Preemptions(2), [[1, 1]], || {
+    explore([[1, 1]], || {
         let cache = empty();
         let flight = lead(&cache);
         let waiters = [flight.waiter(), flight.waiter()];

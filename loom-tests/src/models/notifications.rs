@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use cache_core::{Cache, ManualTicker};
 
-use super::explore::{Preemptions, explore, race};
+use super::explore::{explore, race};
 use super::fixture::{KEY, Removals, one_segment};
 
 type Call = fn(&Cache<u8, u32>);
@@ -12,7 +12,7 @@ type Call = fn(&Cache<u8, u32>);
 /// Races two calls on a full cache whose value 1 has this `age`, and expires at 10 seconds.
 fn reports(age: u64, first: Call, second: Call, expected: &[&str]) {
     let expected = expected.iter().map(ToString::to_string);
-    explore(Preemptions(2), expected, move || {
+    explore(expected, move || {
         let ticker = ManualTicker::new();
         let builder = one_segment().maximum_size(1).ticker(ticker.clone());
         let (cache, removals) = Removals::of(builder.expire_after_write(Duration::from_secs(10)));

@@ -7,7 +7,7 @@ use cache_core::seam::{
 };
 use cache_core::{Cache, ManualTicker};
 
-use super::explore::{Preemptions, explore, race};
+use super::explore::{explore, race};
 use super::fixture::{KEY, one_segment};
 
 /// A cache with room for one entry, whose value 1 is due for a reload.
@@ -38,7 +38,7 @@ fn reload(cache: &Cache<u8, u32>) -> bool {
 }
 
 fn wins_against_a_reload(write: fn(&Cache<u8, u32>), value: Option<u32>) {
-    explore(Preemptions(2), [(false, value), (true, value)], move || {
+    explore([(false, value), (true, value)], move || {
         let cache = due();
         let (reloaded, ()) = race(&cache, reload, write);
         (reloaded, cache.get_if_present(&KEY))
@@ -72,7 +72,7 @@ fn an_eviction_wins_against_a_reload() {
 
 #[test]
 fn two_readers_reload_a_due_value_once() {
-    explore(Preemptions(2), [(false, true), (true, false)], || {
+    explore([(false, true), (true, false)], || {
         let cache = due();
         let reloaded = race(&cache, reload, reload);
         let hit = engine(&cache).hit(&KEY).unwrap();

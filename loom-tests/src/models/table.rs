@@ -5,7 +5,7 @@
 
 use cache_core::{Cache, EvictionPolicy};
 
-use super::explore::{Preemptions, explore, race};
+use super::explore::{explore, race};
 use super::fixture::{KEY, one_segment};
 
 /// Boxed values have a destructor, so their nodes are freed and not reused.
@@ -21,21 +21,21 @@ fn read(cache: &Cache<u8, Box<u32>>) -> Option<u32> {
 
 #[test]
 fn a_read_races_the_first_insert_of_a_segment() {
-    explore(Preemptions(3), [None, Some(2)], || {
+    explore([None, Some(2)], || {
         race(&holding([], 0), read, |cache| cache.put(KEY, Box::new(2))).0
     });
 }
 
 #[test]
 fn a_read_races_an_insert_into_a_published_array() {
-    explore(Preemptions(3), [None, Some(2)], || {
+    explore([None, Some(2)], || {
         race(&holding([1], 2), read, |cache| cache.put(KEY, Box::new(2))).0
     });
 }
 
 #[test]
 fn a_read_never_misses_a_key_that_is_being_replaced() {
-    explore(Preemptions(2), [Some(1), Some(2)], || {
+    explore([Some(1), Some(2)], || {
         let cache = holding([KEY], 1);
         race(&cache, read, |cache| cache.put(KEY, Box::new(2))).0
     });
@@ -43,21 +43,21 @@ fn a_read_never_misses_a_key_that_is_being_replaced() {
 
 #[test]
 fn a_read_races_a_removal_and_the_freeing_of_its_node() {
-    explore(Preemptions(2), [None, Some(1)], || {
+    explore([None, Some(1)], || {
         race(&holding([KEY], 1), read, |cache| cache.invalidate(&KEY)).0
     });
 }
 
 #[test]
 fn a_read_never_misses_a_key_during_a_resize() {
-    explore(Preemptions(2), [Some(1)], || {
+    explore([Some(1)], || {
         race(&holding([KEY], 1), read, |cache| cache.put(1, Box::new(2))).0
     });
 }
 
 #[test]
 fn a_read_in_the_old_array_races_a_removal_from_the_new_one() {
-    explore(Preemptions(2), [None, Some(1)], || {
+    explore([None, Some(1)], || {
         let resize_and_remove = |cache: &Cache<_, _>| {
             cache.put(1, Box::new(2));
             cache.invalidate(&KEY);
@@ -68,7 +68,7 @@ fn a_read_in_the_old_array_races_a_removal_from_the_new_one() {
 
 #[test]
 fn a_read_never_takes_the_key_that_inherits_its_slot() {
-    explore(Preemptions(2), [None, Some(1)], || {
+    explore([None, Some(1)], || {
         let swap_keys = |cache: &Cache<_, _>| {
             cache.invalidate(&KEY);
             cache.put(1, Box::new(2));
@@ -79,7 +79,7 @@ fn a_read_never_takes_the_key_that_inherits_its_slot() {
 
 #[test]
 fn a_read_finds_a_key_past_a_full_bucket_while_a_neighbour_leaves() {
-    explore(Preemptions(1), [Some(1)], || {
+    explore([Some(1)], || {
         // Seven keys fill the bucket, and two pass it.
         let cache = holding((1..=8).chain([KEY]), 9);
         race(&cache, read, |cache| cache.invalidate(&8)).0
@@ -88,7 +88,7 @@ fn a_read_finds_a_key_past_a_full_bucket_while_a_neighbour_leaves() {
 
 #[test]
 fn a_read_that_reorders_races_the_eviction_of_its_entry() {
-    explore(Preemptions(2), [None, Some(1)], || {
+    explore([None, Some(1)], || {
         let builder = one_segment().eviction_policy(EvictionPolicy::Lru);
         let cache = builder.maximum_size(1).initial_capacity(1).build();
         cache.put(KEY, Box::new(1));
@@ -115,7 +115,7 @@ impl Clone for Located {
 fn a_read_races_the_reuse_of_its_allocation() {
     // In the outcomes with `true`, the fourth value took the allocation of the first.
     let expected = (1..=4).flat_map(|number| [(number, false), (number, true)]);
-    explore(Preemptions(2), expected, || {
+    explore(expected, || {
         let cache = one_segment().build();
         let put = |number| cache.put(KEY, Located { number, address: 0 });
         let read = |cache: &Cache<u8, Located>| cache.get_if_present(&KEY).unwrap();

@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use cache_core::{Cache, ManualTicker};
 
-use super::explore::{Preemptions, explore, race};
+use super::explore::{explore, race};
 use super::fixture::{FAR_KEY, KEY, Removals, Seconds, one_segment, two_segments};
 
 const SECOND: Duration = Duration::from_secs(1);
 
 #[test]
 fn a_timer_that_is_set_during_a_search_for_expired_entries_still_fires() {
-    explore(Preemptions(2), ["1 Expired, 2 Expired".to_owned()], || {
+    explore(["1 Expired, 2 Expired".to_owned()], || {
         let ticker = ManualTicker::new();
         let builder = two_segments().ticker(ticker.clone());
         let (cache, removals) = Removals::of(builder.expire_after_write(SECOND));
@@ -27,7 +27,7 @@ fn a_timer_that_is_set_during_a_search_for_expired_entries_still_fires() {
 
 #[test]
 fn the_first_two_lifetimes_in_a_cache_without_a_clock_both_hold() {
-    explore(Preemptions(2), [[None, None]], || {
+    explore([[None, None]], || {
         let ticker = ManualTicker::new();
         let cache = two_segments().ticker(ticker.clone()).build();
         let put = |key| move |cache: &Cache<u8, u32>| cache.put_with_ttl(key, 1, SECOND);
@@ -41,7 +41,7 @@ fn the_first_two_lifetimes_in_a_cache_without_a_clock_both_hold() {
 
 #[test]
 fn a_slow_read_never_takes_back_the_time_that_a_later_read_gave() {
-    explore(Preemptions(2), [Some(10 * SECOND)], || {
+    explore([Some(10 * SECOND)], || {
         let seconds = Seconds::default();
         let builder = one_segment().ticker(seconds.clone());
         let cache = builder.expire_after_access(10 * SECOND).build();
@@ -80,7 +80,7 @@ fn accruing() -> Cache<u8, u32> {
 
 #[test]
 fn the_expiry_of_the_second_of_two_puts_is_told_of_the_first() {
-    explore(Preemptions(2), [Some(3 * SECOND)], || {
+    explore([Some(3 * SECOND)], || {
         let cache = accruing();
         race(&cache, |cache| cache.put(KEY, 1), |cache| cache.put(KEY, 2));
         cache.entry_info(&KEY).unwrap().time_left()
@@ -90,7 +90,6 @@ fn the_expiry_of_the_second_of_two_puts_is_told_of_the_first() {
 #[test]
 fn the_expiry_of_a_read_never_applies_to_a_newer_value() {
     explore(
-        Preemptions(2),
         [
             (None, Some(2 * SECOND)),
             (Some(1), Some(2 * SECOND)),
