@@ -1,0 +1,68 @@
+//! The slowest puts: while a cache grows, and while all its entries expire at once.
+
+use std::thread;
+use std::time::{Duration, Instant};
+
+use cache_benches::measure::median;
+use cache_loader::{Cache, CacheBuilder};
+
+use crate::Outcome;
+use crate::peers::{MOKA, OURS, Peer, QUICK};
+
+const ENTRIES: u64 = 1_000_000;
+const RUNS: usize = 5;
+/// Longer than any of the caches takes to fill.
+const LIFETIME: Duration = Duration::from_secs(4);
+
+/// The median, the 99.9th percentile and the worst of the puts of `keys`, in microseconds.
+fn time_puts(cache: &impl Peer<u64, u64>, keys: impl Iterator<Item = u64>) -> [f64; 3] {
+    let time = |key| {
+        let start = Instant::now();
+        cache.put(key, key);
+        start.elapsed()
+    };
+    let mut times: Vec<Duration> = keys.map(time).collect();
+    times.sort_unstable();
+    let last = times.len() - 1;
+    [last / 2, last * 999 / 1000, last].map(|rank| times[rank].as_secs_f64() * 1e6)
+}
+
+fn growth<P: Peer<u64, u64>>() -> [f64; 3] {
+    time_puts(&P::new(ENTRIES), 0..ENTRIES)
+}
+
+fn mass_expiry(cache: impl Peer<u64, u64>) -> [f64; 3] {
+    (0..ENTRIES).for_each(|key| cache.put(key, key));
+    thread::sleep(LIFETIME);
+    time_puts(&cache, ENTRIES..ENTRIES + ENTRIES / 5)
+}
+
+pub fn run() -> Outcome {
+    type Case = (&'static str, &'static str, fn() -> [f64; 3]);
+    let cases: [Case; 5] = [
+        ("growth", OURS, growth::<Cache<u64, u64>>),
+        (
+            "growth",
+            QUICK,
+            growth::<quick_cache::sync::Cache<u64, u64>>,
+        ),
+        ("growth", MOKA, growth::<moka::sync::Cache<u64, u64>>),
+        ("mass expiry", OURS, || {
+            mass_expiry(CacheBuilder::new().expire_after_write(LIFETIME).build())
+        }),
+        ("mass expiry", MOKA, || {
+            mass_expiry(moka::sync::Cache::builder().time_to_live(LIFETIME).build())
+        }),
+    ];
+    let runs: Vec<_> = (0..RUNS)
+        .map(|_| cases.map(|(_, _, measure)| measure()))
+        .collect();
+    println!("One put among {ENTRIES} entries, in microseconds: medians of {RUNS} runs\n");
+    println!("| During | Cache | Median | 99.9% | Worst |\n|---|---|--:|--:|--:|");
+    for (case, (during, name, _)) in cases.iter().enumerate() {
+        let [usual, rare, worst] =
+            [0, 1, 2].map(|column| median(runs.iter().map(|run| run[case][column])));
+        println!("| {during} | {name} | {usual:.2} | {rare:.1} | {worst:.0} |");
+    }
+    Ok(())
+}
