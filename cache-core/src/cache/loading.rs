@@ -53,7 +53,7 @@ impl<E: Send + Sync + 'static> Errors<E> for Shared {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn land<K: Key, V: Value, E, S: Errors<E>>(
     flight: Flight<'_, K, V>,
     stopwatch: Stopwatch<'_>,

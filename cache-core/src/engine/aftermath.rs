@@ -102,7 +102,7 @@ impl<K: Key, V: Value> fmt::Debug for Aftermath<'_, K, V> {
 }
 
 impl<K: Key, V: Value> Engine<K, V> {
-    fn announce(
+    pub(super) fn announce(
         &self,
         Departure {
             cause,

@@ -133,7 +133,7 @@ impl Budget {
     }
 
     /// The same, among the totals that `delta` raises. Any other excess is another writer's to mend.
-    #[inline]
+    #[inline(always)]
     pub(super) fn pressure_from(&self, delta: Delta) -> Option<Pressure> {
         if delta.count > 0 && self.exceeds_count(delta) {
             Some(Pressure::Count)

@@ -6,10 +6,12 @@
 use std::borrow::{Borrow, Cow};
 use std::fmt;
 use std::hash::Hash;
+use std::mem;
 use std::sync::Arc;
 
 use super::registration::Registration;
 use super::segment::revoke;
+use super::state::State;
 use super::write::Verdict;
 use super::{Aftermath, Engine, Hit, Key, Origin, Value};
 use crate::expiry::{Freshness, Lifetime};
@@ -84,7 +86,7 @@ impl<K: Key, V: Value> Engine<K, V> {
     /// The step after [`hit`](Self::hit) found nothing, or a wait ended in `Retry`: under the lock,
     /// finds the value, or joins its flight, or starts one. It runs no listener, so the caller may
     /// lead other flights.
-    #[inline]
+    #[inline(always)]
     pub fn acquire<'a, Q>(
         self: &'a Arc<Self>,
         key: &Q,
@@ -96,8 +98,46 @@ impl<K: Key, V: Value> Engine<K, V> {
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
         let key: K = key.to_owned();
-        let (hash, now) = (self.hashing.hash(&key), self.now());
-        let mut recorded = Some(key.clone());
+        let hash = self.hashing.hash(&key);
+        let ticket = match self.register_if_idle(hash, key.clone(), owner) {
+            Ok(ticket) => ticket,
+            Err(recorded) => return self.acquire_in_full(hash, (key, recorded), owner, tally),
+        };
+        let flight = self.flight(hash, Some(ticket), key);
+        if let Some(stats) = &self.stats
+            && !mem::replace(&mut tally.missed, true)
+        {
+            stats.record_miss();
+        }
+        Acquired::Lead(flight)
+    }
+
+    /// The usual case of `acquire`: the key has no entry, not even a dead one, and no flight.
+    /// Otherwise the key is handed back.
+    #[inline(always)]
+    fn register_if_idle(&self, hash: KeyHash, key: K, owner: Owner) -> Result<Ticket, K> {
+        let mut locked = self.table.lock(self.table.segment_of(hash));
+        let (store, state) = locked.open(|| State::new(self.policy));
+        let (flights, hash) = (&mut state.flights, hash.low());
+        if store.find(hash, &key).is_none()
+            && (flights.is_empty() || flights.active(hash, &key).is_none())
+        {
+            Ok(flights.register(hash, key, Kind::Load, owner))
+        } else {
+            Err(key)
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn acquire_in_full<'a>(
+        self: &'a Arc<Self>,
+        hash: KeyHash,
+        (key, recorded): (K, K),
+        owner: Owner,
+        tally: &mut Tally,
+    ) -> Acquired<'a, K, V> {
+        let (now, mut recorded) = (self.now(), Some(recorded));
         let step = self.inspect(self.table.segment_of(hash), |store, state| {
             if let Some(id) = self.locate::<K>(store, hash.low(), &key, now).live() {
                 let entry = store.entry(id);
@@ -121,22 +161,19 @@ impl<K: Key, V: Value> Engine<K, V> {
             Step::Registered(ticket) => Acquired::Lead(self.flight(hash, ticket, key)),
             Step::Busy(waiter) => Acquired::Wait(waiter),
         };
-        if self.stats.is_some() {
-            self.count(&acquired, tally);
-        }
+        self.count(&acquired, tally);
         acquired
     }
 
-    #[inline(never)]
     fn count(&self, acquired: &Acquired<'_, K, V>, tally: &mut Tally) {
         let Some(stats) = &self.stats else { return };
-        if !std::mem::replace(&mut tally.missed, true) {
+        if !mem::replace(&mut tally.missed, true) {
             match acquired {
                 Acquired::Hit(_) => stats.record_hit(),
                 Acquired::Lead(_) | Acquired::Wait(_) => stats.record_miss(),
             }
         }
-        if matches!(acquired, Acquired::Wait(_)) && !std::mem::replace(&mut tally.waited, true) {
+        if matches!(acquired, Acquired::Wait(_)) && !mem::replace(&mut tally.waited, true) {
             stats.record_wait();
         }
     }
@@ -229,8 +266,27 @@ impl<K: Key, V: Value> Flight<'_, K, V> {
     }
 
     /// Stores `value` unless a write has overtaken the flight, and gives it to those who wait.
-    #[inline]
+    #[inline(always)]
     pub fn complete(self, value: &V, lifetime: Lifetime) {
+        let Self {
+            mut registration,
+            key,
+        } = self;
+        let Registration {
+            engine,
+            hash,
+            ticket,
+        } = &mut registration;
+        if lifetime == Lifetime::Default && engine.is_bare() {
+            engine.complete_bare(*hash, ticket, value.clone());
+        }
+        if ticket.is_some() {
+            Self { registration, key }.complete_in_full(value, lifetime);
+        }
+    }
+
+    #[inline(never)]
+    fn complete_in_full(self, value: &V, lifetime: Lifetime) {
         let engine = self.registration.engine.clone();
         self.complete_in(value, lifetime, &mut Aftermath::new(&engine));
     }

@@ -281,7 +281,7 @@ impl<K: Key, V: Value> Segment<'_, '_, K, V> {
             if to_release
                 .fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1))
                 .is_err()
-                || !self.evict(Pressure::Count, self.newcomer(), RemovalCause::Collected)
+                || !self.evict(Pressure::Count, self.newcomer, RemovalCause::Collected)
             {
                 return;
             }

@@ -8,6 +8,7 @@
 //! Lock order: `trimming`, then one segment. Never two segments.
 
 mod aftermath;
+mod bare;
 mod budget;
 mod claim;
 mod farewell;
@@ -16,9 +17,11 @@ mod maintenance;
 mod observer;
 mod read;
 mod registration;
+mod report;
 mod scan;
 mod segment;
 mod settings;
+mod state;
 mod stopwatch;
 mod validate;
 mod watch;
@@ -42,9 +45,9 @@ pub use self::observer::{Change, ChangeKind, Observer, Origin};
 pub use self::read::Hit;
 pub(crate) use self::scan::Cursor;
 pub use self::scan::EntryInfo;
-use self::segment::{State, Summary};
 use self::settings::{Listener, Weigher};
 pub use self::settings::{Settings, Unmatched};
+use self::state::{State, Summary};
 pub use self::stopwatch::Stopwatch;
 pub use self::watch::Watch;
 use self::watch::Watches;
@@ -71,6 +74,8 @@ pub struct Engine<K, V> {
     hashing: Hashing,
     /// A hit has nothing to do but count itself in its entry.
     plain_reads: AtomicBool,
+    /// Nothing is set that needs more of a write than the table and the policy. See [`bare`].
+    bare_settings: bool,
     /// Some entry may have a time limit, so operations read the clock.
     timed: AtomicBool,
     clock: Clock,
@@ -117,6 +122,11 @@ impl<K: Key, V: Value> Engine<K, V> {
         let weak = settings.key_is_alive.is_some() || settings.value_is_alive.is_some();
         let recorded = settings.stats.is_some() || settings.eviction_policy.orders_on_read();
         let engine = Self {
+            bare_settings: !weak
+                && settings.gauge.is_none()
+                && settings.weigher.is_none()
+                && settings.listener.is_none()
+                && settings.observers.is_empty(),
             table: Table::new(settings.segment_count(), Summary::new),
             budget: Budget::new(&settings),
             hashing: settings.hashing,

@@ -5,7 +5,8 @@ use std::hash::Hash;
 
 use hashbrown::Equivalent;
 
-use super::segment::{State, View, Visit};
+use super::segment::Visit;
+use super::state::{State, View};
 use super::{Aftermath, Engine, Key, Origin, Value};
 use crate::expiry::{Freshness, Limit, Nanos};
 use crate::hashing::KeyHash;
@@ -85,7 +86,7 @@ impl<K: Key, V: Value> Engine<K, V> {
         self.read_in_full(self.hashing.hash(key), key)
     }
 
-    #[inline]
+    #[inline(always)]
     fn read_plain<Q>(&self, hash: KeyHash, key: &Q) -> Option<V>
     where
         Q: Equivalent<K> + ?Sized,

@@ -11,7 +11,8 @@ use std::time::Duration;
 use cache_stats::RemovalCause;
 
 use super::maintenance::BATCH;
-use super::segment::{View, revoke};
+use super::segment::revoke;
+use super::state::View;
 use super::{Engine, Key, Origin, Value};
 use crate::eviction::Entries;
 use crate::expiry::Nanos;

@@ -5,94 +5,15 @@ use std::borrow::Borrow;
 
 use cache_stats::RemovalCause;
 
-use super::aftermath::{Aftermath, Departure};
 use super::budget::Delta;
-use super::watch::WriteLog;
-use super::{Change, ChangeKind, Engine, Key, Origin, Value};
-use crate::eviction::{Entries, EvictionPolicy, MAX_HITS, Policy, Pressure};
-use crate::expiry::{AtomicNanos, Nanos, Timers, Times};
-use crate::flight::{Kind, Record, Registry};
-use crate::id::{Column, Id};
-use crate::panics::contain;
-use crate::sync::atomic::AtomicUsize;
+use super::state::{State, View};
+use super::{Aftermath, ChangeKind, Engine, Key, Origin, Value};
+use crate::eviction::{Entries, MAX_HITS, Pressure};
+use crate::expiry::Nanos;
+use crate::flight::{Kind, Record};
+use crate::id::Id;
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::table::{Draft, Entry, Locked, Writer};
-
-/// What the engine keeps under a segment's lock.
-pub(super) struct State<K> {
-    pub(super) policy: Policy,
-    pub(super) flights: Registry<K>,
-    pub(super) timers: Timers,
-    /// Empty without a weigher.
-    pub(super) weights: Column<u64>,
-    /// The weight of the segment's entries, and of those removed since the last collection.
-    pub(super) weight: u128,
-    removed_weight: u128,
-    /// Counts timed writes, for `Times::serial`.
-    serial: u32,
-    /// Counts writes in a cache with weak references or a gauge.
-    pub(super) upkeep: u32,
-    pub(super) sweep_at: u32,
-    pub(super) write_log: WriteLog,
-}
-
-impl<K> State<K> {
-    pub(super) fn new(policy: EvictionPolicy) -> Self {
-        Self {
-            policy: Policy::new(policy),
-            flights: Registry::new(),
-            timers: Timers::new(),
-            weights: Column::default(),
-            weight: 0,
-            removed_weight: 0,
-            serial: 0,
-            upkeep: 0,
-            sweep_at: 0,
-            write_log: WriteLog::default(),
-        }
-    }
-}
-
-/// What other threads may know of a segment without its lock.
-pub(super) struct Summary {
-    pub(super) len: AtomicUsize,
-    /// When its earliest timer fires.
-    pub(super) due: AtomicNanos,
-}
-
-impl Summary {
-    pub(super) fn new() -> Self {
-        Self {
-            len: AtomicUsize::new(0),
-            due: AtomicNanos::new(Nanos::NEVER),
-        }
-    }
-}
-
-/// A segment's entries as the policy sees them.
-pub(super) struct View<'a, K, V>(pub(super) &'a Writer<'a, K, V>, pub(super) &'a Column<u64>);
-
-impl<K, V> Entries for View<'_, K, V> {
-    #[inline]
-    fn hash(&self, id: Id) -> u32 {
-        self.0.entry(id).hash()
-    }
-
-    #[inline]
-    fn hits(&self, id: Id) -> u8 {
-        self.0.entry(id).hits()
-    }
-
-    #[inline]
-    fn set_hits(&self, id: Id, hits: u8) {
-        self.0.entry(id).set_hits(hits);
-    }
-
-    #[inline]
-    fn weight(&self, id: Id) -> u64 {
-        self.1.get(id).copied().unwrap_or(1)
-    }
-}
 
 /// What a segment holds for a key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -128,7 +49,7 @@ pub(super) struct Segment<'a, 'e, K: Key, V: Value> {
     pub(super) after: &'a mut Aftermath<'e, K, V>,
     pub(super) visit: Visit,
     pub(super) delta: Delta,
-    newcomer: Option<Id>,
+    pub(super) newcomer: Option<Id>,
 }
 
 impl<K: Key, V: Value> Engine<K, V> {
@@ -220,54 +141,14 @@ impl<K: Key, V: Value> Engine<K, V> {
         })
     }
 
-    /// Whether anybody wants to hear of a removal.
-    #[inline]
-    fn reports(&self, cause: RemovalCause) -> bool {
-        self.listener.is_some() || (self.stats.is_some() && cause.was_evicted())
-    }
-
-    #[inline(never)]
-    fn report(
-        &self,
-        after: &mut Aftermath<'_, K, V>,
-        pair: (&K, &V),
-        weight: u64,
-        cause: RemovalCause,
-    ) {
-        let clone = || (pair.0.clone(), pair.1.clone());
-        let pair = self.listener.as_ref().and_then(|_| {
-            contain(
-                "the Clone of a key or value, for a removal notification,",
-                clone,
-            )
-        });
-        after.work().departures.push(Departure {
-            cause,
-            weight,
-            pair,
-        });
-    }
-
-    #[inline(never)]
-    fn observe(
-        &self,
-        after: &mut Aftermath<'_, K, V>,
-        visit: Visit,
-        (key, value, times): (&K, &V, Option<&Times>),
-        kind: ChangeKind<'_, V>,
-    ) {
-        let change = Change {
-            key,
-            value,
-            kind,
-            origin: visit.origin,
-            time_left: times.and_then(|times| times.deadline().left_at(visit.now)),
-            most_time_left: times.and_then(|times| times.expires.get().left_at(visit.now)),
-        };
-        for observer in &self.observers {
-            contain("a cache observer", || observer.changed(&change));
-        }
-        after.work().settle_observers = true;
+    /// The bound for which a write that has made `delta` must evict from its own segment of `len`
+    /// entries. One that is well below its share is spared: trimming then takes from the largest,
+    /// and so the segments stay level.
+    #[inline(always)]
+    pub(super) fn pressure_on(&self, len: usize, delta: Delta) -> Option<Pressure> {
+        let pressure = self.budget.pressure_from(delta)?;
+        let if_all_were_so = (len * self.table.segment_count()) as u64;
+        (if_all_were_so * 8 >= self.budget.count() * 7).then_some(pressure)
     }
 }
 
@@ -399,13 +280,9 @@ impl<K: Key, V: Value> Segment<'_, '_, K, V> {
         }
     }
 
-    /// Evicts here what this write has added above the bounds, unless the segment is well below its
-    /// share. Trimming then takes from the largest, and so the segments stay level.
     #[inline]
     fn make_room(&mut self) {
-        let (budget, segments) = (&self.engine.budget, self.engine.table.segment_count());
-        while let Some(pressure) = budget.pressure_from(self.delta)
-            && (self.store.len() * segments) as u64 * 8 >= budget.count() * 7
+        while let Some(pressure) = self.engine.pressure_on(self.store.len(), self.delta)
             && self.evict(pressure, self.newcomer, RemovalCause::Size)
         {}
     }
@@ -427,10 +304,6 @@ impl<K: Key, V: Value> Segment<'_, '_, K, V> {
             .cause_of_death(self.store.entry(id), self.visit.now);
         self.unlink(id, death.unwrap_or(cause));
         true
-    }
-
-    pub(super) fn newcomer(&self) -> Option<Id> {
-        self.newcomer
     }
 
     pub(super) fn remove(&mut self, id: Id, cause: RemovalCause) {
@@ -517,6 +390,7 @@ impl<K: Key, V: Value> Segment<'_, '_, K, V> {
     #[inline(never)]
     pub(super) fn collect(&mut self) -> Option<u64> {
         self.state.removed_weight = 0;
+        self.drop_idle_write_log();
         let work = self.after.work();
         let period = self.store.collect(&mut work.garbage);
         work.give_way |= self.store.is_congested();

@@ -1,7 +1,7 @@
 //! The engine's invariants, as a check for tests.
 
 use super::budget::Delta;
-use super::segment::View;
+use super::state::View;
 use super::{Engine, Key, Value};
 use crate::eviction::Entries;
 use crate::expiry::Nanos;

@@ -47,7 +47,12 @@ impl<K: Key, V: Value> Segment<'_, '_, K, V> {
     pub(super) fn note_write(&mut self, hash: u32) {
         if self.engine.watches.any_running() {
             self.log_write(hash);
-        } else if self.state.write_log.written.is_some() {
+        }
+    }
+
+    /// Frees the log if no watch needs it.
+    pub(super) fn drop_idle_write_log(&mut self) {
+        if !self.engine.watches.any_running() {
             self.state.write_log.written = None;
         }
     }

@@ -63,12 +63,7 @@ impl<K: Key, V: Value> Engine<K, V> {
                 .weigher
                 .as_ref()
                 .map_or(1, |weigher| weigher(&key, &value)),
-            draft: Some(Draft {
-                key,
-                value,
-                hash: hash.low(),
-                times: None,
-            }),
+            draft: Some(Draft::untimed(hash, key, value)),
             lifetime,
         }
     }
@@ -182,20 +177,22 @@ impl<K: Key, V: Value> Engine<K, V> {
     /// Stores a value if `decide` says so when shown the present one. `decide` runs under the lock,
     /// so it may only compare and clone.
     #[inline]
-    fn write<R>(
+    fn write<R>(&self, key: K, value: V, decide: impl Fn(Option<&V>) -> Verdict<R>) -> R {
+        let incoming = self.incoming(self.hashing.hash(&key), key, value, Lifetime::Default);
+        self.write_incoming(incoming, decide)
+    }
+
+    #[inline(always)]
+    fn write_incoming<R>(
         &self,
-        key: K,
-        value: V,
-        lifetime: Lifetime,
+        mut incoming: Incoming<K, V>,
         decide: impl Fn(Option<&V>) -> Verdict<R>,
     ) -> R {
-        let mut incoming = self.incoming(self.hashing.hash(&key), key, value, lifetime);
         loop {
-            let mut after = Aftermath::new(self);
             let attempt = self.offer(
                 &mut incoming,
                 Origin::Write,
-                &mut after,
+                &mut Aftermath::new(self),
                 |segment, draft, found| {
                     let mut flight = segment.state.flights.active(draft.hash, &draft.key);
                     if let Some(claim) =
@@ -217,7 +214,6 @@ impl<K: Key, V: Value> Engine<K, V> {
                     }
                 },
             );
-            drop(after);
             match attempt {
                 Ok(result) => return result,
                 Err(waiter) => wait_for_claim::<V>(waiter),
@@ -227,27 +223,36 @@ impl<K: Key, V: Value> Engine<K, V> {
 
     #[inline]
     pub(crate) fn put(&self, key: K, value: V, lifetime: Lifetime) {
-        self.write(key, value, lifetime, |_| Verdict::Store(()));
+        let hash = self.hashing.hash(&key);
+        if lifetime != Lifetime::Default || !self.is_bare() {
+            self.put_in_full(hash, key, value, lifetime);
+        } else if let Err((key, value)) = self.put_bare(hash, key, value) {
+            self.put_in_full(hash, key, value, lifetime);
+        }
+    }
+
+    #[inline(never)]
+    fn put_in_full(&self, hash: KeyHash, key: K, value: V, lifetime: Lifetime) {
+        let incoming = self.incoming(hash, key, value, lifetime);
+        self.write_incoming(incoming, |_| Verdict::Store(()));
     }
 
     pub(crate) fn get_and_put(&self, key: K, value: V) -> Option<V> {
-        self.write(key, value, Lifetime::Default, |old| {
-            Verdict::Store(old.cloned())
-        })
+        self.write(key, value, |old| Verdict::Store(old.cloned()))
     }
 
     pub(crate) fn put_if_absent(&self, key: K, value: V) -> Option<V> {
         if let Some(hit) = self.access(&key) {
             return Some(hit.value);
         }
-        self.write(key, value, Lifetime::Default, |old| match old {
+        self.write(key, value, |old| match old {
             None => Verdict::Store(None),
             Some(old) => Verdict::Skip(Some(old.clone())),
         })
     }
 
     pub(crate) fn replace(&self, key: K, value: V) -> Option<V> {
-        self.write(key, value, Lifetime::Default, |old| match old {
+        self.write(key, value, |old| match old {
             None => Verdict::Skip(None),
             Some(old) => Verdict::Store(Some(old.clone())),
         })
@@ -257,7 +262,7 @@ impl<K: Key, V: Value> Engine<K, V> {
     where
         V: PartialEq,
     {
-        self.write(key, value, Lifetime::Default, |old| {
+        self.write(key, value, |old| {
             if old == Some(expected) {
                 Verdict::Store(true)
             } else {

@@ -96,18 +96,33 @@ impl Policy {
     }
 
     /// Records a new key. Call it before the evictions that make room for the key.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn insert(&mut self, id: Id, entries: &impl Entries) {
         match self {
             Self::Adaptive(policy) => policy.insert(id, entries),
+            _ => self.insert_ordered(id),
+        }
+    }
+
+    #[inline(never)]
+    fn insert_ordered(&mut self, id: Id) {
+        match self {
+            Self::Adaptive(_) => {}
             Self::Lru(order) | Self::Fifo(order) => order.push(id),
             Self::Lfu(policy) => policy.insert(id),
         }
     }
 
     /// Records an overwrite, which may have changed the weight.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn update(&mut self, id: Id, old_weight: u64, entries: &impl Entries) {
+        if old_weight == 0 || !matches!(self, Self::Adaptive(_)) {
+            self.reorder(id, old_weight, entries);
+        }
+    }
+
+    #[inline(never)]
+    fn reorder(&mut self, id: Id, old_weight: u64, entries: &impl Entries) {
         // Only an entry of weight 0 can have been parked.
         let gained_weight = || old_weight == 0 && entries.weight(id) != 0;
         match self {
@@ -142,7 +157,7 @@ impl Policy {
     /// Chooses a victim and forgets it, or returns `None` if no entry qualifies.
     ///
     /// The victim is never `keep`, and under [`Pressure::Weight`] never weighs 0.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn evict(
         &mut self,
         pressure: Pressure,
@@ -150,6 +165,21 @@ impl Policy {
         entries: &impl Entries,
     ) -> Option<Id> {
         let keep = keep.unwrap_or(Id::NONE);
+        if let Self::Adaptive(policy) = self
+            && let Some(id) = policy.evict_stranger(pressure, keep, entries)
+        {
+            return Some(id);
+        }
+        self.search_and_evict(pressure, keep, entries)
+    }
+
+    #[inline(never)]
+    fn search_and_evict(
+        &mut self,
+        pressure: Pressure,
+        keep: Id,
+        entries: &impl Entries,
+    ) -> Option<Id> {
         match self {
             Self::Adaptive(policy) => policy.evict(pressure, keep, entries),
             Self::Lru(order) | Self::Fifo(order) => order.evict(pressure, keep, entries),

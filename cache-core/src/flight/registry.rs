@@ -38,6 +38,19 @@ pub(crate) struct Record<K> {
 }
 
 impl<K> Record<K> {
+    #[inline(always)]
+    fn new(key: K, ticket: Ticket, kind: Kind, owner: Owner) -> Self {
+        Self {
+            key,
+            ticket,
+            owner,
+            kind,
+            revoked: false,
+            orphaned: false,
+            audience: Audience::default(),
+        }
+    }
+
     /// Whether newcomers have to reckon with it. A claim excludes others even when it is revoked.
     fn is_active(&self) -> bool {
         !self.revoked || matches!(self.kind, Kind::Claim(_))
@@ -72,6 +85,26 @@ impl<K> Registry<K> {
     #[inline]
     pub(crate) fn len(&self) -> usize {
         usize::from(self.first.is_some()) + self.others.len()
+    }
+
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.first.is_none() && self.others.is_empty()
+    }
+
+    /// Takes out the record of a load, if that is the only flight, and nobody has revoked or joined
+    /// it. It owns a key, so drop it after the unlock.
+    #[inline(always)]
+    pub(crate) fn remove_lone_load(&mut self, ticket: Ticket) -> Option<K> {
+        let is_lone = self.others.is_empty();
+        let record = self.first.take_if(|record| {
+            is_lone
+                && record.ticket.number == ticket.number
+                && matches!(record.kind, Kind::Load)
+                && !record.revoked
+                && record.audience.is_empty()
+        })?;
+        Some(record.key)
     }
 
     #[inline]
@@ -115,31 +148,24 @@ impl<K> Registry<K> {
         self.first.iter_mut().chain(&mut self.others)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn register(&mut self, hash: u32, key: K, kind: Kind, owner: Owner) -> Ticket {
         self.issued += 1;
         let ticket = Ticket {
             hash,
             number: self.issued,
         };
-        let record = Record {
-            key,
-            ticket,
-            owner,
-            kind,
-            revoked: false,
-            orphaned: false,
-            audience: Audience::default(),
-        };
+        // Each arm builds its own record, which spares the usual one a copy.
         match self.first {
-            None => self.first = Some(record),
-            Some(_) => self.register_other(record),
+            None => self.first = Some(Record::new(key, ticket, kind, owner)),
+            Some(_) => self.register_other(key, ticket, kind, owner),
         }
         ticket
     }
 
     #[inline(never)]
-    fn register_other(&mut self, record: Record<K>) {
+    fn register_other(&mut self, key: K, ticket: Ticket, kind: Kind, owner: Owner) {
+        let record = Record::new(key, ticket, kind, owner);
         let rehash = |record: &Record<K>| widen(record.ticket.hash);
         self.others.insert_unique(rehash(&record), record, rehash);
     }

@@ -10,9 +10,11 @@
 
 use std::collections::TryReserveError;
 use std::marker::PhantomData;
+use std::num::NonZero;
 use std::ptr::{self, NonNull};
 use std::slice;
 
+use crate::id::Id;
 use crate::sync::MODEL_CHECKING;
 use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sync::atomic::{AtomicPtr, AtomicU64};
@@ -31,52 +33,134 @@ struct Bucket<T> {
     slots: [AtomicPtr<T>; SLOTS],
 }
 
-#[inline]
+impl<T> Bucket<T> {
+    #[inline(always)]
+    fn slot(&self, slots: Slots) -> &AtomicPtr<T> {
+        // SAFETY: `Slots` has bits only in its low seven bytes, so `first` is below `SLOTS`.
+        unsafe { self.slots.get_unchecked(slots.first()) }
+    }
+
+    #[inline(always)]
+    fn vacate(&self, slots: Slots) {
+        self.slot(slots).store(ptr::null_mut(), Release);
+        let control = self.control.load(Relaxed);
+        self.control
+            .store(control & !(0xFF << (8 * slots.first())), Release);
+    }
+}
+
+/// The low bits of a hash make its tag, and the high bits choose its bucket.
+#[inline(always)]
 fn tag(hash: u32) -> u64 {
-    u64::from(hash >> 25) | 0x80
+    u64::from(hash as u8 | 0x80)
 }
 
-/// A high bit for each slot that has this tag, and rarely for a neighbour that does not.
-#[inline]
-fn matches(control: u64, hash: u32) -> u64 {
+/// The slots that have this tag, and rarely a neighbour in use that does not.
+#[inline(always)]
+fn matches(control: u64, hash: u32) -> Option<Slots> {
     let difference = control ^ (tag(hash) * LOW_BITS);
-    difference.wrapping_sub(LOW_BITS) & !difference & HIGH_BITS
+    Slots::among(difference.wrapping_sub(LOW_BITS) & control)
 }
 
-/// The first slot among `bits`, which has a high bit set in at least one of its low seven bytes.
-#[inline]
-fn first_slot(bits: u64) -> usize {
-    bits.trailing_zeros() as usize / 8
+/// Some of a bucket's slots, each as the high bit of its byte in the control word. An operation
+/// on a set acts on its first slot.
+#[derive(Clone, Copy)]
+struct Slots(NonZero<u64>);
+
+impl Slots {
+    #[inline(always)]
+    fn among(bits: u64) -> Option<Self> {
+        NonZero::new(bits & HIGH_BITS).map(Self)
+    }
+
+    #[inline(always)]
+    fn first(self) -> usize {
+        self.0.trailing_zeros() as usize / 8
+    }
+
+    #[inline]
+    fn rest(self) -> Option<Self> {
+        Self::among(self.0.get() & (self.0.get() - 1))
+    }
 }
 
 /// The distance between the buckets of a probe. It is odd, so a probe can reach them all.
 #[inline]
 fn stride(hash: u32) -> usize {
-    (hash >> 24) as usize | 1
+    usize::from(hash as u8) << 1 | 1
 }
 
-/// Owns an array of buckets whose length is a power of two.
+/// The address of an array of buckets whose length is a power of two. The six low bits, which
+/// alignment leaves free, say how far to shift a hash to get its bucket. So one load gives both.
+struct Packed<T>(NonNull<Bucket<T>>);
+
+impl<T> Clone for Packed<T> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<T> Copy for Packed<T> {}
+
+impl<T> Packed<T> {
+    const SHIFT_BITS: usize = 63;
+
+    fn new(array: NonNull<[Bucket<T>]>) -> Self {
+        let shift = (u32::BITS - array.len().ilog2()) as usize;
+        Self(array.cast().map_addr(|start| start | shift))
+    }
+
+    #[inline(always)]
+    fn start(self) -> *mut Bucket<T> {
+        self.0.as_ptr().map_addr(|bits| bits & !Self::SHIFT_BITS)
+    }
+
+    /// The position at which a probe for `hash` starts. It is below the length.
+    #[inline(always)]
+    fn home(self, hash: u32) -> usize {
+        (u64::from(hash) >> (self.0.addr().get() & Self::SHIFT_BITS)) as usize
+    }
+
+    #[inline(always)]
+    fn len(self) -> usize {
+        self.home(u32::MAX) + 1
+    }
+}
+
+/// Owns an array of buckets.
 ///
 /// The holder must not drop it while a reader may still have its address.
-pub(super) struct BucketArray<T>(NonNull<[Bucket<T>]>);
+pub(super) struct BucketArray<T>(Packed<T>);
 
 // SAFETY: this is a `Box` of atomics in all but its claim to uniqueness.
 unsafe impl<T> Send for BucketArray<T> {}
+// SAFETY: as above.
+unsafe impl<T> Sync for BucketArray<T> {}
 
 impl<T> BucketArray<T> {
-    /// An array with room for `entries`.
+    /// An array of one bucket.
+    pub(super) fn smallest() -> Self {
+        Self::from(Vec::new(), 1)
+    }
+
+    /// An array with room for `entries`, or for all that a segment can hold.
     pub(super) fn with_capacity(entries: usize) -> Result<Self, TryReserveError> {
         let mut len = 1;
-        while Self::capacity_of(len) < entries {
+        while Self::capacity_of(len) < entries.min(Id::NONE.index()) {
             len *= 2;
         }
         let mut buckets = Vec::new();
         buckets.try_reserve_exact(len)?;
+        Ok(Self::from(buckets, len))
+    }
+
+    /// `len` is a power of two, below `u32::MAX`.
+    fn from(mut buckets: Vec<Bucket<T>>, len: usize) -> Self {
         buckets.resize_with(len, || Bucket {
             control: AtomicU64::new(0),
             slots: std::array::from_fn(|_| AtomicPtr::new(ptr::null_mut())),
         });
-        Ok(Self(NonNull::from(Box::leak(buckets.into_boxed_slice()))))
+        Self(Packed::new(Box::leak(buckets.into_boxed_slice()).into()))
     }
 
     /// Three quarters of the slots. Beyond that, churn makes the probes for absent keys long.
@@ -88,21 +172,22 @@ impl<T> BucketArray<T> {
         }
     }
 
+    /// How many entries it has room for.
     pub(super) fn capacity(&self) -> usize {
-        Self::capacity_of(self.0.len())
+        Self::capacity_of(self.0.len()).min(Id::NONE.index())
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn buckets(&self) -> Buckets<'_, T> {
-        // SAFETY: `self` owns the array, which is only ever shared.
-        Buckets(unsafe { self.0.as_ref() })
+        Buckets(self.0, PhantomData)
     }
 }
 
 impl<T> Drop for BucketArray<T> {
     fn drop(&mut self) {
-        // SAFETY: `with_capacity` leaked this box, and `self` is its only owner.
-        let buckets = unsafe { Box::from_raw(self.0.as_ptr()) };
+        let array = ptr::slice_from_raw_parts_mut(self.0.start(), self.0.len());
+        // SAFETY: `from` leaked this box, and `self` is its only owner.
+        let buckets = unsafe { Box::from_raw(array) };
         // This lets loom check that every reader of the array came before.
         #[cfg(crossbeam_loom)]
         for mut bucket in buckets {
@@ -113,117 +198,174 @@ impl<T> Drop for BucketArray<T> {
     }
 }
 
-/// Where readers find a segment's current array. The six low bits of the address, which alignment
-/// leaves free, hold the logarithm of the length, so that one load gives both.
-pub(super) struct Published<T>(AtomicPtr<u8>, PhantomData<fn() -> T>);
+/// Where readers find a segment's current array. It always holds a `Packed`.
+pub(super) struct Published<T>(AtomicPtr<Bucket<T>>);
 
 impl<T> Published<T> {
-    const LENGTH_BITS: usize = 63;
-
-    pub(super) fn nothing() -> Self {
-        Self(AtomicPtr::new(ptr::null_mut()), PhantomData)
+    pub(super) fn new(array: &BucketArray<T>) -> Self {
+        Self(AtomicPtr::new(array.0.0.as_ptr()))
     }
 
     pub(super) fn set(&self, array: &BucketArray<T>) {
-        let log = array.0.len().trailing_zeros() as usize;
-        let start = array.0.as_ptr().cast::<u8>();
-        self.0.store(start.map_addr(|start| start | log), Release);
+        self.0.store(array.0.0.as_ptr(), Release);
     }
 
     /// # Safety
     /// The array that is published now is not dropped during `'a`.
-    #[inline]
-    pub(super) unsafe fn get<'a>(&self) -> Option<Buckets<'a, T>> {
-        let packed = NonNull::new(self.0.load(Acquire))?.as_ptr();
-        let start = packed.map_addr(|packed| packed & !Self::LENGTH_BITS);
-        let len = 1 << (packed.addr() & Self::LENGTH_BITS);
-        // SAFETY: these are the address and length that `set` packed, and the acquiring load makes
-        // the buckets visible. The caller keeps them alive.
-        Some(Buckets(unsafe { slice::from_raw_parts(start.cast(), len) }))
+    #[inline(always)]
+    pub(super) unsafe fn get<'a>(&self) -> Buckets<'a, T> {
+        // SAFETY: only `NonNull`s are stored here. The acquiring load makes their buckets visible.
+        let packed = unsafe { NonNull::new_unchecked(self.0.load(Acquire)) };
+        Buckets(Packed(packed), PhantomData)
     }
 }
 
-/// A view of an array. The methods that change it are for the holder of the segment's lock.
-pub(super) struct Buckets<'a, T>(&'a [Bucket<T>]);
+/// A view of an array that lives for `'a`. The methods that change it are for the holder of the
+/// segment's lock.
+///
+/// Each method deals inline with the usual case, the first candidate in the first bucket, and
+/// leaves all others to a whole probe out of line.
+pub(super) struct Buckets<'a, T>(Packed<T>, PhantomData<&'a [Bucket<T>]>);
+
+/// A slot in use: how many buckets along its probe, and where in that bucket.
+struct Place {
+    steps: usize,
+    slots: Slots,
+}
 
 impl<'a, T> Buckets<'a, T> {
-    #[inline]
-    fn at(&self, position: usize) -> &'a Bucket<T> {
-        // SAFETY: the length is a power of two, so the masked position is below it.
-        unsafe { self.0.get_unchecked(position & (self.0.len() - 1)) }
+    #[inline(always)]
+    fn home(&self, hash: u32) -> &'a Bucket<T> {
+        // SAFETY: the array lives for `'a` and is only ever shared. `home` is below its length.
+        unsafe { &*self.0.start().add(self.0.home(hash)) }
     }
 
-    /// Offers `accept` each pointer that may have this hash, until it takes one.
     #[inline]
-    pub(super) fn find<R>(
-        &self,
-        hash: u32,
-        mut accept: impl FnMut(NonNull<T>, Place) -> Option<R>,
-    ) -> Option<R> {
-        let mut position = hash as usize;
-        let mut steps = 0;
-        loop {
-            let bucket = self.at(position);
+    fn all(&self) -> &'a [Bucket<T>] {
+        // SAFETY: these are the address and length of the array, which lives for `'a` and is only
+        // ever shared.
+        unsafe { slice::from_raw_parts(self.0.start(), self.0.len()) }
+    }
+
+    #[inline]
+    fn along(&self, hash: u32, steps: usize) -> &'a Bucket<T> {
+        let (all, offset) = (self.all(), steps.wrapping_mul(stride(hash)));
+        &all[self.0.home(hash).wrapping_add(offset) & (all.len() - 1)]
+    }
+
+    /// The first pointer with this hash that `accept` takes. It may be offered one twice.
+    #[inline(always)]
+    pub(super) fn find(self, hash: u32, accept: impl Fn(NonNull<T>) -> bool) -> Option<NonNull<T>> {
+        let bucket = self.home(hash);
+        let control = bucket.control.load(Acquire);
+        match matches(control, hash) {
+            Some(slots) => {
+                if let Some(pointer) = NonNull::new(bucket.slot(slots).load(Acquire))
+                    && accept(pointer)
+                {
+                    return Some(pointer);
+                }
+            }
+            None if control < PASSED => return None,
+            None => {}
+        }
+        self.find_further(hash, accept)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn find_further(self, hash: u32, accept: impl Fn(NonNull<T>) -> bool) -> Option<NonNull<T>> {
+        self.probe(hash, accept).map(|(pointer, _)| pointer)
+    }
+
+    #[inline]
+    fn probe(&self, hash: u32, accept: impl Fn(NonNull<T>) -> bool) -> Option<(NonNull<T>, Place)> {
+        for steps in 0..self.0.len() {
+            let bucket = self.along(hash, steps);
             let control = bucket.control.load(Acquire);
             let mut candidates = matches(control, hash);
-            while candidates != 0 {
-                let slot = first_slot(candidates);
-                // SAFETY: `matches` sets bits only in the low seven bytes, so `slot < SLOTS`.
-                let pointer = unsafe { bucket.slots.get_unchecked(slot) }.load(Acquire);
-                if let Some(pointer) = NonNull::new(pointer)
-                    && let Some(found) = accept(pointer, Place { steps, slot })
+            while let Some(slots) = candidates {
+                if let Some(pointer) = NonNull::new(bucket.slot(slots).load(Acquire))
+                    && accept(pointer)
                 {
-                    return Some(found);
+                    return Some((pointer, Place { steps, slots }));
                 }
-                candidates &= candidates - 1;
+                candidates = slots.rest();
             }
-            steps += 1;
-            if control < PASSED || steps == self.0.len() {
-                return None;
+            if control < PASSED {
+                break;
             }
-            position = position.wrapping_add(stride(hash));
         }
+        None
     }
 
     /// Adds a pointer. The array must have a free slot.
-    #[inline]
-    pub(super) fn insert(&self, hash: u32, pointer: *mut T) {
-        let mut position = hash as usize;
+    #[inline(always)]
+    pub(super) fn insert(self, hash: u32, pointer: *mut T) {
+        let mut bucket = self.home(hash);
+        let mut steps = 0;
         loop {
-            let bucket = self.at(position);
             let control = bucket.control.load(Relaxed);
-            let free = !control & HIGH_BITS;
-            if free != 0 {
-                let slot = first_slot(free);
-                bucket
-                    .control
-                    .store(control | tag(hash) << (8 * slot), Release);
-                bucket.slots[slot].store(pointer, Release);
-                return;
+            if let Some(free) = Slots::among(!control) {
+                let tagged = control | tag(hash) << (8 * free.first());
+                bucket.control.store(tagged, Release);
+                return bucket.slot(free).store(pointer, Release);
             }
-            if control < PASSED_FULL {
-                bucket.control.store(control + PASSED, Release);
-            }
-            position = position.wrapping_add(stride(hash));
+            steps += 1;
+            bucket = self.pass(bucket, hash, steps);
         }
     }
 
-    /// Puts `new` in the place of `old`.
-    #[inline]
-    pub(super) fn replace(&self, hash: u32, old: *mut T, new: *mut T) {
-        let place = self.place_of(hash, old);
-        self.along(hash, place.steps).slots[place.slot].store(new, Release);
+    /// Counts an entry as having passed `full`, and returns the bucket to try next.
+    #[cold]
+    #[inline(never)]
+    fn pass(&self, full: &Bucket<T>, hash: u32, steps: usize) -> &'a Bucket<T> {
+        let control = full.control.load(Relaxed);
+        if control < PASSED_FULL {
+            full.control.store(control + PASSED, Release);
+        }
+        self.along(hash, steps)
     }
 
-    #[inline]
-    pub(super) fn remove(&self, hash: u32, pointer: *mut T) {
+    /// The bucket and slot of `pointer`, if it is the first candidate for its hash.
+    #[inline(always)]
+    fn at_home(&self, hash: u32, pointer: *mut T) -> Option<(&'a Bucket<T>, Slots)> {
+        let bucket = self.home(hash);
+        let slots = matches(bucket.control.load(Relaxed), hash)?;
+        (bucket.slot(slots).load(Relaxed) == pointer).then_some((bucket, slots))
+    }
+
+    /// Puts `new` in the place of `old`.
+    #[inline(always)]
+    pub(super) fn replace(self, hash: u32, old: *mut T, new: *mut T) {
+        let slot = match self.at_home(hash, old) {
+            Some((bucket, slots)) => bucket.slot(slots),
+            None => self.slot_of(hash, old),
+        };
+        slot.store(new, Release);
+    }
+
+    /// Panics if `pointer` is not in the array.
+    #[cold]
+    #[inline(never)]
+    pub(super) fn slot_of(self, hash: u32, pointer: *mut T) -> &'a AtomicPtr<T> {
         let place = self.place_of(hash, pointer);
-        let bucket = self.along(hash, place.steps);
-        bucket.slots[place.slot].store(ptr::null_mut(), Release);
-        let control = bucket.control.load(Relaxed);
-        bucket
-            .control
-            .store(control & !(0xFF << (8 * place.slot)), Release);
+        self.along(hash, place.steps).slot(place.slots)
+    }
+
+    #[inline(always)]
+    pub(super) fn remove(self, hash: u32, pointer: *mut T) {
+        match self.at_home(hash, pointer) {
+            Some((bucket, slots)) => bucket.vacate(slots),
+            None => self.remove_further(hash, pointer),
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn remove_further(self, hash: u32, pointer: *mut T) {
+        let place = self.place_of(hash, pointer);
+        self.along(hash, place.steps).vacate(place.slots);
         for step in 0..place.steps {
             let passed = &self.along(hash, step).control;
             let control = passed.load(Relaxed);
@@ -234,28 +376,14 @@ impl<'a, T> Buckets<'a, T> {
     }
 
     #[inline]
-    fn along(&self, hash: u32, steps: usize) -> &'a Bucket<T> {
-        self.at((hash as usize).wrapping_add(steps.wrapping_mul(stride(hash))))
-    }
-
-    #[inline]
-    pub(super) fn place_of(&self, hash: u32, pointer: *mut T) -> Place {
-        self.find(hash, |found, place| {
-            (found.as_ptr() == pointer).then_some(place)
-        })
-        .expect("a stored node is in its segment's index")
+    fn place_of(&self, hash: u32, pointer: *mut T) -> Place {
+        let found = self.probe(hash, |found| found.as_ptr() == pointer);
+        found.expect("a stored node is in its segment's index").1
     }
 
     /// The number of slots in use.
-    pub(super) fn occupied(&self) -> usize {
+    pub(super) fn occupied(self) -> usize {
         let tags = |bucket: &Bucket<T>| (bucket.control.load(Relaxed) & HIGH_BITS).count_ones();
-        self.0.iter().map(|bucket| tags(bucket) as usize).sum()
+        self.all().iter().map(|bucket| tags(bucket) as usize).sum()
     }
-}
-
-/// A slot, by its distance along a probe.
-#[derive(Clone, Copy)]
-pub(super) struct Place {
-    steps: usize,
-    slot: usize,
 }

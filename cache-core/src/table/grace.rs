@@ -25,7 +25,7 @@ loom::thread_local!(static HANDLE: LocalHandle = COLLECTOR.register());
 pub(crate) struct Pin(Guard);
 
 impl Pin {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn new() -> Self {
         Self(
             HANDLE

@@ -12,12 +12,11 @@ mod retired;
 mod store;
 
 use std::cell::Cell;
-use std::mem;
 use std::sync::TryLockError;
 
 use hashbrown::Equivalent;
 
-use self::buckets::Published;
+use self::buckets::{BucketArray, Published};
 pub(crate) use self::grace::{Pin, advance, is_pinned};
 use self::node::Node;
 pub(crate) use self::node::{Draft, Entry};
@@ -45,7 +44,11 @@ struct Segment<K, V, S, U> {
 pub(crate) struct Table<K, V, S, U> {
     /// Apart from the locks, so that writers do not take readers' cache lines away.
     published: Box<[Published<Node<K, V>>]>,
+    /// As many as `published`: a power of two, and one more than `segment_mask`.
     segments: Box<[Segment<K, V, S, U>]>,
+    segment_mask: usize,
+    /// Published for each segment until its first use, so that readers always find an array.
+    _empty: BucketArray<Node<K, V>>,
 }
 
 impl<K, V, S, U> Table<K, V, S, U> {
@@ -56,9 +59,12 @@ impl<K, V, S, U> Table<K, V, S, U> {
             contents: Mutex::new(None),
             summary: summary(),
         };
+        let empty = BucketArray::smallest();
         Self {
-            published: segments.clone().map(|_| Published::nothing()).collect(),
+            segment_mask: segments.end - 1,
+            published: segments.clone().map(|_| Published::new(&empty)).collect(),
             segments: segments.map(segment).collect(),
+            _empty: empty,
         }
     }
 
@@ -69,7 +75,7 @@ impl<K, V, S, U> Table<K, V, S, U> {
 
     #[inline]
     pub(crate) fn segment_of(&self, hash: KeyHash) -> usize {
-        hash.high() & (self.segment_count() - 1)
+        hash.high() & self.segment_mask
     }
 
     #[inline]
@@ -78,7 +84,7 @@ impl<K, V, S, U> Table<K, V, S, U> {
     }
 
     /// Looks a key up without a lock.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn find<'a, Q>(
         &'a self,
         hash: KeyHash,
@@ -88,23 +94,21 @@ impl<K, V, S, U> Table<K, V, S, U> {
     where
         Q: Equivalent<K> + ?Sized,
     {
-        // SAFETY: the segment count is a power of two, so `segment_of` is below it.
+        // SAFETY: `segment_of` is at most `segment_mask`, which is below the length.
         let published = unsafe { self.published.get_unchecked(self.segment_of(hash)) };
         // SAFETY: an array is dropped with the table, which `'a` borrows, or after a grace period
         // that begins once it is unpublished, which the pin outlasts.
-        let buckets = unsafe { published.get() }?;
-        buckets.find(hash.low(), |node, _| {
-            // SAFETY: the pointer was read, with acquire ordering, from an array that was current
-            // under the pin. So the node's grace period had not begun when the pin was made.
-            let entry = unsafe { Entry::from_ptr(node) };
-            // Comparing hashes first pays only for keys that point elsewhere.
-            let plausible = !mem::needs_drop::<K>() || entry.hash() == hash.low();
-            (plausible && key.equivalent(entry.key())).then_some(entry)
-        })
+        let buckets = unsafe { published.get() };
+        // SAFETY: the pointer was read, with acquire ordering, from an array that was current
+        // under the pin. So the node's grace period had not begun when the pin was made.
+        let entry = |node| unsafe { Entry::from_ptr(node) };
+        let low = hash.low();
+        let found = buckets.find(low, move |node| entry(node).is_for(low, key));
+        found.map(entry)
     }
 
     /// Locks a segment. Panics if this thread is already inside a lock of this table.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn lock(&self, segment: usize) -> Locked<'_, K, V, S> {
         self.refuse_reentry();
         self.locked(segment, sync::lock(&self.segments[segment].contents))
@@ -143,7 +147,7 @@ impl<K, V, S, U> Table<K, V, S, U> {
         std::ptr::from_ref(self).addr()
     }
 
-    #[inline]
+    #[inline(always)]
     fn locked<'a>(
         &'a self,
         segment: usize,
@@ -167,10 +171,13 @@ pub(crate) struct Locked<'a, K, V, S> {
 
 impl<K, V, S> Locked<'_, K, V, S> {
     /// The segment's entries and state, which `state` makes on first use.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn open(&mut self, state: impl FnOnce() -> S) -> (Writer<'_, K, V>, &mut S) {
-        let (store, state) = &mut **self.contents.get_or_insert_with(|| first_use(state));
         let published = self.published;
+        let contents = self
+            .contents
+            .get_or_insert_with(|| first_use(published, state));
+        let (store, state) = &mut **contents;
         (Writer { store, published }, state)
     }
 
@@ -182,12 +189,17 @@ impl<K, V, S> Locked<'_, K, V, S> {
 
 #[cold]
 #[inline(never)]
-fn first_use<K, V, S>(state: impl FnOnce() -> S) -> Box<(Store<K, V>, S)> {
-    Box::new((Store::new(), state()))
+fn first_use<K, V, S>(
+    published: &Published<Node<K, V>>,
+    state: impl FnOnce() -> S,
+) -> Box<(Store<K, V>, S)> {
+    // Nothing may panic between publishing the store's array and keeping the store.
+    let state = state();
+    Box::new((Store::new(published), state))
 }
 
 impl<K, V, S> Drop for Locked<'_, K, V, S> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         let _ = LOCKED_TABLE.try_with(|table| table.set(self.outer_table));
     }

@@ -7,8 +7,11 @@ use std::marker::PhantomData;
 use std::mem;
 use std::ptr::NonNull;
 
+use hashbrown::Equivalent;
+
 use crate::eviction::MAX_HITS;
 use crate::expiry::Times;
+use crate::hashing::KeyHash;
 use crate::id::Id;
 use crate::sync::Witness;
 use crate::sync::atomic::AtomicU32;
@@ -44,6 +47,18 @@ pub(crate) struct Draft<K, V> {
     pub(crate) times: Option<Times>,
 }
 
+impl<K, V> Draft<K, V> {
+    #[inline(always)]
+    pub(crate) fn untimed(hash: KeyHash, key: K, value: V) -> Self {
+        Self {
+            key,
+            value,
+            hash: hash.low(),
+            times: None,
+        }
+    }
+}
+
 /// Owns a node as a `Box` would, but allows readers to hold pointers to it.
 ///
 /// The holder must not drop or reuse it while a reader may still have such a pointer.
@@ -60,7 +75,7 @@ impl<K, V> OwnedNode<K, V> {
     /// Makes a node, in the allocation of `spare` if that has the right size.
     ///
     /// No reader may be able to reach `spare`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn new(draft: Draft<K, V>, id: Id, hits: u8, spare: Option<Self>) -> Self {
         let timed = if draft.times.is_some() { TIMED } else { 0 };
         let node = Node {
@@ -82,7 +97,7 @@ impl<K, V> OwnedNode<K, V> {
     /// # Safety
     /// `T` is `TimedNode` if the `TIMED` flag of `contents` is set and `Node` otherwise, and `spare`
     /// was allocated as the same type.
-    #[inline]
+    #[inline(always)]
     unsafe fn place<T>(contents: T, spare: Option<Self>) -> Self {
         let Some(spare) = spare else {
             return Self(
@@ -161,6 +176,13 @@ impl<'a, K, V> Entry<'a, K, V> {
     #[inline]
     pub(crate) fn key(self) -> &'a K {
         &self.node().key
+    }
+
+    /// Whether this is the entry of `key`, whose hash is `hash`.
+    #[inline(always)]
+    pub(super) fn is_for<Q: Equivalent<K> + ?Sized>(self, hash: u32, key: &Q) -> bool {
+        // Comparing hashes first pays only for keys that point elsewhere.
+        (!mem::needs_drop::<K>() || self.hash() == hash) && key.equivalent(self.key())
     }
 
     #[inline]

@@ -1,8 +1,8 @@
 //! Nodes and bucket arrays that have left a segment, kept until no reader can hold them.
 //!
-//! They queue in order of removal. The newest form the open batch; sealing it begins a grace
-//! period; when that ends its nodes are ripe. Ripe nodes with no destructor are reused, and the
-//! others are handed out to be dropped after the unlock.
+//! The newest form the open batch; sealing it begins a grace period; when that ends its nodes are
+//! ripe. Ripe nodes with no destructor are reused, and the others are handed out to be dropped
+//! after the unlock.
 
 use std::collections::VecDeque;
 use std::mem;
@@ -15,42 +15,39 @@ use crate::sync::MODEL_CHECKING;
 
 /// Nodes in a batch when they have no destructor. Sealing costs as much as a few writes.
 const PLAIN_BATCH: usize = 128;
+const MOST_SPARES: usize = 3 * PLAIN_BATCH;
 /// With this many batches waiting, a reader has been descheduled, and writers should give way.
 const CONGESTED: usize = 16;
 
 struct Batch<K, V> {
     period: u64,
-    nodes: usize,
+    nodes: Garbage<K, V>,
     _arrays: Vec<BucketArray<Node<K, V>>>,
 }
 
 pub(super) struct Retired<K, V> {
-    /// The ripe nodes, then those of each sealed batch, then the open ones.
-    nodes: VecDeque<OwnedNode<K, V>>,
-    ripe: usize,
-    sealed: VecDeque<Batch<K, V>>,
-    open: usize,
+    open: Garbage<K, V>,
     open_arrays: Vec<BucketArray<Node<K, V>>>,
+    sealed: VecDeque<Batch<K, V>>,
+    ripe: Garbage<K, V>,
     periods: GracePeriods,
 }
 
 impl<K, V> Retired<K, V> {
     pub(super) fn new() -> Self {
         Self {
-            nodes: VecDeque::new(),
-            ripe: 0,
-            sealed: VecDeque::new(),
-            open: 0,
+            open: Garbage::default(),
             open_arrays: Vec::new(),
+            sealed: VecDeque::new(),
+            ripe: Garbage::default(),
             periods: GracePeriods::default(),
         }
     }
 
     /// Takes a node that readers can no longer find.
-    #[inline]
+    #[inline(always)]
     pub(super) fn push(&mut self, node: OwnedNode<K, V>) {
-        self.nodes.push_back(node);
-        self.open += 1;
+        self.open.0.push(node);
     }
 
     /// Takes an array that is no longer published.
@@ -60,37 +57,35 @@ impl<K, V> Retired<K, V> {
     }
 
     /// A node that no reader holds and that has no destructor.
-    #[inline]
+    #[inline(always)]
     pub(super) fn spare(&mut self) -> Option<OwnedNode<K, V>> {
-        if !OwnedNode::<K, V>::IS_PLAIN || self.ripe == 0 {
-            return None;
-        }
-        self.ripe -= 1;
-        self.nodes.pop_front()
+        OwnedNode::<K, V>::IS_PLAIN.then(|| self.ripe.0.pop())?
     }
 
     /// Whether the open batch is large enough to seal, in a segment of `live` entries. Values with
     /// destructors may hold resources, so their batches stay small beside the segment.
     #[inline]
     pub(super) fn is_due(&self, live: usize) -> bool {
+        let open = self.open.0.len();
         if MODEL_CHECKING {
-            self.open > 0
+            open > 0
         } else if OwnedNode::<K, V>::IS_PLAIN {
-            self.open >= PLAIN_BATCH
+            open >= PLAIN_BATCH
         } else {
-            self.open > (live / 32).min(63)
+            open > (live / 32).min(63)
         }
     }
 
     /// Begins the grace period of the open batch.
     pub(super) fn seal(&mut self) {
-        if self.open == 0 && self.open_arrays.is_empty() {
+        if self.open.0.is_empty() && self.open_arrays.is_empty() {
             return;
         }
         let holds_resources = !OwnedNode::<K, V>::IS_PLAIN || !self.open_arrays.is_empty();
+        let next = Garbage(Vec::with_capacity(self.open.0.len().min(PLAIN_BATCH)));
         self.sealed.push_back(Batch {
             period: self.periods.begin(),
-            nodes: mem::take(&mut self.open),
+            nodes: mem::replace(&mut self.open, next),
             _arrays: mem::take(&mut self.open_arrays),
         });
         if holds_resources {
@@ -103,28 +98,22 @@ impl<K, V> Retired<K, V> {
 
     fn ripen(&mut self) {
         let periods = &self.periods;
-        while let Some(batch) = self
+        while let Some(mut batch) = self
             .sealed
             .pop_front_if(|batch| periods.has_ended(batch.period))
         {
-            self.ripe += batch.nodes;
+            self.ripe.take_over(&mut batch.nodes);
         }
     }
 
     /// Moves ripe nodes to `garbage`, apart from a few spares.
     pub(super) fn harvest(&mut self, garbage: &mut Garbage<K, V>) {
         self.ripen();
-        let spares = if OwnedNode::<K, V>::IS_PLAIN {
-            3 * PLAIN_BATCH
-        } else {
-            0
-        };
-        let surplus = self.ripe.saturating_sub(spares);
-        self.ripe -= surplus;
-        garbage.0.extend(self.nodes.drain(..surplus));
-        let usual = 4 * PLAIN_BATCH.max(self.nodes.len());
-        if self.nodes.capacity() > 2 * usual {
-            self.nodes.shrink_to(usual);
+        if !OwnedNode::<K, V>::IS_PLAIN {
+            garbage.take_over(&mut self.ripe);
+        } else if self.ripe.0.len() > MOST_SPARES {
+            garbage.0.extend(self.ripe.0.drain(MOST_SPARES..));
+            self.ripe.0.shrink_to(2 * MOST_SPARES);
         }
     }
 
@@ -145,14 +134,19 @@ impl<K, V> Retired<K, V> {
     }
 }
 
-impl<K, V> Drop for Retired<K, V> {
-    fn drop(&mut self) {
-        self.nodes.drain(..).for_each(discard);
+/// Removed nodes. Dropping this runs their destructors, so do it with no lock held. Only nodes that
+/// no reader holds leave this module.
+pub(crate) struct Garbage<K, V>(Vec<OwnedNode<K, V>>);
+
+impl<K, V> Garbage<K, V> {
+    fn take_over(&mut self, other: &mut Self) {
+        if self.0.is_empty() {
+            mem::swap(self, other);
+        } else {
+            self.0.append(&mut other.0);
+        }
     }
 }
-
-/// Nodes that no reader holds. Dropping this runs their destructors, so do it with no lock held.
-pub(crate) struct Garbage<K, V>(Vec<OwnedNode<K, V>>);
 
 impl<K, V> Default for Garbage<K, V> {
     fn default() -> Self {

@@ -5,6 +5,9 @@
 
 use std::borrow::Borrow;
 use std::collections::TryReserveError;
+use std::mem;
+
+use hashbrown::Equivalent;
 
 use super::buckets::{BucketArray, Published};
 use super::node::{Draft, Entry, Node, OwnedNode};
@@ -12,7 +15,7 @@ use super::retired::{Garbage, Retired, discard};
 use crate::id::Id;
 
 pub(super) struct Store<K, V> {
-    array: Option<BucketArray<Node<K, V>>>,
+    array: BucketArray<Node<K, V>>,
     /// How many entries `array` has room for.
     capacity: usize,
     nodes: Vec<Option<OwnedNode<K, V>>>,
@@ -21,14 +24,18 @@ pub(super) struct Store<K, V> {
 }
 
 impl<K, V> Store<K, V> {
-    pub(super) fn new() -> Self {
-        Self {
-            array: None,
-            capacity: 0,
+    /// Publishes its array, so it must be kept for as long as the table.
+    pub(super) fn new(published: &Published<Node<K, V>>) -> Self {
+        let array = BucketArray::smallest();
+        let store = Self {
+            capacity: array.capacity(),
+            array,
             nodes: Vec::new(),
             free_ids: Vec::new(),
             retired: Retired::new(),
-        }
+        };
+        published.set(&store.array);
+        store
     }
 }
 
@@ -73,18 +80,18 @@ impl<K, V> Writer<'_, K, V> {
             .is_some_and(|stored| stored.as_ptr() == entry.as_ptr())
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn find<Q>(&self, hash: u32, key: &Q) -> Option<Entry<'_, K, V>>
     where
         K: Borrow<Q>,
         Q: Eq + ?Sized,
     {
-        self.store.array.as_ref()?.buckets().find(hash, |node, _| {
-            // SAFETY: the array points only to nodes in `self.store.nodes`, and the borrow of
-            // `self` keeps them there.
-            let entry = unsafe { Entry::from_ptr(node) };
-            (entry.hash() == hash && entry.key().borrow() == key).then_some(entry)
-        })
+        // SAFETY: the array points only to nodes in `self.store.nodes`, and the borrow of `self`
+        // keeps them there.
+        let entry = |node| unsafe { Entry::from_ptr(node) };
+        // The hash is compared too, because `replace` needs it to be the same.
+        let is_wanted = move |node| entry(node).hash() == hash && key.equivalent(entry(node).key());
+        self.store.array.buckets().find(hash, is_wanted).map(entry)
     }
 
     /// Makes sure that `insert` can follow. If that is impossible it panics, having changed nothing.
@@ -115,15 +122,14 @@ impl<K, V> Writer<'_, K, V> {
             array.buckets().insert(node.entry().hash(), node.as_ptr());
         }
         self.published.set(&array);
-        self.store.capacity = array.capacity().min(Id::NONE.index());
-        if let Some(old) = self.store.array.replace(array) {
-            self.store.retired.push_array(old);
-        }
+        self.store.capacity = array.capacity();
+        let old = mem::replace(&mut self.store.array, array);
+        self.store.retired.push_array(old);
         Ok(())
     }
 
     /// Adds an entry whose key is absent.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn insert(&mut self, draft: Draft<K, V>) -> Id {
         self.prepare_insert();
         let store = &mut *self.store;
@@ -133,35 +139,34 @@ impl<K, V> Writer<'_, K, V> {
             .unwrap_or_else(|| new_id(&mut store.nodes));
         let hash = draft.hash;
         let node = OwnedNode::new(draft, id, 0, store.retired.spare());
-        let node = store.nodes[id.index()].insert(node);
-        array(&store.array).buckets().insert(hash, node.as_ptr());
+        let pointer = node.as_ptr();
+        // The id is free, so there is nothing to drop, and not looking spares a cache miss.
+        mem::forget(store.nodes[id.index()].replace(node));
+        store.array.buckets().insert(hash, pointer);
         id
     }
 
     /// Gives the entry `id` new contents with the same hash, in one step for readers.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn replace(&mut self, id: Id, draft: Draft<K, V>, hits: u8) {
         let store = &mut *self.store;
         let stored = store.nodes[id.index()].as_mut().expect("the id is in use");
         let node = OwnedNode::new(draft, id, hits, store.retired.spare());
-        array(&store.array).buckets().replace(
-            stored.entry().hash(),
-            stored.as_ptr(),
-            node.as_ptr(),
-        );
-        store.retired.push(std::mem::replace(stored, node));
+        let buckets = store.array.buckets();
+        buckets.replace(stored.entry().hash(), stored.as_ptr(), node.as_ptr());
+        store.retired.push(mem::replace(stored, node));
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn remove(&mut self, id: Id) {
-        let entry = self.entry(id);
-        array(&self.store.array)
-            .buckets()
-            .remove(entry.hash(), entry.as_ptr());
-        if let Some(node) = self.store.nodes[id.index()].take() {
-            self.store.retired.push(node);
+        let store = &mut *self.store;
+        let stored = &mut store.nodes[id.index()];
+        let entry = stored.as_ref().expect("the id is in use").entry();
+        store.array.buckets().remove(entry.hash(), entry.as_ptr());
+        if let Some(node) = stored.take() {
+            store.retired.push(node);
         }
-        self.store.free_ids.push(id);
+        store.free_ids.push(id);
     }
 
     /// Whether enough has been removed to make `collect` worth its cost.
@@ -196,29 +201,19 @@ impl<K, V> Writer<'_, K, V> {
             .filter(|&id| self.get(id).is_some())
             .collect();
         assert_eq!(ids.len(), self.len(), "free ids");
-        let indexed = self
-            .store
-            .array
-            .as_ref()
-            .map(|array| array.buckets().occupied());
-        assert_eq!(indexed.unwrap_or(0), ids.len(), "slots in use");
+        let buckets = || self.store.array.buckets();
+        assert_eq!(buckets().occupied(), ids.len(), "slots in use");
         for &id in &ids {
             let entry = self.entry(id);
             assert_eq!(entry.id(), id, "a node's id");
-            array(&self.store.array)
-                .buckets()
-                .place_of(entry.hash(), entry.as_ptr());
+            buckets().slot_of(entry.hash(), entry.as_ptr());
         }
         ids
     }
 }
 
-#[inline]
-fn array<T>(array: &Option<BucketArray<T>>) -> &BucketArray<T> {
-    array.as_ref().expect("a segment with entries has an array")
-}
-
 /// Grows by an eighth: doubling would leave up to half of the list unused in a full cache.
+#[inline(never)]
 fn new_id<T>(nodes: &mut Vec<Option<T>>) -> Id {
     if nodes.len() == nodes.capacity() {
         nodes.reserve_exact(nodes.len() / 8 + 4);

@@ -16,9 +16,12 @@ use cache_core::{
 
 use crate::fixtures::*;
 
+type Call = fn(&Cache<u32, u32>);
+type Step = fn(&Cache<Wired, Wired>, &ManualTicker);
+
 #[test]
 fn each_way_out_gives_one_notification_with_its_true_cause() {
-    let ways: [(fn(&Cache<u32, u32>), _); 14] = [
+    let ways: [(Call, _); 14] = [
         (|cache| cache.invalidate(&1), Explicit),
         (|cache| cache.invalidate_many(&[1, 1]), Explicit),
         (|cache| cache.invalidate_all(), Explicit),
@@ -223,7 +226,7 @@ fn wired(site: Site, number: u32) -> Wired {
 }
 
 /// One of each call, on a cache that holds three entries.
-const SCRIPT: [fn(&Cache<Wired, Wired>, &ManualTicker); 21] = [
+const SCRIPT: [Step; 21] = [
     |cache, _| cache.put_all((0..4).map(|n| (Wired(n), Wired(n)))),
     |cache, _| cache.put(Wired(3), Wired(4)),
     |cache, _| cache.put(Wired(3), Wired(1_000)),
@@ -406,7 +409,7 @@ fn a_listener_may_write_the_key_that_it_is_told_of() {
 
 #[test]
 fn a_compute_that_would_wait_for_itself_fails_clearly() {
-    let calls: [(fn(&Cache<u32, u32>), _); 4] = [
+    let calls: [(Call, _); 4] = [
         (|cache| cache.put(1, 0), "writes its own key"),
         (|cache| cache.invalidate(&1), "writes its own key"),
         (

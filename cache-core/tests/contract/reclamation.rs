@@ -14,7 +14,8 @@ fn clones(token: &Arc<()>) -> usize {
 
 #[test]
 fn a_removed_value_is_dropped_by_clean_up_though_its_last_user_is_idle() {
-    let removals: [fn(&Cache<u32, Arc<()>>); 4] = [
+    type Removal = fn(&Cache<u32, Arc<()>>);
+    let removals: [Removal; 4] = [
         |cache| cache.invalidate(&1),
         |cache| cache.put(1, Arc::default()),
         |cache| cache.put_with_ttl(1, Arc::default(), secs(0)),

@@ -68,8 +68,8 @@ impl History {
 /// Tests all four slots at once: which of them matches cannot be predicted.
 #[inline]
 fn holds(bucket: &[Slot; 4], hash: u32) -> bool {
-    let matches = bucket.map(|slot| slot & FINGERPRINT == fingerprint(hash));
-    matches != [false; 4]
+    let matches = |index: usize| bucket[index] & FINGERPRINT == fingerprint(hash);
+    matches(0) | matches(1) | matches(2) | matches(3)
 }
 
 #[inline]

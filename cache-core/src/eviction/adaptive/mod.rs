@@ -83,7 +83,7 @@ pub(crate) struct Adaptive {
 }
 
 impl Adaptive {
-    #[inline]
+    #[inline(always)]
     pub(super) fn insert(&mut self, id: Id, entries: &impl Entries) {
         let len = self.len();
         if self.clock.advance(len) {
@@ -122,21 +122,10 @@ impl Adaptive {
         self.unlink(id);
     }
 
-    #[inline]
-    pub(super) fn evict(
-        &mut self,
-        pressure: Pressure,
-        keep: Id,
-        entries: &impl Entries,
-    ) -> Option<Id> {
-        self.evict_stranger(pressure, keep, entries)
-            .or_else(|| self.search_and_evict(pressure, keep, entries))
-    }
-
-    /// The usual outcome of [`Self::search_and_evict`], reached in far fewer steps: the entry at the
+    /// The usual outcome of [`Self::evict`], reached in far fewer steps: the entry at the
     /// window's end was never hit, and its key is not in the history.
-    #[inline]
-    fn evict_stranger(
+    #[inline(always)]
+    pub(super) fn evict_stranger(
         &mut self,
         pressure: Pressure,
         keep: Id,
@@ -158,8 +147,8 @@ impl Adaptive {
         })
     }
 
-    #[inline(never)]
-    fn search_and_evict(
+    #[inline]
+    pub(super) fn evict(
         &mut self,
         pressure: Pressure,
         keep: Id,
