@@ -53,6 +53,8 @@ mod caches;
 mod error;
 mod loader;
 mod loading;
+#[doc(hidden)]
+pub mod seam;
 
 pub use background::{BackgroundListener, CacheExt, CleanUpGuard, Executor, Job, ThreadPool};
 pub use builder::{CacheBuilderExt, LoadingCacheBuilder};

@@ -4,11 +4,16 @@ use std::fmt;
 use std::hash::Hash;
 
 use cache_core::CacheBuilder;
+#[cfg(feature = "tokio")]
+use cache_loader::AsyncCacheLoader;
+use cache_loader::CacheLoader;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+#[cfg(feature = "tokio")]
+use crate::AsyncTieredLoadingCache;
 use crate::levels::Levels;
-use crate::{Tier, TierError, TieredCache};
+use crate::{Tier, TierError, TieredCache, TieredLoadingCache};
 
 mod sealed {
     pub trait Sealed {}
@@ -18,13 +23,14 @@ mod sealed {
 /// Adds [`tier`](Self::tier) to `CacheBuilder`.
 pub trait TierExt<K, V>: sealed::Sealed {
     /// Puts `tier` below memory. Set the builder's other options first: its bounds, listener and
-    /// statistics are memory's, and its time limits hold in both levels.
-    fn tier(self, tier: impl Tier) -> TieredBuilder<K, V>;
+    /// statistics are memory's, and its time limits hold in both levels. An `Expiry` is asked when a
+    /// value is created or updated, but not when it is read.
+    fn tier(self, tier: impl Tier) -> TieredCacheBuilder<K, V>;
 }
 
 impl<K, V> TierExt<K, V> for CacheBuilder<K, V> {
-    fn tier(self, tier: impl Tier) -> TieredBuilder<K, V> {
-        TieredBuilder {
+    fn tier(self, tier: impl Tier) -> TieredCacheBuilder<K, V> {
+        TieredCacheBuilder {
             memory: self,
             tier: Box::new(tier),
         }
@@ -33,17 +39,39 @@ impl<K, V> TierExt<K, V> for CacheBuilder<K, V> {
 
 /// The builder of a [`TieredCache`].
 #[must_use = "a builder does nothing until `build` is called"]
-pub struct TieredBuilder<K, V> {
+pub struct TieredCacheBuilder<K, V> {
     memory: CacheBuilder<K, V>,
     tier: Box<dyn Tier>,
 }
 
-impl<K, V> TieredBuilder<K, V>
+impl<K, V> TieredCacheBuilder<K, V>
 where
     K: Hash + Eq + Clone + Send + Sync + Serialize + DeserializeOwned + 'static,
     V: Clone + Send + Sync + Serialize + DeserializeOwned + 'static,
 {
-    /// Opens the tier, which blocks, and builds the cache.
+    /// Gives the cache a function that loads any key which both levels miss: a closure
+    /// `|key: &K| -> Result<V, E>`, or any `CacheLoader`. See [`TieredLoadingCache`] for an example.
+    pub fn loader<L: CacheLoader<K, V>>(
+        self,
+        loader: L,
+    ) -> TieredLoadingCacheBuilder<K, V, TieredLoadingCache<K, V, L::Error>> {
+        let wrap = Box::new(|cache| TieredLoadingCache::new(cache, loader));
+        TieredLoadingCacheBuilder { cache: self, wrap }
+    }
+
+    /// As [`loader`](Self::loader), for a closure `|key: K| async move { .. }` or any
+    /// `AsyncCacheLoader`. See [`AsyncTieredLoadingCache`] for an example.
+    #[cfg(feature = "tokio")]
+    pub fn async_loader<L: AsyncCacheLoader<K, V>>(
+        self,
+        loader: L,
+    ) -> TieredLoadingCacheBuilder<K, V, AsyncTieredLoadingCache<K, V, L::Error>> {
+        let wrap = Box::new(|cache| AsyncTieredLoadingCache::new(cache, loader));
+        TieredLoadingCacheBuilder { cache: self, wrap }
+    }
+
+    /// Opens the tier, which blocks, and builds the cache. Opening can fail with the best of settings,
+    /// so there is no form that panics.
     ///
     /// # Errors
     /// If a setting is not valid, or the tier cannot be opened.
@@ -52,10 +80,39 @@ where
     }
 }
 
-impl<K, V> fmt::Debug for TieredBuilder<K, V> {
+impl<K, V> fmt::Debug for TieredCacheBuilder<K, V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("TieredBuilder")
+        f.debug_struct("TieredCacheBuilder")
             .field("memory", &self.memory)
             .finish_non_exhaustive()
+    }
+}
+
+/// The builder of a cache `C` with a tier and a loader.
+#[must_use = "a builder does nothing until `build` is called"]
+pub struct TieredLoadingCacheBuilder<K, V, C> {
+    cache: TieredCacheBuilder<K, V>,
+    wrap: Box<dyn FnOnce(TieredCache<K, V>) -> C + Send + Sync>,
+}
+
+impl<K, V, C> TieredLoadingCacheBuilder<K, V, C>
+where
+    K: Hash + Eq + Clone + Send + Sync + Serialize + DeserializeOwned + 'static,
+    V: Clone + Send + Sync + Serialize + DeserializeOwned + 'static,
+{
+    /// Opens the tier, which blocks, and builds the cache.
+    ///
+    /// # Errors
+    /// If a setting is not valid, or the tier cannot be opened.
+    pub fn build(self) -> Result<C, TierError> {
+        self.cache.build().map(self.wrap)
+    }
+}
+
+impl<K, V, C> fmt::Debug for TieredLoadingCacheBuilder<K, V, C> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("TieredLoadingCacheBuilder")
+            .field(&self.cache)
+            .finish()
     }
 }

@@ -1,6 +1,7 @@
 //! What a tier may ask of the cache above it.
 
 use std::fmt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Weak;
 use std::time::SystemTime;
 
@@ -14,6 +15,8 @@ pub(crate) trait Above: Send + Sync {
 /// A tier's line to the cache above it, given to [`Tier::open`](crate::Tier::open).
 ///
 /// It does not keep the cache alive. The default belongs to no cache, and serves to test a tier alone.
+/// Its methods do not panic, whatever the cache's keys, values or ticker do: a tier's thread that
+/// died would leave copies in memory that nothing invalidates.
 #[derive(Clone, Default)]
 pub struct TierContext {
     pub(crate) above: Option<Weak<dyn Above>>,
@@ -25,24 +28,28 @@ impl TierContext {
     /// It waits for a write of that key to end, so call it from a thread of the tier's own, never from
     /// within a [`Tier`](crate::Tier) method.
     pub fn invalidate(&self, key: &[u8]) {
-        if let Some(above) = self.above.as_ref().and_then(Weak::upgrade) {
-            above.forget(key);
+        if self.ask(|above| above.forget(key)).is_none() {
+            self.invalidate_all();
         }
     }
 
     /// Drops all of memory's copies and voids every running load, as when changes may have been missed.
     pub fn invalidate_all(&self) {
-        if let Some(above) = self.above.as_ref().and_then(Weak::upgrade) {
-            above.forget_all();
-        }
+        self.ask(|above| above.forget_all());
     }
 
     /// The wall clock, by which a tier should measure lifetimes. If the cache has a ticker of its
     /// own that runs ahead, as a `ManualTicker` does in a test, this runs ahead with it.
     #[must_use]
     pub fn now(&self) -> SystemTime {
-        let above = self.above.as_ref().and_then(Weak::upgrade);
-        above.map_or_else(SystemTime::now, |above| above.now())
+        self.ask(|above| above.now())
+            .unwrap_or_else(SystemTime::now)
+    }
+
+    /// `None` if the cache has gone, or its user's code panicked.
+    fn ask<T>(&self, call: impl FnOnce(&dyn Above) -> T) -> Option<T> {
+        let call = || self.above.as_ref()?.upgrade().map(|above| call(&*above));
+        catch_unwind(AssertUnwindSafe(call)).ok()?
     }
 }
 

@@ -1,4 +1,33 @@
-//! Disk and Redis tiers below an in-memory cache.
+//! Disk and Redis tiers below an in-memory cache. A look-up goes to memory, then the tier, then the
+//! loader, and callers who miss one key share that work.
+//!
+//! ```
+//! # fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let folder = tempfile::tempdir()?;
+//! use cache_tiers::{DiskTier, prelude::*};
+//!
+//! let open = || -> Result<TieredCache<String, u32>, _> {
+//!     CacheBuilder::new()
+//!         .maximum_size(10_000)
+//!         .tier(DiskTier::persistent(folder.path(), "prices").maximum_bytes(1 << 30))
+//!         .build()
+//! };
+//! let prices = open()?;
+//! prices.put("tea".to_owned(), 350)?;
+//! prices.close()?;
+//!
+//! assert_eq!(open()?.get_if_present("tea"), Some(350));
+//! # Ok(()) }
+//! ```
+//!
+//! Keys and values go through serde. Implement [`Tier`] to add a store of your own.
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `disk` | `DiskTier`: overflow or persistence in a local file |
+//! | `redis` | `RedisTier`: one cache for many machines |
+//! | `redis-tls` | `rediss://` URLs |
+//! | `tokio` | `async_loader`. The `_async` methods need no feature and no particular runtime. |
 
 #![forbid(unsafe_code)]
 
@@ -12,6 +41,7 @@ mod error;
 #[cfg(any(feature = "disk", feature = "redis"))]
 mod escape;
 mod levels;
+mod loading;
 mod locks;
 #[cfg(feature = "redis")]
 mod redis;
@@ -22,12 +52,15 @@ mod tier;
 
 #[cfg(feature = "redis")]
 pub use self::redis::{Invalidation, RedisTier};
-pub use builder::{TierExt, TieredBuilder};
+pub use builder::{TierExt, TieredCacheBuilder, TieredLoadingCacheBuilder};
 pub use cache::TieredCache;
 pub use context::TierContext;
 #[cfg(feature = "disk")]
 pub use disk::DiskTier;
 pub use error::{TierError, TierErrorKind};
+#[cfg(feature = "tokio")]
+pub use loading::AsyncTieredLoadingCache;
+pub use loading::TieredLoadingCache;
 pub use stats::TierStats;
 pub use tier::{Fill, Lease, LeaseToken, Record, Tier, TierRole, TierSize};
 
@@ -35,5 +68,7 @@ pub use tier::{Fill, Lease, LeaseToken, Record, Tier, TierRole, TierSize};
 pub mod prelude {
     pub use cache_core::CacheBuilder;
 
-    pub use crate::{TierExt, TieredCache};
+    #[cfg(feature = "tokio")]
+    pub use crate::AsyncTieredLoadingCache;
+    pub use crate::{TierExt, TieredCache, TieredLoadingCache};
 }

@@ -9,7 +9,7 @@ use crate::{TierContext, TierError};
 /// The cache serialises keys and values, runs one load per key, and never has two writes of one key
 /// in progress. Methods may block: async callers reach them through a thread pool.
 pub trait Tier: Send + Sync + 'static {
-    /// Called once, when the cache is built, before any other method.
+    /// Called once, when the cache is built, before any other method but [`role`](Self::role).
     ///
     /// # Errors
     /// An error fails the build.
@@ -89,7 +89,7 @@ pub trait Tier: Send + Sync + 'static {
     }
 
     /// Flushes, and gives up files, connections and threads. Called once, at the latest when the
-    /// cache's last handle is dropped.
+    /// cache's last handle is dropped. A call that another thread had begun may still arrive.
     ///
     /// # Errors
     /// An error goes to the caller, or to the log.
@@ -236,7 +236,7 @@ pub enum Fill {
 }
 
 /// How much a tier holds.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct TierSize {
     entries: u64,
     bytes: u64,

@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::thread;
 use std::time::Instant;
 
-use cache_core::seam::{Acquired, Aftermath, Failure, Flight, Outcome, Owner, Tally};
+use cache_core::seam::{Acquired, Aftermath, Failure, Flight, Outcome, Owner};
 
 use super::TieredCache;
-use crate::levels::{Step, TierKey, TierValue};
-use crate::{Fill, TierRole};
+use crate::TierRole;
+use crate::levels::{Landing, Missed, Step, TierKey, TierValue};
 
 /// How a load's error reaches those who waited for it.
 pub(crate) struct Errors<E> {
@@ -16,6 +16,12 @@ pub(crate) struct Errors<E> {
     pub(crate) adopt: fn(Failure) -> Option<E>,
     /// The error for a wait that could never end.
     pub(crate) deadlock: fn() -> E,
+}
+
+/// How an async caller's wait for a key ended.
+pub(crate) enum Joined<'a, K: TierKey, V: TierValue, E> {
+    Ended(Result<V, E>),
+    Lead(Flight<'a, K, V>, Missed),
 }
 
 fn recursive_load<E>() -> E {
@@ -66,19 +72,20 @@ impl<K: TierKey, V: TierValue> TieredCache<K, V> {
     pub(crate) fn load<E>(
         &self,
         key: &K,
+        mut missed: Missed,
         errors: &Errors<E>,
         load: impl FnOnce() -> Result<V, E>,
     ) -> Result<V, E> {
         let (levels, engine) = (&self.levels, self.levels.engine());
-        let mut tally = Tally::default();
-        let flight = loop {
-            // With no copies to keep right, every caller reads for itself, and so reads the latest.
-            if levels.role == TierRole::Remote {
-                tally = Tally::uncounted();
-                if let Some(value) = levels.get(key) {
-                    return Ok(value);
-                }
+        // With no copies to keep right, every caller reads for itself, and so reads the latest.
+        if levels.role == TierRole::Remote && missed == Missed::Memory {
+            missed = Missed::Both;
+            if let Some(value) = levels.get(key) {
+                return Ok(value);
             }
+        }
+        let mut tally = missed.tally();
+        let flight = loop {
             let outcome = match engine.acquire(key, Owner::thread(), &mut tally) {
                 Acquired::Hit(hit) => return Ok(hit.value),
                 Acquired::Lead(flight) => break flight,
@@ -87,8 +94,13 @@ impl<K: TierKey, V: TierValue> TieredCache<K, V> {
             if let Some(result) = errors.after_wait(outcome) {
                 return result;
             }
+            if levels.role == TierRole::Remote
+                && let Ok(Some(found)) = levels.read_uncounted(key)
+            {
+                return Ok(found.value);
+            }
         };
-        let (mut step, mut since) = (levels.first_step(key), None);
+        let (mut step, mut since) = (levels.first_step(key, missed), None);
         let permit = loop {
             match step {
                 Step::Found(found) => {
@@ -109,8 +121,8 @@ impl<K: TierKey, V: TierValue> TieredCache<K, V> {
             Ok(value) => {
                 stopwatch.succeed();
                 let loaded = levels.loaded(key, value);
-                let fill = permit.map_or(Fill::Stored, |permit| permit.fill(&loaded));
-                levels.land(flight, &loaded, fill, &mut Aftermath::new(engine));
+                let landing = permit.map_or(Landing::Local, |permit| permit.fill(&loaded));
+                levels.land(flight, &loaded, landing, &mut Aftermath::new(engine));
                 levels.spill();
                 Ok(loaded.value)
             }
@@ -123,32 +135,68 @@ impl<K: TierKey, V: TierValue> TieredCache<K, V> {
         }
     }
 
-    pub(crate) async fn load_async<E>(
+    pub(super) async fn load_async<E>(
         &self,
         key: K,
         errors: Errors<E>,
         load: impl Future<Output = Result<V, E>>,
     ) -> Result<V, E> {
-        let (levels, engine) = (&self.levels, self.levels.engine());
-        let (owner, mut tally) = (Owner::task(), Tally::default());
-        let flight = loop {
-            if levels.role == TierRole::Remote {
-                tally = Tally::uncounted();
-                if let Some(value) = self.get_if_present_async(&key).await {
-                    return Ok(value);
-                }
+        let owner = Owner::task();
+        let (flight, missed) = match self.join(&key, Missed::Memory, owner, &errors).await {
+            Joined::Ended(result) => return result,
+            Joined::Lead(flight, missed) => (flight, missed),
+        };
+        owner.drive(self.lead(flight, missed, errors, load)).await
+    }
+
+    /// Waits until the key has a result, or its flight is this caller's.
+    pub(crate) async fn join<E>(
+        &self,
+        key: &K,
+        mut missed: Missed,
+        owner: Owner,
+        errors: &Errors<E>,
+    ) -> Joined<'_, K, V, E> {
+        let (is_remote, engine) = (self.levels.role == TierRole::Remote, self.levels.engine());
+        if is_remote && missed == Missed::Memory {
+            missed = Missed::Both;
+            if let Some(value) = self.get_if_present_async(key).await {
+                return Joined::Ended(Ok(value));
             }
-            let outcome = match engine.acquire(&key, owner, &mut tally) {
-                Acquired::Hit(hit) => return Ok(hit.value),
-                Acquired::Lead(flight) => break flight,
+        }
+        let mut tally = missed.tally();
+        loop {
+            let outcome = match engine.acquire(key, owner, &mut tally) {
+                Acquired::Hit(hit) => return Joined::Ended(Ok(hit.value)),
+                Acquired::Lead(flight) => return Joined::Lead(flight, missed),
                 Acquired::Wait(waiter) => waiter.await,
             };
             if let Some(result) = errors.after_wait(outcome) {
-                return result;
+                return Joined::Ended(result);
             }
-        };
+            if is_remote {
+                let key = key.clone();
+                let read = self.unblock(move |levels| levels.read_uncounted(&key));
+                if let Ok(Some(found)) = read.await {
+                    return Joined::Ended(Ok(found.value));
+                }
+            }
+        }
+    }
+
+    /// Takes a flight through the tier and `load`. Drive it as the flight's owner.
+    pub(crate) async fn lead<E>(
+        &self,
+        flight: Flight<'_, K, V>,
+        missed: Missed,
+        errors: Errors<E>,
+        load: impl Future<Output = Result<V, E>>,
+    ) -> Result<V, E> {
+        let (levels, engine, key) = (&self.levels, self.levels.engine(), flight.key().clone());
         let (sent, since) = (key.clone(), Instant::now());
-        let mut step = self.unblock(move |levels| levels.first_step(&sent)).await;
+        let mut step = self
+            .unblock(move |levels| levels.first_step(&sent, missed))
+            .await;
         let permit = loop {
             match step {
                 Step::Found(found) => {
@@ -170,7 +218,7 @@ impl<K: TierKey, V: TierValue> TieredCache<K, V> {
         };
         let stopwatch = engine.stopwatch();
         // The caller's error need not be `Send`, so it is never held across an await.
-        let loaded = match owner.drive(load).await {
+        let loaded = match load.await {
             Ok(value) => levels.loaded(&key, value),
             Err(error) => {
                 drop((stopwatch, permit));
@@ -179,11 +227,11 @@ impl<K: TierKey, V: TierValue> TieredCache<K, V> {
             }
         };
         stopwatch.succeed();
-        let (fill, loaded) = match permit {
+        let (landing, loaded) = match permit {
             Some(permit) => blocking::unblock(move || (permit.fill(&loaded), loaded)).await,
-            None => (Fill::Stored, loaded),
+            None => (Landing::Local, loaded),
         };
-        levels.land(flight, &loaded, fill, &mut Aftermath::new(engine));
+        levels.land(flight, &loaded, landing, &mut Aftermath::new(engine));
         self.spill_async().await;
         Ok(loaded.value)
     }

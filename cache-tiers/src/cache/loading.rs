@@ -9,6 +9,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::{Errors, TieredCache};
+use crate::levels::Missed;
 
 impl<K, V> TieredCache<K, V>
 where
@@ -44,8 +45,10 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        self.hit(key)
-            .map_or_else(|| self.load(&key.to_owned(), &Errors::own(), load), Ok)
+        self.hit(key).map_or_else(
+            || self.load(&key.to_owned(), Missed::Memory, &Errors::own(), load),
+            Ok,
+        )
     }
 
     /// As [`get_or_load`](Self::get_or_load), for a load whose failure goes to all who waited.
@@ -63,8 +66,10 @@ where
         E: Send + Sync + 'static,
     {
         let load = || load().map_err(Arc::new);
-        self.hit(key)
-            .map_or_else(|| self.load(&key.to_owned(), &Errors::shared(), load), Ok)
+        self.hit(key).map_or_else(
+            || self.load(&key.to_owned(), Missed::Memory, &Errors::shared(), load),
+            Ok,
+        )
     }
 
     /// The async form of [`get_or_load`](Self::get_or_load). If the loading future is dropped, a
@@ -79,7 +84,7 @@ where
         value
     }
 
-    /// The async form of [`try_get_or_load`](Self::try_get_or_load).
+    /// The async form of [`try_get_or_load`](Self::try_get_or_load), with the same errors.
     pub async fn try_get_or_load_async<Q, E>(
         &self,
         key: &Q,
@@ -95,7 +100,8 @@ where
         Box::pin(self.load_async(key.to_owned(), Errors::own(), load)).await
     }
 
-    /// The async form of [`try_get_or_load_shared`](Self::try_get_or_load_shared).
+    /// The async form of [`try_get_or_load_shared`](Self::try_get_or_load_shared), with the same
+    /// errors.
     pub async fn try_get_or_load_shared_async<Q, E>(
         &self,
         key: &Q,

@@ -17,7 +17,7 @@ use cache_core::{Cache, CacheStats};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-pub(crate) use self::flights::Errors;
+pub(crate) use self::flights::{Errors, Joined};
 use crate::levels::Levels;
 use crate::{TierError, TierSize, TierStats};
 
@@ -160,6 +160,24 @@ where
             .await
     }
 
+    /// Stores each of `entries`, one after another.
+    ///
+    /// # Errors
+    /// The first of [`put`](Self::put)'s. The later entries are tried all the same, so that none of
+    /// them leaves an older value in memory.
+    pub fn put_all(&self, entries: impl IntoIterator<Item = (K, V)>) -> Result<(), TierError> {
+        self.levels.put_all(entries)
+    }
+
+    /// The async form of [`put_all`](Self::put_all), with the same errors.
+    pub async fn put_all_async(
+        &self,
+        entries: impl IntoIterator<Item = (K, V)>,
+    ) -> Result<(), TierError> {
+        let entries = Vec::from_iter(entries);
+        self.unblock(|levels| levels.put_all(entries)).await
+    }
+
     /// Removes a key from both levels, and voids a running load of it.
     ///
     /// # Errors
@@ -180,6 +198,35 @@ where
     {
         let key = key.to_owned();
         self.unblock(move |levels| levels.invalidate(&key)).await
+    }
+
+    /// Invalidates each of `keys`, one after another.
+    ///
+    /// # Errors
+    /// The tier's first. The later keys are tried all the same, and memory has dropped every key.
+    pub fn invalidate_many<'a, Q>(
+        &self,
+        keys: impl IntoIterator<Item = &'a Q>,
+    ) -> Result<(), TierError>
+    where
+        K: Borrow<Q>,
+        Q: ToOwned<Owned = K> + ?Sized + 'a,
+    {
+        self.levels
+            .invalidate_many(keys.into_iter().map(Q::to_owned))
+    }
+
+    /// The async form of [`invalidate_many`](Self::invalidate_many), with the same errors.
+    pub async fn invalidate_many_async<'a, Q>(
+        &self,
+        keys: impl IntoIterator<Item = &'a Q>,
+    ) -> Result<(), TierError>
+    where
+        K: Borrow<Q>,
+        Q: ToOwned<Owned = K> + ?Sized + 'a,
+    {
+        let keys: Vec<_> = keys.into_iter().map(Q::to_owned).collect();
+        self.unblock(|levels| levels.invalidate_many(keys)).await
     }
 
     /// Empties both levels, and voids every running load.
@@ -222,19 +269,19 @@ where
         self.unblock(|levels| levels.close()).await
     }
 
-    /// Removes memory's expired entries now.
+    /// Removes memory's expired entries now. It blocks while the tier takes what memory has evicted.
     pub fn clean_up(&self) {
         self.memory.clean_up();
         self.levels.spill();
     }
 
-    /// Changes the bound on memory's entries.
+    /// Changes the bound on memory's entries. It blocks while the tier takes what memory evicts.
     pub fn set_maximum_size(&self, entries: u64) {
         self.memory.set_maximum_size(entries);
         self.levels.spill();
     }
 
-    /// Changes the bound on memory's weight.
+    /// Changes the bound on memory's weight. It blocks while the tier takes what memory evicts.
     pub fn set_maximum_weight(&self, weight: u64) {
         self.memory.set_maximum_weight(weight);
         self.levels.spill();
@@ -284,7 +331,7 @@ impl<K, V> TieredCache<K, V> {
     /// Whether the tier is working, as far as is known without I/O.
     #[must_use]
     pub fn is_tier_available(&self) -> bool {
-        self.levels.tier.is_available()
+        !self.levels.is_closed() && self.levels.tier.is_available()
     }
 
     /// The name given to the builder.

@@ -1,6 +1,7 @@
 //! Keys and values as bytes: MessagePack, with the names of fields.
 //!
-//! Whatever would not come back as it went in is refused, so that a tier cannot give a wrong value.
+//! A key that would not come back as it went in is refused, and so is a value that the format itself
+//! would change, so that a tier cannot give a wrong value.
 
 mod nil_check;
 

@@ -67,6 +67,10 @@ impl TierFile {
             return Err(TierError::new(TierErrorKind::Setting, message));
         }
         fs::create_dir_all(&settings.folder).map_err(|error| io_error(&settings.folder, &error))?;
+        // Reading a pipe would never end, and a device would swallow the header.
+        if fs::metadata(&path).is_ok_and(|found| !found.is_file()) {
+            return Err(not_ours(&path));
+        }
         let mut options = OpenOptions::new();
         options.read(true).write(true).create(true).truncate(false);
         #[cfg(unix)]
@@ -140,22 +144,29 @@ impl Drop for TierFile {
     }
 }
 
+fn unreadable(path: &Path, why: &str) -> TierError {
+    let message = format!("{} {why}, or choose another folder or name", path.display());
+    TierError::new(TierErrorKind::Format, message)
+}
+
+fn not_ours(path: &Path) -> TierError {
+    unreadable(
+        path,
+        "is not a disk tier's file, and was left as it is; move it",
+    )
+}
+
 fn parse_header(path: &Path, header: &[u8]) -> Result<Contents, TierError> {
-    let refuse = |why: &str| {
-        let message = format!("{} {why}, or choose another folder or name", path.display());
-        Err(TierError::new(TierErrorKind::Format, message))
-    };
-    let Some(rest) = header.strip_prefix(MAGIC) else {
-        return refuse("is not a disk tier's file, and was left as it is; move it");
-    };
+    let rest = header.strip_prefix(MAGIC).ok_or_else(|| not_ours(path))?;
     let Some((&version, &[contents])) = rest.split_first_chunk() else {
         return Err(damaged(path, "it ends within its header"));
     };
     let version = u32::from_le_bytes(version);
     if version != VERSION {
-        return refuse(&format!(
+        let why = format!(
             "is in format {version}, and this release reads format {VERSION}; upgrade, delete it"
-        ));
+        );
+        return Err(unreadable(path, &why));
     }
     [Contents::Scratch, Contents::Kept]
         .into_iter()

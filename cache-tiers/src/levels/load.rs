@@ -3,12 +3,28 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use cache_core::seam::{Aftermath, Flight};
+use cache_core::seam::{Aftermath, Flight, Tally};
 
 use super::ledger::Ticket;
 use super::read::{Found, decode};
 use super::{Levels, TierKey, TierValue, lifetime};
 use crate::{Fill, Lease, LeaseToken, TierError, TierErrorKind, TierRole, codec};
+
+/// Where a caller has looked for a key, and been counted, before it takes the key's flight.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Missed {
+    Memory,
+    Both,
+}
+
+impl Missed {
+    pub(crate) fn tally(self) -> Tally {
+        match self {
+            Self::Memory => Tally::default(),
+            Self::Both => Tally::uncounted(),
+        }
+    }
+}
 
 /// What the leader of a key's flight is to do next.
 pub(crate) enum Step<K: TierKey, V: TierValue> {
@@ -17,6 +33,16 @@ pub(crate) enum Step<K: TierKey, V: TierValue> {
     Load(Option<Permit<K, V>>),
     /// Another process is loading: pause, and ask for the lease again.
     Pause(Duration),
+}
+
+/// What became of a loaded value on its way to the tier.
+#[derive(Clone, Copy)]
+pub(crate) enum Landing {
+    Stored,
+    /// The tier was not given it, or failed. Memory may keep it all the same.
+    Local,
+    /// A write has overtaken it.
+    Outdated,
 }
 
 /// The right to store one loaded value in the tier.
@@ -30,22 +56,22 @@ pub(crate) struct Permit<K: TierKey, V: TierValue> {
 }
 
 impl<K: TierKey, V: TierValue> Levels<K, V> {
-    pub(crate) fn first_step(self: &Arc<Self>, key: &K) -> Step<K, V> {
-        // Without local copies, the caller has read the tier before it took the flight.
-        if self.role != TierRole::Remote {
-            match self.read(key) {
-                Ok(Some(found)) => return Step::Found(found),
-                Err(error) if !is_unusable(&error) => return Step::Load(None),
-                _ => {}
-            }
+    pub(crate) fn first_step(self: &Arc<Self>, key: &K, missed: Missed) -> Step<K, V> {
+        // The tier may have gained the key before this flight began. A lease looks again by itself.
+        let read = match (missed, self.role) {
+            (Missed::Memory, _) => self.read(key),
+            (Missed::Both, TierRole::Overflow) => self.read_uncounted(key),
+            (Missed::Both, _) => Ok(None),
+        };
+        match read {
+            Ok(Some(found)) => Step::Found(found),
+            Err(error) if !is_unusable(&error) => Step::Load(None),
+            _ if self.role == TierRole::Overflow => Step::Load(None),
+            _ => self.lease(key, Duration::ZERO),
         }
-        self.lease(key, Duration::ZERO)
     }
 
     pub(crate) fn lease(self: &Arc<Self>, key: &K, waited: Duration) -> Step<K, V> {
-        if self.role == TierRole::Overflow {
-            return Step::Load(None);
-        }
         let Ok(bytes) = self.call(|_| codec::encode_key(key)) else {
             return Step::Load(None);
         };
@@ -74,20 +100,19 @@ impl<K: TierKey, V: TierValue> Levels<K, V> {
     }
 
     /// Ends a flight with the loader's value. If that is out of date, those who wait start afresh:
-    /// they may have come after the write that made it so.
+    /// they may have come after the write that made it so. Without local copies nothing tells of
+    /// another node's write since the fill, so there they always do.
     pub(crate) fn land(
         &self,
         flight: Flight<'_, K, V>,
         loaded: &Found<V>,
-        fill: Fill,
+        landing: Landing,
         after: &mut Aftermath<'_, K, V>,
     ) {
-        match (fill, self.role) {
-            (Fill::Outdated, _) => drop(flight),
-            (Fill::Stored, TierRole::Remote) => flight.share(&loaded.value),
-            (Fill::Stored, _) => {
-                flight.complete_in(&loaded.value, lifetime(loaded.time_to_live), after);
-            }
+        match (landing, self.role) {
+            (Landing::Outdated, _) | (Landing::Stored, TierRole::Remote) => drop(flight),
+            (Landing::Local, TierRole::Remote) => flight.share(&loaded.value),
+            _ => flight.complete_in(&loaded.value, lifetime(loaded.time_to_live), after),
         }
     }
 
@@ -126,27 +151,27 @@ impl<K: TierKey, V: TierValue> Permit<K, V> {
         busy.map_or(Ok(()), |_busy| self.levels.tier.remove(&self.bytes))
     }
 
-    /// Gives the tier the value. If the tier fails, memory may keep the value all the same.
-    pub(crate) fn fill(mut self, loaded: &Found<V>) -> Fill {
+    /// Gives the tier the value.
+    pub(crate) fn fill(mut self, loaded: &Found<V>) -> Landing {
         let levels = Arc::clone(&self.levels);
         let record = levels.record(&loaded.value, loaded.time_to_live, levels.after_access);
         let busy = self
             .ticket
             .and_then(|ticket| levels.ledger.begin_fill(&self.key, ticket));
-        let fill = match (record, &busy) {
-            (_, None) => Fill::Outdated,
+        let landing = match (record, &busy) {
+            (_, None) => Landing::Outdated,
             (Ok(record), Some(_)) if record.time_to_live != Some(Duration::ZERO) => {
-                let fill = |token| {
-                    levels
-                        .call(|tier| tier.fill(&self.bytes, token, record))
-                        .ok()
-                };
-                self.lease.take().and_then(fill).unwrap_or(Fill::Stored)
+                let fill = |token| levels.call(|tier| tier.fill(&self.bytes, token, record));
+                match self.lease.take().map(fill) {
+                    Some(Ok(Fill::Stored)) => Landing::Stored,
+                    Some(Ok(Fill::Outdated)) => Landing::Outdated,
+                    Some(Err(_)) | None => Landing::Local,
+                }
             }
-            _ => Fill::Stored,
+            _ => Landing::Local,
         };
         self.release();
-        fill
+        landing
     }
 
     pub(crate) fn release(mut self) {

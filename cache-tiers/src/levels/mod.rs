@@ -4,15 +4,16 @@
 //! key's flight through the tier and the loader. The `ledger` keeps older values from overtaking newer
 //! ones on the way down.
 
+mod bulk;
 mod ledger;
 mod load;
 mod memory;
 mod read;
 mod write;
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use cache_core::seam::{self, Engine, Key, Lifetime, Value};
@@ -20,8 +21,9 @@ use cache_core::{Cache, CacheBuilder, Expiry};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+pub(crate) use self::bulk::{Bulk, Led};
 use self::ledger::Ledger;
-pub(crate) use self::load::Step;
+pub(crate) use self::load::{Landing, Missed, Step};
 use self::memory::Memory;
 use crate::stats::Counters;
 use crate::{Tier, TierContext, TierError, TierErrorKind, TierRole};
@@ -47,6 +49,8 @@ pub(crate) struct Levels<K, V> {
     /// Taken from memory, so that it is asked once and both levels get the same answer.
     expiry: Option<Box<dyn Expiry<K, V>>>,
     closed: AtomicBool,
+    /// Held while the tier closes, so that no second `close` returns with the file still locked.
+    closing: Mutex<()>,
     /// `close`, which `Drop` could not name without putting bounds on every type that holds this one.
     close: fn(&Self) -> Result<(), TierError>,
 }
@@ -84,6 +88,7 @@ impl<K: TierKey, V: TierValue> Levels<K, V> {
             after_access,
             expiry,
             closed: AtomicBool::new(false),
+            closing: Mutex::new(()),
             close: Self::close,
         })
     }
@@ -109,7 +114,7 @@ impl<K: TierKey, V: TierValue> Levels<K, V> {
         &self,
         call: impl FnOnce(&dyn Tier) -> Result<T, TierError>,
     ) -> Result<T, TierError> {
-        if self.closed.load(Relaxed) {
+        if self.is_closed() {
             return Err(TierError::closed());
         }
         call(&*self.tier).inspect_err(|error| self.count(error))
@@ -126,6 +131,12 @@ impl<K: TierKey, V: TierValue> Levels<K, V> {
             let name = self.cache.name().unwrap_or("a cache");
             log::warn!("the tier of {name} has failed ({count} so far): {error}");
         }
+    }
+}
+
+impl<K, V> Levels<K, V> {
+    pub(crate) fn is_closed(&self) -> bool {
+        self.closed.load(Relaxed)
     }
 }
 

@@ -14,7 +14,7 @@ pub(crate) struct Found<V> {
     pub(crate) time_to_live: Option<Duration>,
 }
 
-pub(super) type Read<V> = Result<Option<Found<V>>, TierError>;
+pub(crate) type Read<V> = Result<Option<Found<V>>, TierError>;
 
 impl<K: TierKey, V: TierValue> Levels<K, V> {
     /// Looks below memory for a key that missed it. It never waits for a load.
@@ -79,12 +79,16 @@ impl<K: TierKey, V: TierValue> Levels<K, V> {
     }
 
     pub(crate) fn read(&self, key: &K) -> Read<V> {
-        let read = match self.spilled(key) {
-            Some(found) => Ok(Some(found)),
-            None => self.call(|tier| tier.get(&codec::encode_key(key)?)?.map(decode).transpose()),
-        };
+        let read = self.read_uncounted(key);
         self.count_look_up(read.as_ref().ok().and_then(Option::as_ref));
         read
+    }
+
+    pub(crate) fn read_uncounted(&self, key: &K) -> Read<V> {
+        match self.spilled(key) {
+            Some(found) => Ok(Some(found)),
+            None => self.call(|tier| tier.get(&codec::encode_key(key)?)?.map(decode).transpose()),
+        }
     }
 
     fn read_many<'k>(&self, keys: impl Iterator<Item = &'k K>) -> Vec<Option<Found<V>>> {

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::{Levels, TierKey, TierValue, lifetime};
 use crate::context::Above;
+use crate::locks::lock;
 use crate::{Record, TierError, TierRole, codec};
 
 impl<K: TierKey, V: TierValue> Levels<K, V> {
@@ -32,6 +33,21 @@ impl<K: TierKey, V: TierValue> Levels<K, V> {
 
     pub(crate) fn invalidate(&self, key: &K) -> Result<(), TierError> {
         self.write(key, None, None)
+    }
+
+    pub(crate) fn put_all(
+        &self,
+        entries: impl IntoIterator<Item = (K, V)>,
+    ) -> Result<(), TierError> {
+        let put = |(key, value)| self.put(&key, value, None);
+        first_error(entries.into_iter().map(put))
+    }
+
+    pub(crate) fn invalidate_many(
+        &self,
+        keys: impl IntoIterator<Item = K>,
+    ) -> Result<(), TierError> {
+        first_error(keys.into_iter().map(|key| self.invalidate(&key)))
     }
 
     /// Gives the tier `record` and memory `copy`. A level that is given nothing loses the key.
@@ -124,11 +140,13 @@ impl<K: TierKey, V: TierValue> Levels<K, V> {
     }
 
     pub(crate) fn close(&self) -> Result<(), TierError> {
-        if self.closed.load(Relaxed) {
-            return Ok(());
-        }
-        self.spill();
-        let renewed = self.renew_idle_limits();
+        let renewed = if self.is_closed() {
+            Ok(())
+        } else {
+            self.spill();
+            self.renew_idle_limits()
+        };
+        let _closing = lock(&self.closing);
         if self.closed.swap(true, Relaxed) {
             return Ok(());
         }
@@ -156,6 +174,11 @@ impl<K: TierKey, V: TierValue> Levels<K, V> {
         }
         outcome
     }
+}
+
+/// Runs every write, even after one has failed.
+fn first_error(writes: impl Iterator<Item = Result<(), TierError>>) -> Result<(), TierError> {
+    writes.reduce(Result::and).unwrap_or(Ok(()))
 }
 
 /// Drops memory's copy of a key, which may differ from the tier's after a panic or a clear.

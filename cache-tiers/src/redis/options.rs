@@ -22,7 +22,7 @@ pub struct RedisTier {
 }
 
 /// How a node learns that its local copies are out of date. Nodes of one cache may differ in this.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Invalidation {
     /// Redis sends each change as it happens (`CLIENT TRACKING`), other programs' changes included.

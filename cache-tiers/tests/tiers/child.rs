@@ -28,7 +28,7 @@ pub fn command(setup: &str, orders: &str) -> Command {
         .args(["-c", &format!("{setup}\nexec \"$@\""), "sh"])
         .arg(env::current_exe().unwrap());
     command
-        .args(["--exact", &test, "--nocapture"])
+        .args(["--exact", &test, "--nocapture", "--include-ignored"])
         .env(ORDERS, orders);
     command
 }

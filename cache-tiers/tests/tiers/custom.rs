@@ -238,3 +238,64 @@ fn after_a_weigher_panics_the_levels_agree() {
     cache.put(1, 2).unwrap();
     assert_eq!(cache.get_if_present(&1), Some(2));
 }
+
+#[test]
+fn bulk_writes_go_on_after_a_failure() {
+    type Nested = TieredCache<u8, Option<Option<u8>>>;
+    let tier = MapTier::new(Shared);
+    let cache: Nested = CacheBuilder::new().tier(tier.clone()).build().unwrap();
+    block_on(cache.put_all_async((0..4).map(|key| (key, Some(Some(key)))))).unwrap();
+    let error = cache.put_all([(0, Some(None)), (1, None)]).unwrap_err();
+    assert_eq!(
+        (error.kind(), cache.get_if_present(&1)),
+        (Codec, Some(None))
+    );
+    block_on(cache.invalidate_many_async(&[1])).unwrap();
+    assert_eq!(tier.state().records.len(), 2);
+
+    tier.state().broken = true;
+    assert_eq!(
+        cache.invalidate_many(&[2, 3]).unwrap_err().kind(),
+        Unavailable
+    );
+    assert_eq!(cache.memory_entry_count(), 0);
+}
+
+#[test]
+fn a_closed_tier_is_not_available() {
+    let cache = MapTier::new(Shared).cache(1);
+    assert!(cache.is_tier_available());
+    cache.close().unwrap();
+    assert!(!cache.is_tier_available());
+}
+
+#[test]
+fn a_key_that_panics_in_a_tiers_invalidation_costs_the_copies_and_not_the_thread() {
+    #[derive(Clone, Hash, PartialEq, Eq, Serialize, Deserialize)]
+    #[serde(from = "u8")]
+    struct Key(u8);
+    impl From<u8> for Key {
+        fn from(number: u8) -> Self {
+            assert_ne!(number, 0);
+            Self(number)
+        }
+    }
+    let tier = MapTier::new(Shared);
+    let cache = CacheBuilder::new().tier(tier.clone()).build().unwrap();
+    cache.put(Key(1), 1).unwrap();
+    let context = tier.state().context.clone();
+    context.invalidate(&bytes(&0));
+    assert_eq!(cache.memory_entry_count(), 0);
+}
+
+#[test]
+fn handles_builders_and_errors_can_be_sent_and_printed() {
+    fn check<T: Send + Sync + std::fmt::Debug + 'static>() {}
+    check::<TieredCache<u8, u8>>();
+    check::<TieredLoadingCache<u8, u8, ()>>();
+    check::<AsyncTieredLoadingCache<u8, u8, ()>>();
+    check::<cache_tiers::TieredCacheBuilder<u8, u8>>();
+    check::<cache_tiers::TieredLoadingCacheBuilder<u8, u8, TieredLoadingCache<u8, u8, ()>>>();
+    check::<(cache_tiers::DiskTier, cache_tiers::RedisTier)>();
+    check::<(cache_tiers::TierContext, cache_tiers::TierError)>();
+}

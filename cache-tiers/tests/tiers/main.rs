@@ -1,13 +1,12 @@
-//! The tiers, tested through the public API. Each tier's tests are compiled with its feature.
+//! The tiers, tested through the public API.
+//!
+//! Those that start a `redis-server` run with `cargo test -p cache-tiers -- --include-ignored`.
 
-#[cfg(any(feature = "disk", feature = "redis"))]
 mod child;
 mod custom;
-#[cfg(feature = "disk")]
 mod disk;
 mod loading;
 mod map_tier;
 mod races;
-#[cfg(feature = "redis")]
 mod redis;
 mod waiting;

@@ -169,3 +169,18 @@ fn under_churn_no_read_goes_back_in_time() {
         });
     }
 }
+
+#[test]
+fn without_local_copies_a_caller_who_came_after_another_nodes_invalidation_loads_again() {
+    let tier = MapTier::new(Remote);
+    let cache = tier.cache(10);
+    thread::scope(|scope| {
+        let hold = tier.hold("put");
+        scope.spawn(|| assert_eq!(cache.get_or_load("k", || 1), 1));
+        hold.wait();
+        tier.state().records.clear();
+        scope.spawn(|| assert_eq!(cache.get_or_load("k", || 2), 2));
+        scope.spawn(|| assert_eq!(block_on(cache.get_or_load_async("k", async { 2 })), 2));
+        eventually("all have missed", || cache.tier_stats().miss_count() == 3);
+    });
+}

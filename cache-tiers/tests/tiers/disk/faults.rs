@@ -3,6 +3,7 @@
 use std::fs::{self, OpenOptions};
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
+use std::process::Command;
 use std::time::Duration;
 
 use cache_tiers::TierErrorKind::{self, Damaged, Format, Io, Locked, Setting};
@@ -35,6 +36,18 @@ fn a_file_that_is_not_ours_is_left_as_it_is() {
         fs::write(&path, "somebody's notes").unwrap();
         assert_refused(tier, Format, "is not a disk tier's file");
         assert_eq!(fs::read_to_string(path).unwrap(), "somebody's notes");
+    }
+}
+
+#[test]
+fn a_pipe_or_a_folder_in_the_files_place_is_refused() {
+    let folder = tempdir().unwrap();
+    let tier = |name: &str| DiskTier::overflow(folder.path(), name);
+    let made = Command::new("mkfifo").arg(tier("pipe").path()).status();
+    assert!(made.unwrap().success());
+    fs::create_dir(tier("folder").path()).unwrap();
+    for name in ["pipe", "folder"] {
+        assert_refused(tier(name), Format, "is not a disk tier's file");
     }
 }
 
@@ -90,36 +103,84 @@ fn a_file_cut_short_is_reported() {
     }
 }
 
-#[test]
-fn damage_to_a_closed_file_gives_an_error_or_the_right_values() {
+/// Applies each damage in turn to a closed file, and returns how many of the files were refused.
+fn refusals<D: Fn(&mut Vec<u8>)>(damages: impl FnOnce(&[u8]) -> Vec<D>) -> usize {
     let (folder, path) = written();
     persistent(folder.path()).unwrap().invalidate(&0).unwrap();
     let bytes = fs::read(&path).unwrap();
-    let used: Vec<_> = (21..bytes.len()).filter(|at| bytes[*at] != 0).collect();
-    let mut random = fastrand::Rng::with_seed(3);
+    let right = (1..300).map(|key| (key, text(key))).collect();
     let mut refused = 0;
-    for at in (4096..4416)
-        .step_by(8)
-        .chain((0..60).map(|_| used[random.usize(..used.len())]))
-    {
+    for (index, damage) in damages(&bytes).iter().enumerate() {
         let mut damaged = bytes.clone();
-        damaged[at] ^= 0x55;
+        damage(&mut damaged);
         fs::write(&path, damaged).unwrap();
         match persistent(folder.path()) {
             Ok(cache) => {
-                let right = (1..300).map(|key| (key, text(key))).collect();
-                assert!(
-                    cache.get_all_present(&Vec::from_iter(0..300)) == right,
-                    "damage at {at}"
-                );
+                let found = cache.get_all_present(&Vec::from_iter(0..300));
+                assert!(found == right, "damage {index}");
             }
             Err(error) => {
-                assert_eq!(error.kind(), Damaged, "damage at {at}: {error}");
+                assert!(
+                    matches!(error.kind(), Damaged | Format),
+                    "damage {index}: {error}"
+                );
                 refused += 1;
             }
         }
     }
+    refused
+}
+
+#[test]
+fn a_changed_byte_in_a_closed_file_gives_an_error_or_the_right_values() {
+    let refused = refusals(|bytes| {
+        let used: Vec<_> = (21..bytes.len()).filter(|at| bytes[*at] != 0).collect();
+        let mut random = fastrand::Rng::with_seed(3);
+        let anywhere = (0..60).map(|_| used[random.usize(..used.len())]);
+        let places = (4096..4416).step_by(8).chain(anywhere);
+        places
+            .map(|at| move |file: &mut Vec<u8>| file[at] ^= 0x55)
+            .collect()
+    });
     assert!(refused > 10);
+}
+
+#[test]
+fn a_lost_or_misplaced_page_gives_an_error_or_the_right_values() {
+    const PAGE: usize = 4096;
+    let refused = refusals(|bytes| {
+        let used = |at: &usize| bytes[*at..][..PAGE].iter().any(|byte| *byte != 0);
+        let pages = (PAGE..bytes.len()).step_by(PAGE).filter(used);
+        let damage = |(at, from): (usize, Option<usize>)| {
+            move |file: &mut Vec<u8>| match from {
+                Some(from) => file.copy_within(from..from + PAGE, at),
+                None => file[at..][..PAGE].fill(0),
+            }
+        };
+        pages
+            .flat_map(|at| [(at, None), (at, Some(at - PAGE))])
+            .map(damage)
+            .collect()
+    });
+    assert!(refused > 10);
+}
+
+#[test]
+fn a_file_that_was_copied_as_text_is_refused() {
+    let damages: Vec<fn(&mut Vec<u8>)> = vec![
+        |file| {
+            *file = file
+                .split(|byte| *byte == b'\n')
+                .collect::<Vec<_>>()
+                .join(&b"\r\n"[..])
+        },
+        |file| file.retain(|byte| *byte != b'\r'),
+        |file| file.retain(|byte| *byte != 0),
+        |file| *file = [b"\xEF\xBB\xBF", &file[..]].concat(),
+        |file| *file = String::from_utf8_lossy(file).into_owned().into_bytes(),
+        |file| file.iter_mut().for_each(|byte| *byte &= 0x7F),
+    ];
+    assert_eq!(refusals(|_| damages), 6);
 }
 
 #[test]

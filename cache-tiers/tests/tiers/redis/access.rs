@@ -23,6 +23,7 @@ impl log::Log for Capture {
 }
 
 #[test]
+#[ignore = "needs redis-server"]
 fn a_password_works_and_is_in_no_error_log_or_debug_text() {
     log::set_logger(&Capture).unwrap();
     log::set_max_level(log::LevelFilter::Trace);
@@ -61,6 +62,7 @@ fn a_password_works_and_is_in_no_error_log_or_debug_text() {
 }
 
 #[test]
+#[ignore = "needs redis-server"]
 fn a_missing_password_fails_the_build() {
     let server = Server::with(&["--requirepass", "secret"]);
     assert_eq!(
@@ -70,6 +72,7 @@ fn a_missing_password_fails_the_build() {
 }
 
 #[test]
+#[ignore = "needs redis-server"]
 fn where_push_is_forbidden_the_error_points_to_polling_and_polling_works() {
     for forbidden in ["client", "blpop"] {
         let server = Server::start();
@@ -85,6 +88,7 @@ fn where_push_is_forbidden_the_error_points_to_polling_and_polling_works() {
 }
 
 #[test]
+#[ignore = "needs redis-server"]
 fn a_unix_socket_works() {
     let server = Server::with(&["--unixsocket", "socket"]);
     let url = format!("redis+unix://{}/socket", server.folder().display());
@@ -92,6 +96,7 @@ fn a_unix_socket_works() {
 }
 
 #[test]
+#[ignore = "needs redis-server"]
 fn a_primary_that_becomes_a_replica_counts_as_down_until_it_is_promoted() {
     let (server, primary) = (Server::start(), Server::start());
     let a = node(tier(&server));
@@ -105,6 +110,7 @@ fn a_primary_that_becomes_a_replica_counts_as_down_until_it_is_promoted() {
 }
 
 #[test]
+#[ignore = "needs redis-server"]
 fn a_cluster_node_fails_the_build() {
     let bus = super::server::free_port().to_string();
     let server = Server::with(&["--cluster-enabled", "yes", "--cluster-port", &bus]);
@@ -116,6 +122,7 @@ fn a_cluster_node_fails_the_build() {
 }
 
 #[test]
+#[ignore = "needs redis-server"]
 fn bad_settings_are_named() {
     let server = Server::start();
     for (tier, words) in [

@@ -16,6 +16,7 @@ fn leases(server: &Server) -> usize {
 }
 
 #[test]
+#[ignore = "needs redis-server"]
 fn a_slow_load_cannot_undo_another_nodes_write() {
     type Write = fn(&Node) -> Result<(), TierError>;
     let writes: [(Write, _); 3] = [
@@ -37,6 +38,7 @@ fn a_slow_load_cannot_undo_another_nodes_write() {
 }
 
 #[test]
+#[ignore = "needs redis-server"]
 fn one_node_loads_a_cold_key_for_all() {
     let server = Server::start();
     let [a, b, c] = [(); 3].map(|()| node(tier(&server).lease_time(MINUTE).lease_wait(MINUTE)));
@@ -61,6 +63,7 @@ fn one_node_loads_a_cold_key_for_all() {
 }
 
 #[test]
+#[ignore = "needs redis-server"]
 fn a_node_takes_over_when_the_loading_one_is_killed() {
     if let Some(url) = child::orders() {
         node(tier_at(&url, "test").lease_time(SHORT_LEASE)).get_or_load("k", || {
@@ -81,6 +84,7 @@ fn a_node_takes_over_when_the_loading_one_is_killed() {
 }
 
 #[test]
+#[ignore = "needs redis-server"]
 fn a_living_node_renews_its_lease() {
     let server = Server::start();
     let a = node(tier(&server).lease_time(4 * SHORT_LEASE));
@@ -93,6 +97,7 @@ fn a_living_node_renews_its_lease() {
 }
 
 #[test]
+#[ignore = "needs redis-server"]
 fn a_node_that_has_waited_long_enough_loads_for_itself_until_the_shared_value_comes() {
     let server = Server::start();
     let (a, b) = (
@@ -106,6 +111,7 @@ fn a_node_that_has_waited_long_enough_loads_for_itself_until_the_shared_value_co
 }
 
 #[test]
+#[ignore = "needs redis-server"]
 fn an_invalidation_reaches_a_copy_that_redis_never_held() {
     for mode in BOTH {
         let server = Server::start();
@@ -121,6 +127,7 @@ fn an_invalidation_reaches_a_copy_that_redis_never_held() {
 }
 
 #[test]
+#[ignore = "needs redis-server"]
 fn a_load_that_fails_panics_or_is_cancelled_gives_its_lease_back() {
     let server = Server::start();
     let a = node(tier(&server).lease_time(60 * MINUTE));
@@ -142,4 +149,21 @@ fn a_load_that_fails_panics_or_is_cancelled_gives_its_lease_back() {
     });
     drop(load);
     eventually("no lease is left", || leases(&server) == 0);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_bulk_load_leaves_a_key_to_the_node_that_is_loading_it() {
+    let server = Server::start();
+    let (a, loader) = (node(tier(&server)), crate::loading::Numbers::default());
+    let builder = CacheBuilder::new().tier(tier(&server).lease_wait(MINUTE));
+    let b = builder.loader(loader.clone()).build().unwrap();
+    let load = HeldLoad::start(&a, "1", 100);
+    thread::scope(|scope| {
+        let bulk = scope.spawn(|| b.get_all(crate::loading::owned(&["1", "2", "3"])).unwrap());
+        copy_locally(&a, "3", 3);
+        load.finish();
+        assert_eq!(bulk.join().unwrap().values().sum::<u64>(), 105);
+    });
+    assert_eq!(*loader.0.lock().unwrap(), [["2", "3"]]);
 }

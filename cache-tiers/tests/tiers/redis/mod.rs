@@ -6,7 +6,6 @@ mod nodes;
 mod outages;
 mod server;
 mod storage;
-#[cfg(feature = "redis-tls")]
 mod tls;
 #[allow(dead_code, reason = "its `main` is not called here")]
 #[path = "../../../examples/two_nodes.rs"]

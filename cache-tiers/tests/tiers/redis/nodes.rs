@@ -5,6 +5,7 @@ use std::thread;
 use super::*;
 
 #[test]
+#[ignore = "needs redis-server"]
 fn a_put_an_invalidation_and_a_clear_reach_another_node() {
     for mode in BOTH {
         let server = Server::start();
@@ -25,6 +26,7 @@ fn a_put_an_invalidation_and_a_clear_reach_another_node() {
 }
 
 #[test]
+#[ignore = "needs redis-server"]
 fn a_node_keeps_its_copies_of_what_it_wrote_and_loaded() {
     for mode in BOTH {
         let server = Server::start();
@@ -42,6 +44,7 @@ fn a_node_keeps_its_copies_of_what_it_wrote_and_loaded() {
 }
 
 #[test]
+#[ignore = "needs redis-server"]
 fn push_sees_another_programs_delete() {
     let server = Server::start();
     let a = node(tier(&server));
@@ -54,6 +57,7 @@ fn push_sees_another_programs_delete() {
 }
 
 #[test]
+#[ignore = "needs redis-server"]
 fn flushing_the_database_empties_every_node() {
     for mode in BOTH {
         let server = Server::start();
@@ -65,6 +69,7 @@ fn flushing_the_database_empties_every_node() {
 }
 
 #[test]
+#[ignore = "needs redis-server"]
 fn a_poller_that_the_log_has_left_behind_drops_its_copies() {
     let server = Server::start();
     let a = node(tier(&server).invalidation(POLL));
@@ -78,6 +83,7 @@ fn a_poller_that_the_log_has_left_behind_drops_its_copies() {
 }
 
 #[test]
+#[ignore = "needs redis-server"]
 fn three_nodes_converge_after_racing_writes() {
     let server = Server::start();
     let modes = [Invalidation::Push, Invalidation::Push, POLL];
@@ -110,6 +116,7 @@ fn three_nodes_converge_after_racing_writes() {
 }
 
 #[test]
+#[ignore = "needs redis-server"]
 fn without_a_local_copy_every_read_sees_the_last_write() {
     let server = Server::start();
     let [a, b] = [(); 2].map(|()| node(tier(&server).without_local_copy()));
@@ -123,6 +130,7 @@ fn without_a_local_copy_every_read_sees_the_last_write() {
 }
 
 #[test]
+#[ignore = "needs redis-server"]
 fn dropping_the_cache_closes_its_connections() {
     let server = Server::start();
     node(tier(&server)).put("k".into(), 1).unwrap();
@@ -132,6 +140,7 @@ fn dropping_the_cache_closes_its_connections() {
 }
 
 #[test]
+#[ignore = "needs redis-server"]
 fn in_the_example_one_process_sees_the_others_write() {
     if let Some(url) = crate::child::orders() {
         return two_nodes::reader(&url).unwrap();

@@ -29,6 +29,7 @@ fn assert_serves_without_redis(node: &Node) {
 }
 
 #[test]
+#[ignore = "needs redis-server"]
 fn memory_and_the_loader_serve_while_redis_is_dead() {
     let mut server = Server::start();
     let (a, b) = (node(tier(&server)), node(tier(&server)));
@@ -43,6 +44,7 @@ fn memory_and_the_loader_serve_while_redis_is_dead() {
 }
 
 #[test]
+#[ignore = "needs redis-server"]
 fn memory_and_the_loader_serve_while_redis_hangs() {
     let server = Server::start();
     let (a, b) = (node(tier(&server).timeout(TIMEOUT)), node(tier(&server)));
@@ -61,6 +63,7 @@ fn memory_and_the_loader_serve_while_redis_hangs() {
 }
 
 #[test]
+#[ignore = "needs redis-server"]
 fn an_idle_node_notices_that_redis_hangs() {
     for mode in BOTH {
         let server = Server::start();
@@ -72,6 +75,7 @@ fn an_idle_node_notices_that_redis_hangs() {
 }
 
 #[test]
+#[ignore = "needs redis-server"]
 fn a_cache_is_built_while_redis_is_down_and_joins_later() {
     let mut server = Server::start();
     server.kill();
@@ -84,6 +88,7 @@ fn a_cache_is_built_while_redis_is_down_and_joins_later() {
 }
 
 #[test]
+#[ignore = "needs redis-server"]
 fn what_changed_while_a_node_was_cut_off_is_not_served_once_it_is_back() {
     for mode in BOTH {
         let server = Server::start();
@@ -112,6 +117,7 @@ fn what_changed_while_a_node_was_cut_off_is_not_served_once_it_is_back() {
 }
 
 #[test]
+#[ignore = "needs redis-server"]
 fn values_that_failed_writes_left_in_redis_are_removed_before_it_is_used_again() {
     let mut server = Server::start();
     let (a, cleared) = (node(tier(&server)), node(tier_at(&server.url(), "cleared")));
@@ -135,6 +141,7 @@ fn values_that_failed_writes_left_in_redis_are_removed_before_it_is_used_again()
 }
 
 #[test]
+#[ignore = "needs redis-server"]
 fn a_pooled_connection_that_the_server_closed_is_no_outage() {
     let server = Server::start();
     let a = node(tier(&server).without_local_copy());
@@ -159,6 +166,7 @@ fn attempts_to_reconnect_back_off() {
 }
 
 #[test]
+#[ignore = "needs redis-server"]
 fn nodes_under_load_converge_after_kills_restarts_and_pauses() {
     let mut server = Server::start();
     let modes = [Invalidation::Push, Invalidation::Push, POLL];

@@ -63,7 +63,7 @@ impl Server {
             .stdin(Stdio::null())
             .spawn()
             .expect(
-                "these tests need redis-server on the PATH; install it, or leave out the feature",
+                "these tests need redis-server on the PATH; on Debian, install the package of that name",
             );
         let process = self.process.insert(process);
         eventually("redis-server is ready", || {

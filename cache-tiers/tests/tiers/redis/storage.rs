@@ -6,6 +6,7 @@ use super::*;
 
 /// The fixture holds the commands that recreate what format 1's first release stored.
 #[test]
+#[ignore = "needs redis-server"]
 fn the_format_1_fixture_is_read_and_written() {
     let server = Server::start();
     let mut connection = server.connect();
@@ -32,6 +33,7 @@ fn the_format_1_fixture_is_read_and_written() {
 }
 
 #[test]
+#[ignore = "needs redis-server"]
 fn a_newer_or_foreign_value_is_a_counted_miss_and_is_loaded_again() {
     let server = Server::start();
     let a = node(tier(&server).without_local_copy());
@@ -57,6 +59,7 @@ fn a_newer_or_foreign_value_is_a_counted_miss_and_is_loaded_again() {
 }
 
 #[test]
+#[ignore = "needs redis-server"]
 fn clear_touches_only_its_own_keys_whatever_the_names_hold() {
     let server = Server::start();
     server.run::<()>("SET cache:other 1");
@@ -96,6 +99,7 @@ fn clear_touches_only_its_own_keys_whatever_the_names_hold() {
 }
 
 #[test]
+#[ignore = "needs redis-server"]
 fn lifetimes_become_ttls() {
     let server = Server::start();
     let minutes_left = |key| {
@@ -124,6 +128,7 @@ fn lifetimes_become_ttls() {
 }
 
 #[test]
+#[ignore = "needs redis-server"]
 fn a_local_copy_lives_no_longer_than_the_entry_in_redis() {
     let server = Server::start();
     node(tier(&server))
@@ -140,6 +145,7 @@ fn a_local_copy_lives_no_longer_than_the_entry_in_redis() {
 }
 
 #[test]
+#[ignore = "needs redis-server"]
 fn a_bulk_read_is_pipelined() {
     let server = Server::start();
     let writer = node(tier(&server).without_local_copy());
@@ -157,6 +163,7 @@ fn a_bulk_read_is_pipelined() {
 }
 
 #[test]
+#[ignore = "needs redis-server"]
 fn a_server_out_of_memory_refuses_a_put_and_drops_the_older_value() {
     let server = Server::start();
     let a = node(tier(&server));

@@ -7,6 +7,7 @@ use rcgen::generate_simple_self_signed;
 use super::*;
 
 #[test]
+#[ignore = "needs redis-server"]
 fn tls_works_with_a_trusted_certificate_and_fails_the_build_without_one() {
     let folder = tempfile::tempdir().unwrap();
     let [own, client, stranger] = ["127.0.0.1", "client", "127.0.0.1"]
