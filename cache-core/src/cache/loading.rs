@@ -177,7 +177,7 @@ where
             return hit.value;
         }
         let load = async { Ok::<_, Infallible>(load.await) };
-        let Ok(value) = Box::pin(self.load_async::<Q, _, Own>(key, load)).await;
+        let Ok(value) = Box::pin(self.load_async::<Q, _, _, Own>(key, load)).await;
         value
     }
 
@@ -197,7 +197,7 @@ where
         if let Some(hit) = self.engine.hit(key) {
             return Ok(hit.value);
         }
-        Box::pin(self.load_async::<Q, E, Own>(key, load)).await
+        Box::pin(self.load_async::<Q, E, _, Own>(key, load)).await
     }
 
     /// [`try_get_or_load_shared`](Self::try_get_or_load_shared) for async code, on any executor.
@@ -217,7 +217,7 @@ where
         if let Some(hit) = self.engine.hit(key) {
             return Ok(hit.value);
         }
-        Box::pin(self.load_async::<Q, E, Shared>(key, load)).await
+        Box::pin(self.load_async::<Q, E, _, Shared>(key, load)).await
     }
 
     #[inline(never)]
@@ -247,11 +247,14 @@ where
     }
 
     /// Callers box this, so that the future of a hit is no larger than its `load`.
-    async fn load_async<Q, E, S: Errors<E>>(
+    ///
+    /// `R` stands for `S::Error`, which would keep the future from being provably `Send` for an error
+    /// with a lifetime in its type, such as `Box<dyn Error + Send + Sync>`.
+    async fn load_async<Q, E, R, S: Errors<E, Error = R>>(
         &self,
         key: &Q,
         load: impl Future<Output = Result<V, E>>,
-    ) -> Result<V, S::Error>
+    ) -> Result<V, R>
     where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,

@@ -81,7 +81,7 @@ where
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
         let load = async { Ok(load.await) };
-        let Ok(value) = self.load_async::<Q, Infallible, Own>(key, load).await;
+        let Ok(value) = self.load_async::<Q, Infallible, _, Own>(key, load).await;
         value
     }
 
@@ -98,7 +98,7 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        self.load_async::<Q, E, Own>(key, load).await
+        self.load_async::<Q, E, _, Own>(key, load).await
     }
 
     /// [`try_get_or_load_shared`](Self::try_get_or_load_shared) for async code, on any executor.
@@ -115,7 +115,7 @@ where
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
         E: Send + Sync + 'static,
     {
-        self.load_async::<Q, E, Shared>(key, load).await
+        self.load_async::<Q, E, _, Shared>(key, load).await
     }
 
     /// The value, or else the tally with which to go on.
@@ -194,11 +194,12 @@ where
         }
     }
 
-    async fn load_async<Q, E, S: Errors<E>>(
+    /// `R` keeps the future `Send`, as in `Cache::load_async`.
+    async fn load_async<Q, E, R, S: Errors<E, Error = R>>(
         &self,
         key: &Q,
         load: impl Future<Output = Result<Arc<T>, E>>,
-    ) -> Result<Arc<T>, S::Error>
+    ) -> Result<Arc<T>, R>
     where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
