@@ -58,7 +58,12 @@ pub mod seam;
 
 pub use background::{BackgroundListener, CacheExt, CleanUpGuard, Executor, Job, ThreadPool};
 pub use builder::{CacheBuilderExt, LoadingCacheBuilder};
-pub use cache_core::*;
+// By name, because a glob would carry the hidden seam along.
+pub use cache_core::{
+    BuildError, Cache, CacheBuilder, EntryInfo, EvictionPolicy, Expiry, InstantTicker, Iter,
+    ManualTicker, MemoryGauge, RemovalNotification, SystemMemoryGauge, SystemTicker, Ticker,
+    WeakCache, WeakKey, WeakValueCache, WeakValueCacheBuilder,
+};
 pub use cache_stats::*;
 #[cfg(feature = "tokio")]
 pub use caches::{AsyncLoadingCache, InfallibleAsyncLoadingCache};

@@ -71,6 +71,8 @@ pub trait CacheLoader<K, V>: Send + Sync + 'static {
 
     /// Whether `get_all` is to call `load_all`. If not, as for a closure, each key is loaded as by
     /// `get`, and succeeds or fails alone. This is asked once.
+    ///
+    /// Return `false` if you keep the default `load_all`, and `load` asks the cache for other keys.
     fn loads_in_bulk(&self) -> bool {
         true
     }

@@ -1,12 +1,12 @@
 //! What the sibling crates build on. It is outside the compatibility promise, and changes in any
 //! release: they depend on this crate's exact version.
 
-use cache_core::seam::Failure;
+use cache_core::seam::{Failure, Key};
 
 use crate::LoadError;
 
 /// The error for a key that a bulk load left out.
-pub fn missing<E>(key: String) -> LoadError<E> {
+pub fn missing<E>(key: impl Key) -> LoadError<E> {
     LoadError::missing(key)
 }
 

@@ -21,13 +21,54 @@ thread_local! {
     static LISTENING: Cell<bool> = const { Cell::new(false) };
 }
 
+/// Marks this thread as inside a listener until it is dropped.
+struct Listening {
+    before: bool,
+}
+
+impl Listening {
+    fn begin() -> Self {
+        Self {
+            before: LISTENING.replace(true),
+        }
+    }
+}
+
+impl Drop for Listening {
+    fn drop(&mut self) {
+        LISTENING.set(self.before);
+    }
+}
+
+/// Wraps work that is about to be spawned. A listener that spawns a load waits for it, so what that
+/// load sends must not wait for the listener.
+#[cfg(feature = "tokio")]
+pub(crate) fn on_behalf_of_caller<F: Future>(work: F) -> impl Future<Output = F::Output> {
+    let caller_is_listener = LISTENING.get();
+    async move {
+        let mut work = std::pin::pin!(work);
+        std::future::poll_fn(|context| {
+            let _listening = caller_is_listener.then(Listening::begin);
+            work.as_mut().poll(context)
+        })
+        .await
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Deliverer {
+    thread: Owner,
+    /// The listener runs as this owner's, which shows its waits even inside a `block_on`.
+    work: Owner,
+}
+
 struct State<T> {
     items: VecDeque<T>,
     delivered: u64,
     accepted: u64,
     /// The executor has a job that has not begun.
     scheduled: bool,
-    deliverer: Option<Owner>,
+    deliverer: Option<Deliverer>,
     waiting: usize,
 }
 
@@ -95,35 +136,25 @@ impl<T: Send + 'static> BackgroundListener<T> {
     /// The closure to give to `removal_listener`. Several caches can share one queue.
     pub fn sender(&self) -> impl Fn(T) + Send + Sync + use<T> {
         let this = self.clone();
-        move |notification| {
-            this.enqueue(notification);
-            this.dispatch();
-        }
+        move |notification| this.send(notification)
     }
 
     /// Waits until every notification that was sent before this call has been delivered. Inside the
-    /// listener itself, it returns at once.
+    /// listener itself, it returns at once. Do not call it from a loader or a `compute` closure whose
+    /// key the listener may ask for.
     pub fn flush(&self) {
         let state = self.queue.state();
         let sent = state.accepted;
         self.queue
-            .advance_to(state, sent, |deliverer| deliverer == Owner::thread());
+            .advance_to(state, sent, |deliverer| deliverer.thread == Owner::thread());
     }
 
-    /// The first half of sending, for sibling crates. It never waits, so it can run under a lock.
-    #[doc(hidden)]
-    pub fn enqueue(&self, notification: T) {
+    fn send(&self, notification: T) {
         let mut state = self.queue.state();
         state.items.push_back(notification);
         state.accepted += 1;
-    }
-
-    /// The second half: it starts delivery, and applies back-pressure.
-    #[doc(hidden)]
-    pub fn dispatch(&self) {
-        let mut state = self.queue.state();
         let backlog_ends = state.accepted.saturating_sub(self.capacity as u64);
-        if !state.items.is_empty() && state.deliverer.is_none() && !state.scheduled {
+        if state.deliverer.is_none() && !state.scheduled {
             state.scheduled = true;
             drop(state);
             let delivery = Delivery(Arc::clone(&self.queue));
@@ -134,7 +165,7 @@ impl<T: Send + 'static> BackgroundListener<T> {
         }
         if !LISTENING.get() {
             self.queue
-                .advance_to(state, backlog_ends, Owner::is_waiting);
+                .advance_to(state, backlog_ends, |deliverer| deliverer.work.is_waiting());
         }
     }
 }
@@ -163,7 +194,7 @@ impl<T> Queue<T> {
         &self,
         mut state: MutexGuard<'_, State<T>>,
         count: u64,
-        futile: fn(Owner) -> bool,
+        futile: fn(Deliverer) -> bool,
     ) {
         while state.delivered < count {
             match state.deliverer {
@@ -185,20 +216,22 @@ impl<T> Queue<T> {
 
     /// Delivers up to `count`, and further unless a scheduled job will see to the rest.
     fn deliver_until<'a>(&'a self, mut state: MutexGuard<'a, State<T>>, count: u64) {
-        state.deliverer = Some(Owner::thread());
-        let was_listening = LISTENING.replace(true);
+        let (thread, work) = (Owner::thread(), Owner::task());
+        state.deliverer = Some(Deliverer { thread, work });
+        let _listening = Listening::begin();
         while (state.delivered < count || !state.scheduled)
             && let Some(notification) = state.items.pop_front()
         {
             drop(state);
-            contain("a background listener", || (self.listener)(notification));
+            contain("a background listener", || {
+                work.run(|| (self.listener)(notification))
+            });
             state = self.state();
             state.delivered += 1;
             if state.waiting > 0 {
                 self.progress.notify_all();
             }
         }
-        LISTENING.set(was_listening);
         state.deliverer = None;
     }
 }

@@ -7,3 +7,5 @@ mod listener;
 pub use clean_up::{CacheExt, CleanUpGuard};
 pub use executor::{Executor, Job, ThreadPool};
 pub use listener::BackgroundListener;
+#[cfg(feature = "tokio")]
+pub(crate) use listener::on_behalf_of_caller;

@@ -3,7 +3,9 @@
 use std::hash::BuildHasher;
 use std::time::Duration;
 
-use cache_core::{EvictionPolicy, Expiry, MemoryGauge, RemovalNotification, StatsCounter, Ticker};
+use cache_core::{
+    EvictionPolicy, Expiry, MemoryGauge, RemovalNotification, StatsCounter, Ticker, WeakKey,
+};
 
 use super::LoadingCacheBuilder;
 
@@ -38,5 +40,11 @@ impl<K, V, E, C> LoadingCacheBuilder<K, V, E, C> {
         #[cfg(feature = "metrics")]
         fn record_metrics();
         fn name(name: impl Into<String>);
+    }
+}
+
+impl<T: ?Sized, V, E, C> LoadingCacheBuilder<WeakKey<T>, V, E, C> {
+    forward! {
+        fn weak_keys();
     }
 }

@@ -109,8 +109,10 @@ impl<K, V, E, C> LoadingCacheBuilder<K, V, E, C> {
     }
 
     /// Lets a reader of a due value wait this long for its reload, before it takes the old value.
-    /// Use it where fresh is better, but late is worse. It is real time, not the ticker's; an async
-    /// cache needs tokio's time driver for it.
+    /// Use it where fresh is better, but late is worse. A blocking cache needs an
+    /// [`executor`](Self::executor) too, or the reader that runs the reload waits for all of it.
+    ///
+    /// It is real time, not the ticker's; a tokio runtime needs its time driver for it.
     ///
     /// ```
     /// # use std::time::Duration;
@@ -195,7 +197,7 @@ impl<K, V, E, C: Fallible> LoadingCacheBuilder<K, V, E, C> {
     /// Makes a call fail if it has waited this long for a load. The load goes on, and is stored when
     /// it ends. A blocking caller that runs the loader itself cannot be interrupted.
     ///
-    /// It is real time, not the ticker's; an async cache needs tokio's time driver for it.
+    /// It is real time, not the ticker's; a tokio runtime needs its time driver for it.
     ///
     /// ```
     /// # use std::time::Duration;

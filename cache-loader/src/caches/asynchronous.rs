@@ -3,7 +3,6 @@
 use std::borrow::Borrow;
 use std::collections::HashMap;
 use std::convert::Infallible;
-use std::fmt::Debug;
 use std::hash::Hash;
 use std::sync::Arc;
 
@@ -85,10 +84,7 @@ where
     pub async fn get_all(
         &self,
         keys: impl IntoIterator<Item = K>,
-    ) -> Result<HashMap<K, V>, LoadError<E>>
-    where
-        K: Debug,
-    {
+    ) -> Result<HashMap<K, V>, LoadError<E>> {
         self.core.get_all(keys.into_iter().collect()).await
     }
 
@@ -141,10 +137,7 @@ where
     ///
     /// # Panics
     /// As [`get`](Self::get).
-    pub async fn get_all(&self, keys: impl IntoIterator<Item = K>) -> HashMap<K, V>
-    where
-        K: Debug,
-    {
+    pub async fn get_all(&self, keys: impl IntoIterator<Item = K>) -> HashMap<K, V> {
         certain(self.core.get_all(keys.into_iter().collect()).await)
     }
 

@@ -3,7 +3,6 @@
 use std::borrow::Borrow;
 use std::collections::HashMap;
 use std::convert::Infallible;
-use std::fmt::Debug;
 use std::hash::Hash;
 use std::sync::Arc;
 
@@ -87,10 +86,10 @@ where
     /// # Errors
     /// The first error among the keys, as for [`get`](Self::get), or one that names a key that the
     /// bulk loader left out. Values that did load stay cached.
-    pub fn get_all(&self, keys: impl IntoIterator<Item = K>) -> Result<HashMap<K, V>, LoadError<E>>
-    where
-        K: Debug,
-    {
+    pub fn get_all(
+        &self,
+        keys: impl IntoIterator<Item = K>,
+    ) -> Result<HashMap<K, V>, LoadError<E>> {
         at_once(self.core.get_all(keys.into_iter().collect()))
     }
 
@@ -145,10 +144,7 @@ where
     /// # Panics
     /// As [`get`](Self::get).
     #[track_caller]
-    pub fn get_all(&self, keys: impl IntoIterator<Item = K>) -> HashMap<K, V>
-    where
-        K: Debug,
-    {
+    pub fn get_all(&self, keys: impl IntoIterator<Item = K>) -> HashMap<K, V> {
         certain(at_once(self.core.get_all(keys.into_iter().collect())))
     }
 

@@ -1,4 +1,4 @@
-//! The public handles of loading caches: thin faces over one [`Core`].
+//! The public handles of loading caches: thin faces over one shared core.
 
 #[cfg(feature = "tokio")]
 mod asynchronous;
@@ -12,7 +12,6 @@ use std::sync::{Arc, Weak};
 pub use self::asynchronous::{AsyncLoadingCache, InfallibleAsyncLoadingCache};
 pub use self::blocking::{InfallibleLoadingCache, LoadingCache};
 use crate::LoadError;
-use crate::loading::Core;
 
 /// One of the loading caches. It cannot be named outside this crate.
 pub trait Handle {
@@ -35,8 +34,8 @@ macro_rules! handle {
             /// A handle that does not keep the cache alive: for a clean-up thread, or for a loader
             /// that asks its own cache for other keys.
             #[must_use]
-            pub fn downgrade(&self) -> $crate::WeakLoadingCache<K, V, $error, Self> {
-                $crate::WeakLoadingCache::to(&self.core)
+            pub fn downgrade(&self) -> $crate::WeakLoadingCache<Self> {
+                $crate::caches::WeakLoadingCache(std::sync::Arc::downgrade(&self.core))
             }
         }
 
@@ -69,6 +68,18 @@ macro_rules! handle {
             }
         }
 
+        impl<'a, $($parameter),+> IntoIterator for &'a $name<$($parameter),+>
+        where
+            cache_core::Iter<'a, K, V>: Iterator<Item = (K, V)>,
+        {
+            type Item = (K, V);
+            type IntoIter = cache_core::Iter<'a, K, V>;
+
+            fn into_iter(self) -> Self::IntoIter {
+                self.iter()
+            }
+        }
+
         impl<$($parameter),+> std::fmt::Debug for $name<$($parameter),+> {
             fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
                 f.debug_tuple(stringify!($name)).field(&self.core.cache).finish()
@@ -79,39 +90,39 @@ macro_rules! handle {
 use handle;
 
 /// A handle that does not keep a loading cache of type `C` alive, from its `downgrade`.
-pub struct WeakLoadingCache<K, V, E, C = LoadingCache<K, V, E>> {
-    core: Weak<Core<K, V, E>>,
-    wrap: fn(Arc<Core<K, V, E>>) -> C,
-}
+///
+/// ```
+/// use std::sync::OnceLock;
+/// use cache_loader::{WeakLoadingCache, prelude::*};
+///
+/// static FACTORIALS: OnceLock<WeakLoadingCache<InfallibleLoadingCache<u64, u64>>> = OnceLock::new();
+///
+/// let factorials = CacheBuilder::new()
+///     .infallible_loader(|&n: &u64| match n {
+///         0 => 1,
+///         _ => n * FACTORIALS.wait().upgrade().unwrap().get(&(n - 1)),
+///     })
+///     .build();
+/// FACTORIALS.set(factorials.downgrade()).unwrap();
+/// assert_eq!(factorials.get(&5), 120);
+/// ```
+pub struct WeakLoadingCache<C: Handle>(Weak<C::Core>);
 
-impl<K, V, E, C> WeakLoadingCache<K, V, E, C> {
-    fn to(core: &Arc<Core<K, V, E>>) -> Self
-    where
-        C: Handle<Core = Core<K, V, E>>,
-    {
-        Self {
-            core: Arc::downgrade(core),
-            wrap: C::wrap,
-        }
-    }
-
+impl<C: Handle> WeakLoadingCache<C> {
     /// The cache, unless it has been dropped.
     #[must_use]
     pub fn upgrade(&self) -> Option<C> {
-        self.core.upgrade().map(self.wrap)
+        self.0.upgrade().map(C::wrap)
     }
 }
 
-impl<K, V, E, C> Clone for WeakLoadingCache<K, V, E, C> {
+impl<C: Handle> Clone for WeakLoadingCache<C> {
     fn clone(&self) -> Self {
-        Self {
-            core: Weak::clone(&self.core),
-            wrap: self.wrap,
-        }
+        Self(Weak::clone(&self.0))
     }
 }
 
-impl<K, V, E, C> fmt::Debug for WeakLoadingCache<K, V, E, C> {
+impl<C: Handle> fmt::Debug for WeakLoadingCache<C> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("WeakLoadingCache").finish_non_exhaustive()
     }

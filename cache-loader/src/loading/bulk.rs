@@ -4,7 +4,6 @@
 //! before it waits for any other. So two calls never wait for each other, in any order of keys.
 
 use std::collections::{HashMap, HashSet};
-use std::fmt::Debug;
 use std::sync::Arc;
 
 use cache_core::seam::{Acquired, Aftermath, Flight, Key, Lifetime, Tally, Value};
@@ -22,7 +21,7 @@ struct Missing<K, V, E> {
 /// A result for each flight of a bulk load, in order.
 type Loaded<V, E> = Vec<Result<V, LoadError<E>>>;
 
-impl<K: Key + Debug, V: Value, E: Send + Sync + 'static> Core<K, V, E> {
+impl<K: Key, V: Value, E: Send + Sync + 'static> Core<K, V, E> {
     pub(crate) async fn get_all(
         self: &Arc<Self>,
         keys: Vec<K>,
@@ -35,7 +34,7 @@ impl<K: Key + Debug, V: Value, E: Send + Sync + 'static> Core<K, V, E> {
             }
             if let Some(hit) = self.engine().hit(&key) {
                 if !self.is_final(&hit) {
-                    due.push((self.reload_due(key.clone()).await, key.clone()));
+                    due.push((self.reload_due(&key).await, key.clone()));
                 }
                 values.insert(key, hit.value);
             } else {
@@ -156,7 +155,11 @@ impl<K: Key + Debug, V: Value, E: Send + Sync + 'static> Core<K, V, E> {
         }
         drop(watch);
         let land = |(value, flight): (Option<V>, Flight<'_, K, V>)| {
-            let value = value.ok_or_else(|| LoadError::missing(format!("{:?}", flight.key())))?;
+            let Some(value) = value else {
+                let error = LoadError::missing(flight.key().clone());
+                self.fail(flight, &error);
+                return Err(error);
+            };
             flight.complete_in(&value, Lifetime::Default, &mut after);
             Ok(value)
         };

@@ -1,10 +1,11 @@
 //! Reloading values that are still being served.
 
+use std::fmt::Display;
 use std::sync::Arc;
 
 use cache_core::seam::{
-    Flight, Key, Lifetime, Outcome, Owner, Reload, ReloadReason, Value, Waiter, contain,
-    panic_message,
+    Acquired, Flight, Key, Lifetime, Outcome, Owner, Reload, ReloadReason, Tally, Value, Waiter,
+    contain, panic_message,
 };
 
 use super::runtime::catch_panic;
@@ -21,12 +22,17 @@ pub(super) enum Reloading<V> {
 
 impl<K: Key, V: Value, E: Send + Sync + 'static> Core<K, V, E> {
     /// Starts the reload of a value that a read found due, unless somebody else has.
-    pub(super) async fn reload_due(self: &Arc<Self>, key: K) -> Reloading<V> {
+    pub(super) async fn reload_due(self: &Arc<Self>, key: &K) -> Reloading<V> {
         let owner = Owner::task();
-        match self.engine().begin_reload(key, ReloadReason::Due, owner) {
+        match self
+            .engine()
+            .begin_reload(key.clone(), ReloadReason::Due, owner)
+        {
             Reload::Lead(flight, old) => self.lead_reload(flight, old, owner).await,
             Reload::Running(waiter) => Reloading::Running(waiter),
-            Reload::Claimed(_) | Reload::Needless => Reloading::Ended(None),
+            Reload::Claimed(_) => Reloading::Ended(None),
+            // Usually another's reload has ended since the read, and its value is there to take.
+            Reload::Needless => Reloading::Ended(self.engine().peek(key)),
         }
     }
 
@@ -88,6 +94,15 @@ impl<K: Key, V: Value, E: Send + Sync + 'static> Core<K, V, E> {
         if runtime.is_none() && (executor.is_none() || self.source.is_async) {
             return Reloading::Ended(owner.drive(self.reload(flight, old)).await);
         }
+        if let (Some(executor), None, false) = (executor, &old, self.source.is_async) {
+            // Readers of a key with no value wait for its flight. Were that to sit in the executor's
+            // queue, a loader that runs on the executor could wait for the job behind its own.
+            let (key, core) = (flight.key().clone(), Arc::clone(self));
+            drop(flight);
+            let job = Box::new(move || core.load_if_absent(&key));
+            contain("an executor", || executor.execute(job));
+            return Reloading::Ended(None);
+        }
         let (waiter, flight, core) = (flight.waiter(), flight.into_owned(), Arc::clone(self));
         let reload = async move { drop(owner.drive(core.reload(flight, old)).await) };
         let job: Job = Box::new(move || match runtime {
@@ -99,6 +114,15 @@ impl<K: Key, V: Value, E: Send + Sync + 'static> Core<K, V, E> {
             None => job(),
         }
         Reloading::Running(waiter)
+    }
+
+    /// A blocking cache's refresh of a key that had no value. Whatever value or load it has by now
+    /// is newer than the request.
+    fn load_if_absent(&self, key: &K) {
+        let owner = Owner::task();
+        if let Acquired::Lead(flight) = self.engine().acquire(key, owner, &mut Tally::uncounted()) {
+            at_once(owner.drive(self.reload(flight, None)));
+        }
     }
 
     async fn reload(&self, flight: Flight<'_, K, V>, old: Option<V>) -> Option<V> {
@@ -123,11 +147,12 @@ impl<K: Key, V: Value, E: Send + Sync + 'static> Core<K, V, E> {
     pub(super) fn report(&self, key: &K, error: &LoadError<E>) {
         let name = self.cache.name().unwrap_or("(unnamed)");
         // Neither keys nor the loader's errors need be printable, and either may be secret.
-        let why = error
+        let plain = error
             .map_ref(|_| Arc::new("the loader returned an error, which on_refresh_error can show"));
-        let level = match error.kind() {
-            LoadErrorKind::Panicked => log::Level::Error,
-            _ => log::Level::Warn,
+        let (level, why): (_, &dyn Display) = match error.kind() {
+            LoadErrorKind::Panicked => (log::Level::Error, &plain),
+            LoadErrorKind::Missing => (log::Level::Warn, &"the bulk load left its key out"),
+            _ => (log::Level::Warn, &plain),
         };
         log::log!(level, "cache {name:?} could not refresh a value: {why}");
         if let Some(hook) = &self.options.on_refresh_error {

@@ -53,7 +53,7 @@ impl<K, V: Value, E> Core<K, V, E> {
         match (self.source.is_async, timeout) {
             (false, _) => waiter.wait(timeout),
             #[cfg(feature = "tokio")]
-            (true, Some(limit)) => tokio::time::timeout(limit, waiter)
+            (true, Some(limit)) => with_tokio::within(limit, waiter)
                 .await
                 .unwrap_or(Outcome::TimedOut),
             (true, _) => waiter.await,
@@ -68,11 +68,43 @@ pub(super) use without_tokio::{Runtime, Task};
 
 #[cfg(feature = "tokio")]
 mod with_tokio {
+    use std::future::poll_fn;
+    use std::pin::Pin;
+    use std::task::Poll;
+    use std::thread;
+    use std::time::Duration;
+
     use cache_core::seam::panic_message;
     use tokio::runtime::Handle;
+    use tokio::sync::oneshot;
     use tokio::task::JoinHandle;
 
     use super::{Panic, catch_panic};
+    use crate::background::on_behalf_of_caller;
+
+    /// The output of `work`, unless `limit` passes first.
+    ///
+    /// With `F::Output` in place of `T`, callers' futures would not be provably `Send` for values
+    /// that have a lifetime in their type, as `Arc<dyn Trait>` does.
+    pub(super) async fn within<T, F: Future<Output = T> + Unpin>(
+        limit: Duration,
+        mut work: F,
+    ) -> Option<T> {
+        if Runtime::current().is_some() {
+            return tokio::time::timeout(limit, work).await.ok();
+        }
+        // Outside tokio there is no timer, so a thread stands in until this wait ends. If it cannot
+        // be started, `ring` is dropped and the wait times out at once.
+        let (ring, mut alarm) = oneshot::channel::<()>();
+        let (_waiting, ended) = crossbeam_channel::bounded::<()>(0);
+        let timer = thread::Builder::new().name("cache-timer".to_owned());
+        drop(timer.spawn(move || drop((ended.recv_timeout(limit), ring))));
+        poll_fn(|context| match Pin::new(&mut work).poll(context) {
+            Poll::Ready(output) => Poll::Ready(Some(output)),
+            Poll::Pending => Pin::new(&mut alarm).poll(context).map(|_| None),
+        })
+        .await
+    }
 
     pub(in crate::loading) struct Runtime(Handle);
 
@@ -88,6 +120,7 @@ mod with_tokio {
         where
             F: Future<Output: Send + 'static> + Send + 'static,
         {
+            let work = on_behalf_of_caller(work);
             Task(self.0.spawn(async {
                 // The caller may have gone, and then this is the only trace of the panic.
                 let log = |payload: &Panic| {

@@ -71,7 +71,7 @@ impl<K: Key, V: Value, E: Send + Sync + 'static> Core<K, V, E> {
     {
         if let Some(hit) = hit {
             let patience = Patience::new(self.options.refresh_wait);
-            let reloading = self.reload_due(key.to_owned()).await;
+            let reloading = self.reload_due(&key.to_owned()).await;
             return Ok(self
                 .await_reload(reloading, &patience)
                 .await

@@ -6,7 +6,7 @@ use std::hint::black_box;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use cache_loader::seam::Key;
+use cache_core::seam::Key;
 
 use crate::faults::{Site, pass};
 

@@ -3,8 +3,9 @@
 use std::hash::{BuildHasherDefault, Hasher};
 use std::time::Duration;
 
+use cache_core::seam;
 use cache_loader::EvictionPolicy::{self, Adaptive, Fifo, Lfu, Lru};
-use cache_loader::{CacheBuilder, Expiry, ManualTicker, RemovalCause, StatsCounter, Ticker, seam};
+use cache_loader::{CacheBuilder, Expiry, ManualTicker, RemovalCause, StatsCounter, Ticker};
 
 use crate::faults::{Site, pass};
 use crate::items::Item;

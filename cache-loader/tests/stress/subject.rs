@@ -6,8 +6,9 @@ use std::sync::{Arc, Barrier, Mutex};
 use std::thread;
 use std::time::Duration;
 
+use cache_core::seam;
 use cache_loader::prelude::*;
-use cache_loader::{CacheLoader, Job, ManualTicker, seam};
+use cache_loader::{CacheLoader, Job, ManualTicker};
 use crossbeam_channel::{Receiver, RecvTimeoutError, bounded, select, unbounded};
 
 use crate::calls::{Refused, call, source};

@@ -44,7 +44,7 @@ fn check_complete<K: TierKey + Debug, V, E>(
     values: &HashMap<K, V>,
 ) -> Result<(), LoadError<E>> {
     let left_out = keys.iter().find(|key| !values.contains_key(key));
-    left_out.map_or(Ok(()), |key| Err(seam::missing(format!("{key:?}"))))
+    left_out.map_or(Ok(()), |key| Err(seam::missing(K::clone(key))))
 }
 
 /// Defines `Loader`, a shared trait object. As a bare `Arc<dyn ..>` in a future it would lose its

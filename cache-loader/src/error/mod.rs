@@ -1,16 +1,23 @@
 //! Why a loading cache has no value to give.
 
+mod missing;
+
+use std::any::Any;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 use std::time::Duration;
 use std::{error, fmt, io};
 
-use cache_core::seam::Failure;
+use cache_core::seam::{Failure, Key};
+
+use self::missing::MissingKey;
 
 /// Why a loading cache has no value to give. Usually it holds the loader's own error, which all who
 /// waited for that load share.
 ///
 /// It is an [`Error`](error::Error) for any `E` that can be printed, `anyhow::Error` and `String`
-/// included. Its message holds that of `E`.
+/// included, and has the message of `E`. Such an `E` need not have a `source`, so neither has this;
+/// [`with_sources`](Self::with_sources) keeps the chain of one that does.
 ///
 /// ```
 /// # use cache_loader::prelude::*;
@@ -18,12 +25,13 @@ use cache_core::seam::Failure;
 /// let error = numbers.get("256").unwrap_err();
 /// assert_eq!(error.into_inner().unwrap().kind(), &std::num::IntErrorKind::PosOverflow);
 /// ```
+#[derive(PartialEq, Eq)]
 pub struct LoadError<E>(Cause<E>);
 
-#[derive(Debug)]
+#[derive(Debug, PartialEq, Eq)]
 enum Cause<E> {
     Failed(Arc<E>),
-    Missing(Arc<str>),
+    Missing(Arc<dyn MissingKey>),
     TimedOut(Duration),
     Recursive,
     Panicked(Arc<str>),
@@ -35,7 +43,7 @@ enum Cause<E> {
 pub enum LoadErrorKind {
     /// The loader returned an error.
     Failed,
-    /// A bulk load left out a key that it was asked for.
+    /// A bulk load left out a key that it was asked for: see [`LoadError::missing_key`].
     Missing,
     /// The load did not end within `wait_timeout`.
     TimedOut,
@@ -70,6 +78,27 @@ impl<E> LoadError<E> {
         }
     }
 
+    /// The key that a bulk load left out, if that is what went wrong and `K` is the cache's type of
+    /// key. Keys need not be printable, so the message shows only a string, a path or an integer,
+    /// and for any other key its type.
+    ///
+    /// ```
+    /// # use cache_loader::prelude::*;
+    /// let tiles = CacheBuilder::new()
+    ///     .loader(|_: &(u8, u8)| Ok::<_, String>("sea"))
+    ///     .bulk_loader(|_| Ok([((0, 0), "sea")].into()))
+    ///     .build();
+    /// let error = tiles.get_all([(0, 0), (9, 9)]).unwrap_err();
+    /// assert_eq!(error.missing_key::<(u8, u8)>(), Some(&(9, 9)));
+    /// ```
+    #[must_use]
+    pub fn missing_key<K: 'static>(&self) -> Option<&K> {
+        match &self.0 {
+            Cause::Missing(key) => (&**key as &dyn Any).downcast_ref(),
+            _ => None,
+        }
+    }
+
     /// Takes the loader's error out. That succeeds for a caller whose load nobody else waited for.
     ///
     /// # Errors
@@ -83,6 +112,16 @@ impl<E> LoadError<E> {
         }
     }
 
+    /// The same error, with the [`source`](error::Error::source) of the loader's, for reports that
+    /// print the whole chain: `cache.get(&key).map_err(LoadError::with_sources)?`.
+    #[must_use]
+    pub fn with_sources(self) -> impl error::Error + Clone
+    where
+        E: error::Error,
+    {
+        WithSources(self)
+    }
+
     /// The same error, with `convert` applied to the loader's.
     pub(crate) fn map_ref<F>(&self, convert: impl FnOnce(&Arc<E>) -> Arc<F>) -> LoadError<F> {
         LoadError(match &self.0 {
@@ -94,8 +133,8 @@ impl<E> LoadError<E> {
         })
     }
 
-    pub(crate) fn missing(key: String) -> Self {
-        Self(Cause::Missing(key.into()))
+    pub(crate) fn missing(key: impl Key) -> Self {
+        Self(Cause::Missing(Arc::new(key)))
     }
 
     pub(crate) fn timed_out(limit: Duration) -> Self {
@@ -127,6 +166,10 @@ impl<E: Send + Sync + 'static> LoadError<E> {
             .map(|error| Self(Cause::Failed(error)))
     }
 }
+
+// A missing key is only ever read, so erasing its type need not cost these.
+impl<E: RefUnwindSafe> UnwindSafe for LoadError<E> {}
+impl<E: RefUnwindSafe> RefUnwindSafe for LoadError<E> {}
 
 impl<E> From<E> for LoadError<E> {
     fn from(error: E) -> Self {
@@ -166,7 +209,7 @@ impl<E: fmt::Display> fmt::Display for LoadError<E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.0 {
             Cause::Failed(error) => error.fmt(f),
-            Cause::Missing(key) => write!(f, "the bulk load returned no value for the key {key}"),
+            Cause::Missing(key) => write!(f, "the bulk load returned no value for the key {key:?}"),
             Cause::TimedOut(limit) => write!(
                 f,
                 "the load did not end within the wait_timeout of {limit:?}"
@@ -181,3 +224,24 @@ impl<E: fmt::Display> fmt::Display for LoadError<E> {
 }
 
 impl<E: fmt::Debug + fmt::Display> error::Error for LoadError<E> {}
+
+#[derive(Debug)]
+struct WithSources<E>(LoadError<E>);
+
+impl<E> Clone for WithSources<E> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<E: fmt::Display> fmt::Display for WithSources<E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl<E: error::Error> error::Error for WithSources<E> {
+    fn source(&self) -> Option<&(dyn error::Error + 'static)> {
+        self.0.inner()?.source()
+    }
+}

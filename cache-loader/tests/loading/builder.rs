@@ -1,0 +1,130 @@
+//! The loading builder's checks, and the types that it builds.
+
+use std::fmt::Debug;
+use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::sync::Arc;
+use std::time::Duration;
+
+use cache_loader::prelude::*;
+use cache_loader::{
+    BackgroundListener, LoadError, LoadingCacheBuilder, ManualTicker, ThreadPool, Ticker, WeakKey,
+    WeakLoadingCache,
+};
+
+use crate::fixtures::{MINUTE, SECOND};
+
+fn builder() -> LoadingCacheBuilder<u32, u32, ()> {
+    CacheBuilder::new().loader(|key: &u32| Ok(*key))
+}
+
+#[test]
+fn a_bad_setting_is_named_with_its_mend() {
+    let refreshing = || builder().refresh_after_write(MINUTE);
+    let cases = [
+        (
+            builder().refresh_after_write(Duration::ZERO),
+            "refresh_after_write",
+            "use a longer time",
+        ),
+        (
+            builder().refresh_jitter(SECOND),
+            "refresh_jitter",
+            "add .refresh_after_write",
+        ),
+        (
+            builder().refresh_wait(SECOND),
+            "refresh_wait",
+            "add .refresh_after_write",
+        ),
+        (
+            builder().refresh_backoff(SECOND, MINUTE),
+            "refresh_backoff",
+            "add .refresh_after_write",
+        ),
+        (
+            refreshing().refresh_jitter(2 * MINUTE),
+            "refresh_jitter",
+            "120s is longer",
+        ),
+        (
+            refreshing().refresh_backoff(MINUTE, SECOND),
+            "refresh_backoff",
+            "swap them",
+        ),
+        (
+            builder().maximum_weight(10),
+            "maximum_weight",
+            "add .weigher",
+        ),
+    ];
+    for (builder, setting, mend) in cases {
+        let error = builder.try_build().unwrap_err();
+        assert_eq!(error.setting(), setting);
+        assert!(error.to_string().contains(mend), "{error}");
+    }
+}
+
+#[test]
+#[should_panic(expected = "refresh_jitter: ")]
+fn build_panics_with_the_same_message() {
+    let _ = builder().refresh_jitter(SECOND).build();
+}
+
+#[test]
+fn a_specs_refresh_interval_reaches_the_loader() {
+    let ticker = ManualTicker::new();
+    let clock = ticker.clone();
+    let cache = CacheBuilder::from_spec("refreshAfterWrite=1m")
+        .unwrap()
+        .infallible_loader(move |_: &u32| clock.read())
+        .ticker(ticker.clone())
+        .build();
+    assert_eq!(cache.get(&1), Duration::ZERO);
+    ticker.advance(MINUTE);
+    assert_eq!(cache.get(&1), MINUTE);
+}
+
+#[test]
+fn weak_keys_can_come_after_the_loader() {
+    let cache = CacheBuilder::new()
+        .infallible_loader(|_: &WeakKey<u32>| 7)
+        .weak_keys()
+        .build();
+    let key = Arc::new(1);
+    assert_eq!(cache.get(&WeakKey::new(&key)), 7);
+    drop(key);
+    cache.clean_up();
+    assert_eq!(cache.entry_count(), 0);
+}
+
+#[test]
+fn a_reference_to_a_loading_cache_is_iterable() {
+    let cache = builder().build();
+    assert_eq!(cache.get(&7), Ok(7));
+    assert_eq!(Vec::from_iter(&cache), [(7, 7)]);
+}
+
+#[test]
+fn every_handle_can_be_shared_and_printed_whatever_it_holds() {
+    fn shared<T: Clone + Send + Sync + Debug + Unpin>() {}
+    fn cache<T: Clone + Send + Sync + Debug + UnwindSafe + RefUnwindSafe>() {}
+
+    /// Not `Debug`, and as an error not `Clone`.
+    struct Opaque;
+
+    cache::<LoadingCache<Opaque, Opaque, Opaque>>();
+    cache::<InfallibleLoadingCache<Opaque, Opaque>>();
+    #[cfg(feature = "tokio")]
+    cache::<AsyncLoadingCache<Opaque, Opaque, Opaque>>();
+    #[cfg(feature = "tokio")]
+    cache::<InfallibleAsyncLoadingCache<Opaque, Opaque>>();
+    shared::<WeakLoadingCache<LoadingCache<Opaque, Opaque, Opaque>>>();
+    shared::<BackgroundListener<Opaque>>();
+    shared::<LoadError<std::io::Error>>();
+    shared::<ThreadPool>();
+    let printed = format!("{:?}", builder().name("users").build());
+    assert!(
+        printed.starts_with("LoadingCache(") && printed.contains("users"),
+        "{printed}"
+    );
+}

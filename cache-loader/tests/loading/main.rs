@@ -1,0 +1,22 @@
+//! Loading caches, through the public API.
+//!
+//! Most tests run on every [`Flavour`](fixtures::Flavour) of cache. Their source holds each load
+//! until the test answers it, so the order of events is the test's own.
+
+mod api;
+#[cfg(feature = "tokio")]
+mod asynchronous;
+mod builder;
+mod bulk;
+mod clean_up;
+mod errors;
+mod executors;
+mod fixtures;
+mod listener;
+mod loads;
+mod memory;
+mod outages;
+mod recursion;
+mod refresh;
+mod reporting;
+mod sendable;
