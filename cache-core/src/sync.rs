@@ -1,13 +1,13 @@
-//! The synchronisation primitives of the engine: std's, or loom's under `--cfg crossbeam_loom`.
+//! The synchronisation primitives of the engine: std's, or loom's under `--cfg cache_loom`.
 
 use std::sync::PoisonError;
 
-#[cfg(crossbeam_loom)]
+#[cfg(cache_loom)]
 pub(crate) use loom::{
     sync::{Condvar, Mutex, MutexGuard, atomic},
     thread::yield_now,
 };
-#[cfg(not(crossbeam_loom))]
+#[cfg(not(cache_loom))]
 pub(crate) use std::{
     sync::{Condvar, Mutex, MutexGuard, atomic},
     thread::yield_now,
@@ -15,14 +15,14 @@ pub(crate) use std::{
 
 /// Whether loom is checking this build. Batches and tables are then tiny, so that a model of a few
 /// operations reaches resizing and reclamation.
-pub(crate) const MODEL_CHECKING: bool = cfg!(crossbeam_loom);
+pub(crate) const MODEL_CHECKING: bool = cfg!(cache_loom);
 
 /// Declares a thread-local with a constant initial value, a form that loom's macro lacks.
 macro_rules! const_thread_local {
     ($(#[$doc:meta])* static $name:ident: $kind:ty = $value:expr;) => {
-        #[cfg(crossbeam_loom)]
+        #[cfg(cache_loom)]
         loom::thread_local!($(#[$doc])* static $name: $kind = $value);
-        #[cfg(not(crossbeam_loom))]
+        #[cfg(not(cache_loom))]
         std::thread_local!($(#[$doc])* static $name: $kind = const { $value });
     };
 }
@@ -37,20 +37,20 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 /// Stands beside plain memory, to let loom see accesses to it. Outside loom it is nothing.
 #[derive(Default)]
 pub(crate) struct Witness {
-    #[cfg(crossbeam_loom)]
+    #[cfg(cache_loom)]
     cell: loom::cell::UnsafeCell<()>,
 }
 
 impl Witness {
     #[inline]
     pub(crate) fn read(&self) {
-        #[cfg(crossbeam_loom)]
+        #[cfg(cache_loom)]
         self.cell.with(|_| ());
     }
 
     #[inline]
     pub(crate) fn write(&self) {
-        #[cfg(crossbeam_loom)]
+        #[cfg(cache_loom)]
         self.cell.with_mut(|_| ());
     }
 }

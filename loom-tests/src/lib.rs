@@ -6,8 +6,8 @@
 #![cfg(test)]
 #![forbid(unsafe_code)]
 
-#[cfg(not(crossbeam_loom))]
-compile_error!("the models need `--cfg crossbeam_loom`: run them with loom-tests/run");
+#[cfg(not(cache_loom))]
+compile_error!("the models need `--cfg cache_loom`: run them with loom-tests/run");
 
-#[cfg(crossbeam_loom)]
+#[cfg(cache_loom)]
 mod models;

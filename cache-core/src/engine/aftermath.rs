@@ -10,7 +10,7 @@ use crate::id::Id;
 use crate::notification::RemovalNotification;
 use crate::panics::contain;
 use crate::sync::{MODEL_CHECKING, yield_now};
-use crate::table::{self, Garbage};
+use crate::table::Garbage;
 
 /// A value that has left. The pair is cloned only for a listener.
 pub(super) struct Departure<K, V> {
@@ -81,7 +81,6 @@ impl<'a, K: Key, V: Value> Aftermath<'a, K, V> {
         }
         if work.give_way && !MODEL_CHECKING {
             yield_now();
-            table::advance();
         }
     }
 }

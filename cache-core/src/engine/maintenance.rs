@@ -201,7 +201,6 @@ impl<K: Key, V: Value> Engine<K, V> {
                 }
                 thread::sleep(Duration::from_micros(if round < 32 { 1 } else { 500 }));
             }
-            table::advance();
             waiting.retain(|&(index, period)| {
                 let mut after = Aftermath::new(self);
                 !self.inspect(index, |store, _| {

@@ -189,11 +189,11 @@ impl<T> Drop for BucketArray<T> {
         // SAFETY: `from` leaked this box, and `self` is its only owner.
         let buckets = unsafe { Box::from_raw(array) };
         // This lets loom check that every reader of the array came before.
-        #[cfg(crossbeam_loom)]
+        #[cfg(cache_loom)]
         for mut bucket in buckets {
             bucket.control.with_mut(|_| ());
         }
-        #[cfg(not(crossbeam_loom))]
+        #[cfg(not(cache_loom))]
         drop(buckets);
     }
 }

@@ -17,7 +17,7 @@ use std::sync::TryLockError;
 use hashbrown::Equivalent;
 
 use self::buckets::{BucketArray, Published};
-pub(crate) use self::grace::{Pin, advance, is_pinned};
+pub(crate) use self::grace::{Pin, is_pinned};
 use self::node::Node;
 pub(crate) use self::node::{Draft, Entry};
 pub(crate) use self::retired::Garbage;

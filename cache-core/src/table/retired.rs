@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use std::mem;
 
 use super::buckets::BucketArray;
-use super::grace::{self, GracePeriods};
+use super::grace::GracePeriod;
 use super::node::{Node, OwnedNode};
 use crate::panics::contain;
 use crate::sync::MODEL_CHECKING;
@@ -20,7 +20,8 @@ const MOST_SPARES: usize = 3 * PLAIN_BATCH;
 const CONGESTED: usize = 16;
 
 struct Batch<K, V> {
-    period: u64,
+    number: u64,
+    period: GracePeriod,
     nodes: Garbage<K, V>,
     _arrays: Vec<BucketArray<Node<K, V>>>,
 }
@@ -30,7 +31,7 @@ pub(super) struct Retired<K, V> {
     open_arrays: Vec<BucketArray<Node<K, V>>>,
     sealed: VecDeque<Batch<K, V>>,
     ripe: Garbage<K, V>,
-    periods: GracePeriods,
+    batches_sealed: u64,
 }
 
 impl<K, V> Retired<K, V> {
@@ -40,7 +41,7 @@ impl<K, V> Retired<K, V> {
             open_arrays: Vec::new(),
             sealed: VecDeque::new(),
             ripe: Garbage::default(),
-            periods: GracePeriods::default(),
+            batches_sealed: 0,
         }
     }
 
@@ -81,27 +82,19 @@ impl<K, V> Retired<K, V> {
         if self.open.0.is_empty() && self.open_arrays.is_empty() {
             return;
         }
-        let holds_resources = !OwnedNode::<K, V>::IS_PLAIN || !self.open_arrays.is_empty();
+        self.batches_sealed += 1;
         let next = Garbage(Vec::with_capacity(self.open.0.len().min(PLAIN_BATCH)));
         self.sealed.push_back(Batch {
-            period: self.periods.begin(),
+            number: self.batches_sealed,
+            period: GracePeriod::begin(),
             nodes: mem::replace(&mut self.open, next),
             _arrays: mem::take(&mut self.open_arrays),
         });
-        if holds_resources {
-            // A period lasts two steps, and `begin` took the first. Unless a read is under way,
-            // this ends it.
-            grace::advance();
-        }
         self.ripen();
     }
 
     fn ripen(&mut self) {
-        let periods = &self.periods;
-        while let Some(mut batch) = self
-            .sealed
-            .pop_front_if(|batch| periods.has_ended(batch.period))
-        {
+        while let Some(mut batch) = self.sealed.pop_front_if(|batch| batch.period.has_ended()) {
             self.ripe.take_over(&mut batch.nodes);
         }
     }
@@ -119,14 +112,14 @@ impl<K, V> Retired<K, V> {
 
     /// The grace period of the latest batch that is still waiting.
     pub(super) fn latest_period(&self) -> Option<u64> {
-        self.sealed.back().map(|batch| batch.period)
+        self.sealed.back().map(|batch| batch.number)
     }
 
     /// Whether a batch of `period`, or an earlier one, is still waiting.
     pub(super) fn awaits(&self, period: u64) -> bool {
         self.sealed
             .front()
-            .is_some_and(|batch| batch.period <= period)
+            .is_some_and(|batch| batch.number <= period)
     }
 
     pub(super) fn is_congested(&self) -> bool {

@@ -1,7 +1,7 @@
 //! Running a model under all its schedules.
 //!
-//! Only the race itself is explored. Setting up, joining the epoch's list of threads and leaving it
-//! follow one schedule, which leaves the preemptions for the cache's own code.
+//! Only the race itself is explored. Setting up, which includes each thread's first read, follows
+//! one schedule, which leaves the preemptions for the race.
 
 use std::cell::Cell;
 use std::collections::BTreeSet;
@@ -57,12 +57,12 @@ pub fn race<V: Value, A: 'static, B>(
     first: impl FnOnce(&Cache<u8, V>) -> A + 'static,
     second: impl FnOnce(&Cache<u8, V>) -> B,
 ) -> (A, B) {
-    let join_the_epoch = |cache: &Cache<u8, V>| assert!(!cache.contains_key(&u8::MAX));
+    let take_a_seat = |cache: &Cache<u8, V>| assert!(!cache.contains_key(&u8::MAX));
     let ((tell_main, main_hears), (tell_other, other_hears)) = (channel(), channel());
     let (handle, starter) = (cache.clone(), STARTER.get());
-    join_the_epoch(cache);
+    take_a_seat(cache);
     let other = loom::thread::spawn(move || {
-        join_the_epoch(&handle);
+        take_a_seat(&handle);
         tell_main.send(()).unwrap();
         match starter {
             Starter::First => loom::explore(),

@@ -113,15 +113,25 @@ impl Clone for Located {
 
 #[test]
 fn a_read_races_the_reuse_of_its_allocation() {
-    // In the outcomes with `true`, the fourth value took the allocation of the first.
-    let expected = (1..=4).flat_map(|number| [(number, false), (number, true)]);
+    // In the outcomes with `true`, the third value took the allocation of the first.
+    let expected = (1..=3).flat_map(|number| [(number, false), (number, true)]);
     explore(expected, || {
         let cache = one_segment().build();
         let put = |number| cache.put(KEY, Located { number, address: 0 });
         let read = |cache: &Cache<u8, Located>| cache.get_if_present(&KEY).unwrap();
         put(1);
         let first = read(&cache).address;
-        let (seen, ()) = race(&cache, read, |_| (2..=4).for_each(put));
+        let (seen, ()) = race(&cache, read, |_| (2..=3).for_each(put));
         (seen.number, read(&cache).address == first)
+    });
+}
+
+#[test]
+fn a_read_races_a_reuse_that_it_has_put_off() {
+    explore([1, 2, 3, 4, 5].map(Some), || {
+        let cache = one_segment().build();
+        cache.put(KEY, 1_u32);
+        let overwrite = |cache: &Cache<_, _>| (2..=5).for_each(|number| cache.put(KEY, number));
+        race(&cache, |cache| cache.get_if_present(&KEY), overwrite).0
     });
 }
