@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::hash::Hash;
+use std::marker::PhantomData;
 
 use cache_core::CacheBuilder;
 #[cfg(feature = "tokio")]
@@ -54,9 +55,8 @@ where
     pub fn loader<L: CacheLoader<K, V>>(
         self,
         loader: L,
-    ) -> TieredLoadingCacheBuilder<K, V, TieredLoadingCache<K, V, L::Error>> {
-        let wrap = Box::new(|cache| TieredLoadingCache::new(cache, loader));
-        TieredLoadingCacheBuilder { cache: self, wrap }
+    ) -> TieredLoadingCacheBuilder<K, V, L::Error> {
+        self.wrapped(|cache| TieredLoadingCache::new(cache, loader))
     }
 
     /// As [`loader`](Self::loader), for a closure `|key: K| async move { .. }` or any
@@ -65,9 +65,19 @@ where
     pub fn async_loader<L: AsyncCacheLoader<K, V>>(
         self,
         loader: L,
-    ) -> TieredLoadingCacheBuilder<K, V, AsyncTieredLoadingCache<K, V, L::Error>> {
-        let wrap = Box::new(|cache| AsyncTieredLoadingCache::new(cache, loader));
-        TieredLoadingCacheBuilder { cache: self, wrap }
+    ) -> TieredLoadingCacheBuilder<K, V, L::Error, AsyncTieredLoadingCache<K, V, L::Error>> {
+        self.wrapped(|cache| AsyncTieredLoadingCache::new(cache, loader))
+    }
+
+    fn wrapped<E, C>(
+        self,
+        wrap: impl FnOnce(TieredCache<K, V>) -> C + Send + Sync + 'static,
+    ) -> TieredLoadingCacheBuilder<K, V, E, C> {
+        TieredLoadingCacheBuilder {
+            cache: self,
+            wrap: Box::new(wrap),
+            error: PhantomData,
+        }
     }
 
     /// Opens the tier, which blocks, and builds the cache. Opening can fail with the best of settings,
@@ -88,14 +98,15 @@ impl<K, V> fmt::Debug for TieredCacheBuilder<K, V> {
     }
 }
 
-/// The builder of a cache `C` with a tier and a loader.
+/// The builder of a cache `C` with a tier, and a loader whose error is `E`.
 #[must_use = "a builder does nothing until `build` is called"]
-pub struct TieredLoadingCacheBuilder<K, V, C> {
+pub struct TieredLoadingCacheBuilder<K, V, E, C = TieredLoadingCache<K, V, E>> {
     cache: TieredCacheBuilder<K, V>,
     wrap: Box<dyn FnOnce(TieredCache<K, V>) -> C + Send + Sync>,
+    error: PhantomData<fn() -> E>,
 }
 
-impl<K, V, C> TieredLoadingCacheBuilder<K, V, C>
+impl<K, V, E, C> TieredLoadingCacheBuilder<K, V, E, C>
 where
     K: Hash + Eq + Clone + Send + Sync + Serialize + DeserializeOwned + 'static,
     V: Clone + Send + Sync + Serialize + DeserializeOwned + 'static,
@@ -109,7 +120,7 @@ where
     }
 }
 
-impl<K, V, C> fmt::Debug for TieredLoadingCacheBuilder<K, V, C> {
+impl<K, V, E, C> fmt::Debug for TieredLoadingCacheBuilder<K, V, E, C> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("TieredLoadingCacheBuilder")
             .field(&self.cache)

@@ -24,6 +24,8 @@ pub struct TierContext {
 
 impl TierContext {
     /// Drops memory's copy of `key` and voids a running load of it, because someone else changed it.
+    /// Memory will not keep that load's value; only a [lease](crate::Tier::lease) keeps it out of the
+    /// tier too.
     ///
     /// It waits for a write of that key to end, so call it from a thread of the tier's own, never from
     /// within a [`Tier`](crate::Tier) method.

@@ -27,7 +27,7 @@ pub enum TierErrorKind {
     Damaged,
     /// The data belongs to another program, or is in a format that this release does not read.
     Format,
-    /// The server is down, or did not answer in time.
+    /// The server is down, did not answer in time, or no longer lets this node connect.
     Unavailable,
     /// The server refused: a wrong password, a forbidden command, no memory left.
     Rejected,

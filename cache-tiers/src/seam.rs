@@ -12,6 +12,5 @@ pub fn memory<K, V>(cache: &TieredCache<K, V>) -> &Cache<K, V> {
 
 /// A key's value in either level. It counts as no access, and copies nothing to memory.
 pub fn peek<K: TierKey, V: TierValue>(cache: &TieredCache<K, V>, key: &K) -> Option<V> {
-    let below = || Some(cache.levels.read(key).ok()??.value);
-    cache.levels.engine().peek(key).or_else(below)
+    cache.levels.peek(key)
 }

@@ -89,6 +89,30 @@ where
         self.unblock(move |levels| levels.get(&key)).await
     }
 
+    /// Whether either level holds the key. This counts as no access, and copies nothing to memory.
+    #[must_use]
+    pub fn contains_key<Q>(&self, key: &Q) -> bool
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        self.is_in_memory(key) || self.levels.peek(&key.to_owned()).is_some()
+    }
+
+    /// The async form of [`contains_key`](Self::contains_key).
+    pub async fn contains_key_async<Q>(&self, key: &Q) -> bool
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        if self.is_in_memory(key) {
+            return true;
+        }
+        let key = key.to_owned();
+        self.unblock(move |levels| levels.peek(&key).is_some())
+            .await
+    }
+
     /// The values of those keys that have one. The tier is asked for all of memory's misses at once.
     pub fn get_all_present<'a, Q>(&self, keys: impl IntoIterator<Item = &'a Q>) -> HashMap<K, V>
     where

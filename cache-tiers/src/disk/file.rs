@@ -67,8 +67,9 @@ impl TierFile {
             return Err(TierError::new(TierErrorKind::Setting, message));
         }
         fs::create_dir_all(&settings.folder).map_err(|error| io_error(&settings.folder, &error))?;
-        // Reading a pipe would never end, and a device would swallow the header.
-        if fs::metadata(&path).is_ok_and(|found| !found.is_file()) {
+        // Reading a pipe would never end, a device would swallow the header, and a link leads out of
+        // the folder.
+        if fs::symlink_metadata(&path).is_ok_and(|found| !found.is_file()) {
             return Err(not_ours(&path));
         }
         let mut options = OpenOptions::new();

@@ -99,7 +99,8 @@ impl DiskTier {
     }
 
     /// Bounds the bytes of the entries on disk, each counted as its value, twice its key, and 64.
-    /// Unbounded by default. The file is kept within five times this, plus 1 MiB.
+    /// Unbounded by default. A commit that takes the file beyond five times this, plus 1 MiB, is
+    /// followed by a compaction.
     ///
     /// ```
     /// let tier = cache_tiers::DiskTier::overflow("cache", "pages").maximum_bytes(1 << 30);

@@ -10,23 +10,34 @@ use std::mem;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use cache_core::RemovalCause;
 use cache_core::seam::{Change, ChangeKind, Key, Observer, Value};
 
 use crate::locks::{lock, wait_while};
 
-/// A value that memory has evicted, with the lifetimes that it had then. It stays readable here until
-/// the tier has it.
+/// A value that memory has evicted. It stays readable here until the tier has it.
 pub(super) struct Spill<V> {
     pub(super) value: V,
-    pub(super) time_to_live: Option<Duration>,
-    pub(super) time_to_idle: Option<Duration>,
+    /// Its times to live and to idle when it was evicted.
+    limits: [Option<Duration>; 2],
+    /// When that was, if it can expire. The cache's ticker may be the user's code, which must not run
+    /// under a segment's lock.
+    evicted: Option<Instant>,
 }
 
-/// Identifies one write or one load.
-#[derive(Clone, Copy, PartialEq, Eq)]
+impl<V> Spill<V> {
+    /// Its times to live and to idle now, unless it has expired.
+    pub(super) fn limits(&self) -> Option<[Option<Duration>; 2]> {
+        let waited = self.evicted.map_or(Duration::ZERO, |then| then.elapsed());
+        let left = self.limits.map(|limit| Some(limit?.saturating_sub(waited)));
+        (!left.contains(&Some(Duration::ZERO))).then_some(left)
+    }
+}
+
+/// Identifies one write or one load. A later one is greater.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Ticket(u64);
 
 struct Slot<V> {
@@ -34,8 +45,9 @@ struct Slot<V> {
     writing: bool,
     /// The program's write has not reached memory, so what memory evicts is out of date.
     sealed: Option<Ticket>,
-    /// The load that may fill.
-    load: Option<Ticket>,
+    /// The loads that may fill. There are several when the tier has voided a flight: its load may still
+    /// hold a good lease, for which the next one waits.
+    loads: Vec<Ticket>,
     spill: Option<Arc<Spill<V>>>,
     /// A fill or a spill is at the tier.
     busy: bool,
@@ -46,7 +58,7 @@ impl<V> Default for Slot<V> {
         Self {
             writing: false,
             sealed: None,
-            load: None,
+            loads: Vec::new(),
             spill: None,
             busy: false,
         }
@@ -57,7 +69,7 @@ impl<V> Slot<V> {
     fn is_idle(&self) -> bool {
         !(self.writing || self.busy)
             && self.sealed.is_none()
-            && self.load.is_none()
+            && self.loads.is_empty()
             && self.spill.is_none()
     }
 }
@@ -133,7 +145,8 @@ impl<K: Key, V: Value> Ledger<K, V> {
         let mut state = lock(&self.state);
         let ticket = state.ticket();
         let slot = state.slots.entry(key.clone()).or_default();
-        (slot.writing, slot.sealed, slot.load) = (true, Some(ticket), None);
+        (slot.writing, slot.sealed) = (true, Some(ticket));
+        slot.loads.clear();
         let outdated = slot.spill.take();
         drop(self.wait(state, |state| state.is_busy(key)));
         let write = Write {
@@ -151,7 +164,7 @@ impl<K: Key, V: Value> Ledger<K, V> {
         state.clears += 1;
         let mut outdated = Vec::new();
         state.slots.retain(|_, slot| {
-            slot.load = None;
+            slot.loads.clear();
             outdated.extend(slot.spill.take());
             !slot.is_idle()
         });
@@ -166,23 +179,25 @@ impl<K: Key, V: Value> Ledger<K, V> {
             return None;
         }
         let ticket = state.ticket();
-        state.slots.entry(key.clone()).or_default().load = Some(ticket);
+        let slot = state.slots.entry(key.clone()).or_default();
+        slot.loads.push(ticket);
         Some(ticket)
     }
 
     pub(super) fn end_load(&self, key: &K, ticket: Ticket) {
-        lock(&self.state).update(key, |slot| slot.load.take_if(|load| *load == ticket));
+        lock(&self.state).update(key, |slot| slot.loads.retain(|load| *load != ticket));
     }
 
-    /// The right to write to the tier for a load, unless a write has overtaken it.
+    /// The right to write to the tier for a load, unless a write or a later load has overtaken it.
     pub(super) fn begin_fill(&self, key: &K, ticket: Ticket) -> Option<Busy<'_, K, V>> {
         let key = key.clone();
         let mut state = self.wait(lock(&self.state), |state| state.is_busy(&key));
-        state
-            .slots
-            .get_mut(&key)
-            .filter(|slot| slot.load == Some(ticket))?
-            .busy = true;
+        let slot = state.slots.get_mut(&key)?;
+        if !slot.loads.contains(&ticket) {
+            return None;
+        }
+        slot.loads.retain(|load| *load >= ticket);
+        slot.busy = true;
         Some(Busy {
             ledger: self,
             key,
@@ -236,12 +251,11 @@ impl<K: Key, V: Value> Observer<K, V> for Ledger<K, V> {
             }
             // Weak references cannot be serialised, so `Collected` means that memory ran short.
             ChangeKind::Removed(RemovalCause::Size | RemovalCause::Collected) => {
+                let (live, idle) = (change.most_time_left, change.time_left);
                 let spill = Arc::new(Spill {
                     value: change.value.clone(),
-                    time_to_live: change.most_time_left,
-                    time_to_idle: change
-                        .time_left
-                        .filter(|_| change.time_left != change.most_time_left),
+                    limits: [live, idle.filter(|_| idle != live)],
+                    evicted: idle.or(live).map(|_| Instant::now()),
                 });
                 let state = &mut *lock(&self.state);
                 let sealed = state

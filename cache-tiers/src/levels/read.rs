@@ -78,6 +78,12 @@ impl<K: TierKey, V: TierValue> Levels<K, V> {
         }
     }
 
+    /// A key's value in either level. It counts as no access, and copies nothing to memory.
+    pub(crate) fn peek(&self, key: &K) -> Option<V> {
+        let below = || Some(self.read_uncounted(key).ok()??.value);
+        self.engine().peek(key).or_else(below)
+    }
+
     pub(crate) fn read(&self, key: &K) -> Read<V> {
         let read = self.read_uncounted(key);
         self.count_look_up(read.as_ref().ok().and_then(Option::as_ref));
@@ -115,15 +121,16 @@ impl<K: TierKey, V: TierValue> Levels<K, V> {
         found
     }
 
-    /// A value that is on its way down. Its lifetimes do not run during that moment.
+    /// A value that is on its way down.
     fn spilled(&self, key: &K) -> Option<Found<V>> {
         if self.role != TierRole::Overflow && self.after_access.is_none() {
             return None;
         }
         let spill = self.ledger.spill_of(key)?;
+        let [time_to_live, _] = spill.limits()?;
         Some(Found {
             value: spill.value.clone(),
-            time_to_live: spill.time_to_live,
+            time_to_live,
         })
     }
 

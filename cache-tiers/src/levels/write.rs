@@ -58,11 +58,14 @@ impl<K: TierKey, V: TierValue> Levels<K, V> {
         copy: Option<(V, Option<Duration>)>,
     ) -> Result<(), TierError> {
         let bytes = codec::encode_key(key);
+        // Dropped after the claim, but armed only once there is one: what made claiming panic would
+        // make undoing panic too, and abort.
         let mut undo = Undo {
             levels: self,
-            key: Some(key),
+            key: None,
         };
         let (claim, _) = self.engine().claim(key);
+        undo.key = Some(key);
         let write = self.ledger.begin_write(key);
         let generation = self.memory.generation();
         let outcome = self.call(|tier| match record {
@@ -113,12 +116,9 @@ impl<K: TierKey, V: TierValue> Levels<K, V> {
     /// when the tier is slow. A value that cannot be stored is simply evicted.
     pub(crate) fn spill(&self) {
         while let Some((busy, spill)) = self.ledger.next_spill() {
-            drop(self.copy_down(
-                &busy.key,
-                &spill.value,
-                spill.time_to_live,
-                spill.time_to_idle,
-            ));
+            if let Some([live, idle]) = spill.limits() {
+                drop(self.copy_down(&busy.key, &spill.value, live, idle));
+            }
         }
     }
 

@@ -83,7 +83,8 @@ impl Link {
         }
     }
 
-    /// Sends packed commands, which must be safe to run twice, and reads `count` replies.
+    /// Sends packed commands, which must be safe to run twice, and reads `count` replies. Every error
+    /// of an open link is `Unavailable`.
     pub(super) fn call(&self, packed: &[u8], count: usize) -> Result<Vec<Value>, TierError> {
         let (session, pooled) = {
             let mut state = lock(&self.state);
@@ -107,7 +108,7 @@ impl Link {
                 if current {
                     self.take_down(&mut state, &error);
                 }
-                Err(error)
+                Err(outage(&error))
             }
         }
     }
@@ -127,11 +128,11 @@ impl Link {
             None => fresh(),
         };
         let (replies, connection) = outcome.map_err(|error| self.server.error(&error))?;
-        let outage = replies
+        let away = replies
             .iter()
             .filter_map(|reply| self.refusal(reply))
             .find(|error| error.kind() == TierErrorKind::Unavailable);
-        outage.map_or(Ok((connection, replies)), Err)
+        away.map_or(Ok((connection, replies)), Err)
     }
 
     /// The error that `reply` is, if it is one.
@@ -149,7 +150,7 @@ impl Link {
         if state.down.is_none() {
             log::warn!("serving from memory and the loader until it is back: {why}");
         }
-        state.down = Some(why.clone());
+        state.down = Some(outage(why));
         state.idle.clear();
         self.changed.notify_all();
     }
@@ -227,4 +228,10 @@ impl Link {
             |state| !state.closed,
         ));
     }
+}
+
+/// Whatever keeps a node from connecting, a changed password or too many clients included, is an
+/// outage: the writes that it fails must be made up for.
+fn outage(why: &TierError) -> TierError {
+    TierError::new(TierErrorKind::Unavailable, why)
 }

@@ -78,14 +78,10 @@ fn serve(node: &Node, context: &TierContext, mut watch: Watch) -> Result<(), Tie
 
 fn connect(node: &Node, context: &TierContext) -> Result<Watch, TierError> {
     let link = &node.link;
-    let open = || {
-        link.server
-            .connect(ProtocolVersion::RESP2)
-            .map_err(|e| link.server.error(&e))
-    };
-    let mut connection = open()?;
+    let connection = link.server.connect(ProtocolVersion::RESP2);
+    let mut connection = connection.map_err(|error| link.server.error(&error))?;
     probe(node, &mut connection)?;
-    let watch = Watch::start(node, open()?)?;
+    let watch = Watch::start(node)?;
     node.echoes.clear();
     link.take_refused_calls();
     context.invalidate_all();
@@ -105,7 +101,7 @@ fn connect(node: &Node, context: &TierContext) -> Result<Watch, TierError> {
     Ok(watch)
 }
 
-/// Checks that the server is a primary that runs our scripts, by deleting a key that never exists.
+/// Checks that the server is a primary that runs our scripts, on a key that never exists.
 fn probe(node: &Node, connection: &mut Connection) -> Result<(), TierError> {
     // A server that keeps `INFO` to itself is given the benefit of the doubt.
     match cmd("INFO").arg("cluster").query::<String>(connection) {
@@ -116,12 +112,16 @@ fn probe(node: &Node, connection: &mut Connection) -> Result<(), TierError> {
         Err(error) if error.is_io_error() => return Err(node.link.server.error(&error)),
         _ => {}
     }
+    const PROBE: &str =
+        "redis.call('DEL', KEYS[1]) redis.call('XADD', KEYS[1], 'NOMKSTREAM', '*', '', '')";
     let mut probe = cmd("EVAL");
-    probe
-        .arg("return redis.call('DEL', KEYS[1])")
-        .arg(1)
-        .arg(&node.keys.idle);
-    probe
-        .exec(connection)
-        .map_err(|error| node.link.server.error(&error))
+    probe.arg(PROBE).arg(1).arg(&node.keys.idle);
+    probe.exec(connection).map_err(|refusal| {
+        let error = node.link.server.error(&refusal);
+        if error.kind() != TierErrorKind::Rejected || refusal.code() == Some("NOAUTH") {
+            return error;
+        }
+        let mend = "use Redis 6.2 or later, and allow EVAL, DEL and XADD on the cache's keys";
+        TierError::new(error.kind(), format_args!("{error}; {mend}"))
+    })
 }

@@ -21,7 +21,7 @@ pub(super) enum Watch {
 
 impl Watch {
     /// Starts to watch. Every change after this returns will be seen.
-    pub(super) fn start(node: &Node, mut connection: Connection) -> Result<Self, TierError> {
+    pub(super) fn start(node: &Node) -> Result<Self, TierError> {
         let server = &node.link.server;
         match (node.settings.role, node.settings.invalidation) {
             (TierRole::Remote, _) => Ok(Self::Nothing),
@@ -33,16 +33,9 @@ impl Watch {
                 let mend = "allow HELLO, CLIENT TRACKING and BLPOP, or use Invalidation::Poll";
                 TierError::new(error.kind(), format_args!("{error}; {mend}"))
             }),
-            (_, Invalidation::Poll(interval)) => {
-                let seen =
-                    mark_log(node, &mut connection, interval).map_err(|e| server.error(&e))?;
-                Ok(Self::Poll(Poller {
-                    connection,
-                    interval,
-                    seen,
-                    polled: Instant::now(),
-                }))
-            }
+            (_, Invalidation::Poll(interval)) => Poller::start(node, interval)
+                .map(Self::Poll)
+                .map_err(|error| server.error(&error)),
         }
     }
 
@@ -161,8 +154,8 @@ fn pass_on(node: &Node, context: &TierContext, changed: &[Value]) {
 pub(super) struct Poller {
     connection: Connection,
     interval: Duration,
-    /// The id of the last version that was read.
-    seen: String,
+    /// The last version that was read. Its id alone could recur, in a log that is made again.
+    seen: Version,
     polled: Instant,
 }
 
@@ -170,6 +163,16 @@ pub(super) struct Poller {
 type Version = (String, (Vec<u8>, Vec<u8>));
 
 impl Poller {
+    fn start(node: &Node, interval: Duration) -> RedisResult<Self> {
+        let mut connection = node.link.server.connect(ProtocolVersion::RESP2)?;
+        Ok(Self {
+            seen: mark_log(node, &mut connection, interval)?,
+            connection,
+            interval,
+            polled: Instant::now(),
+        })
+    }
+
     fn run(&mut self, node: &Node, context: &TierContext, span: Duration) -> RedisResult<()> {
         node.link.pause_while_up(
             self.interval
@@ -188,7 +191,7 @@ impl Poller {
         let mut range = cmd("XRANGE");
         range
             .arg(&node.keys.log)
-            .arg(&self.seen)
+            .arg(&self.seen.0)
             .arg("+")
             .arg("COUNT")
             .arg(STEP);
@@ -198,40 +201,42 @@ impl Poller {
             self.polled = started;
         }
         let mut versions = versions.into_iter();
-        if versions.next().is_none_or(|(first, _)| first != self.seen) {
+        if versions.next().as_ref() != Some(&self.seen) {
             // The log was trimmed past this node, or cleared, or lost.
             self.seen = mark_log(node, &mut self.connection, self.interval)?;
             context.invalidate_all();
             return Ok(());
         }
-        for (id, (key, stamp)) in versions {
-            if let Some(stamp) = Stamp::from_bytes(&stamp)
-                && node.echoes.take(&key) != Some(stamp)
-            {
-                context.invalidate(&key);
+        for version in versions {
+            let (_, (key, stamp)) = &version;
+            let is_echo = || {
+                let own = node.echoes.take(key);
+                own.is_some() && own == Stamp::from_bytes(stamp)
+            };
+            if !key.is_empty() && !is_echo() {
+                context.invalidate(key);
             }
-            self.seen = id;
+            self.seen = version;
         }
         Ok(())
     }
 }
 
-/// Creates the log if need be, and returns the id of a mark at its end. The id must not recur in a log
-/// that is made again within the millisecond, so a new log starts at a random sequence number.
-fn mark_log(node: &Node, connection: &mut Connection, interval: Duration) -> RedisResult<String> {
-    const MARK: &str = "local id = '*'
-        if redis.call('EXISTS', KEYS[1]) == 0 then id = '1-' .. ARGV[2] end
-        redis.call('PEXPIRE', KEYS[1], ARGV[1])
-        id = redis.call('XADD', KEYS[1], id, '', '')
+/// Creates the log if need be, and adds a version with no key to its end.
+fn mark_log(node: &Node, connection: &mut Connection, interval: Duration) -> RedisResult<Version> {
+    // A script that has begun with a `PEXPIRE` is let through when Redis is out of memory.
+    const MARK: &str = "redis.call('PEXPIRE', KEYS[1], ARGV[1])
+        local id = redis.call('XADD', KEYS[1], '*', '', ARGV[2])
         redis.call('PEXPIRE', KEYS[1], ARGV[1])
         return id";
+    let stamp = Stamp::new().to_bytes().to_vec();
     let mut mark = cmd("EVAL");
     mark.arg(MARK)
         .arg(1)
         .arg(&node.keys.log)
         .arg(log_millis(interval))
-        .arg(Stamp::new().0);
-    mark.query(connection)
+        .arg(&stamp);
+    Ok((mark.query(connection)?, (Vec::new(), stamp)))
 }
 
 /// The log goes, and writers stop adding to it, this long after the last poll.

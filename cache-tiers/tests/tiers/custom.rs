@@ -64,6 +64,20 @@ fn each_role_divides_entries_between_the_levels_in_its_own_way() {
 }
 
 #[test]
+fn contains_key_sees_both_levels_and_is_no_access() {
+    let tier = MapTier::new(Overflow);
+    let cache = tier.cache(10);
+    cache.put("above".into(), 1).unwrap();
+    tier.insert("below", 2);
+    for (key, expected) in [("above", true), ("below", true), ("nowhere", false)] {
+        assert_eq!(cache.contains_key(key), expected);
+        assert_eq!(block_on(cache.contains_key_async(key)), expected);
+    }
+    assert!(!cache.is_in_memory("below"));
+    assert_eq!(cache.tier_stats(), Default::default());
+}
+
+#[test]
 fn shrinking_memory_overflows_too() {
     let tier = MapTier::new(Overflow);
     let cache = tier.cache(10);
@@ -240,6 +254,24 @@ fn after_a_weigher_panics_the_levels_agree() {
 }
 
 #[test]
+fn a_write_of_a_key_that_cannot_be_hashed_panics_and_does_not_abort() {
+    #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+    struct Key(u8);
+    impl std::hash::Hash for Key {
+        fn hash<H: std::hash::Hasher>(&self, hasher: &mut H) {
+            hasher.write_u8(1 / self.0);
+        }
+    }
+    let cache = CacheBuilder::new()
+        .tier(MapTier::new(Shared))
+        .build()
+        .unwrap();
+    thread::scope(|scope| scope.spawn(|| cache.put(Key(0), 0)).join()).unwrap_err();
+    cache.put(Key(1), 1).unwrap();
+    assert_eq!(cache.get_if_present(&Key(1)), Some(1));
+}
+
+#[test]
 fn bulk_writes_go_on_after_a_failure() {
     type Nested = TieredCache<u8, Option<Option<u8>>>;
     let tier = MapTier::new(Shared);
@@ -295,7 +327,7 @@ fn handles_builders_and_errors_can_be_sent_and_printed() {
     check::<TieredLoadingCache<u8, u8, ()>>();
     check::<AsyncTieredLoadingCache<u8, u8, ()>>();
     check::<cache_tiers::TieredCacheBuilder<u8, u8>>();
-    check::<cache_tiers::TieredLoadingCacheBuilder<u8, u8, TieredLoadingCache<u8, u8, ()>>>();
+    check::<cache_tiers::TieredLoadingCacheBuilder<u8, u8, ()>>();
     check::<(cache_tiers::DiskTier, cache_tiers::RedisTier)>();
     check::<(cache_tiers::TierContext, cache_tiers::TierError)>();
 }

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::thread;
+use std::time::Duration;
 
 use cache_tiers::TierRole::{self, Overflow, Persistent, Remote, Shared};
 use cache_tiers::prelude::*;
@@ -183,4 +184,31 @@ fn without_local_copies_a_caller_who_came_after_another_nodes_invalidation_loads
         scope.spawn(|| assert_eq!(block_on(cache.get_or_load_async("k", async { 2 })), 2));
         eventually("all have missed", || cache.tier_stats().miss_count() == 3);
     });
+}
+
+#[test]
+fn a_value_expires_while_it_waits_to_overflow() {
+    let tier = MapTier::new(Overflow);
+    let memory = CacheBuilder::new()
+        .ticker(cache_core::ManualTicker::new())
+        .expire_after_write(Duration::from_millis(20));
+    let cache: TieredCache<String, u64> = memory.tier(tier.clone()).build().unwrap();
+    cache.put("k".into(), 1).unwrap();
+    // Memory evicts, and nobody hands the value down, as when a caller's future is dropped.
+    cache_tiers::seam::memory(&cache).set_maximum_size(0);
+    eventually("the value expires", || !cache.contains_key("k"));
+    cache.flush().unwrap();
+    assert_eq!(tier.value("k"), None);
+}
+
+#[test]
+fn a_voided_load_cannot_overwrite_the_load_that_replaced_it() {
+    let tier = MapTier::new(Shared);
+    let cache = tier.cache(10);
+    let load = HeldLoad::start(&cache, "k", 1);
+    let context = tier.state().context.clone();
+    context.invalidate(&bytes("k"));
+    assert_eq!(cache.get_or_load("k", || 2), 2);
+    load.finish();
+    assert_holds(&cache, Some(2));
 }

@@ -40,15 +40,18 @@ fn a_file_that_is_not_ours_is_left_as_it_is() {
 }
 
 #[test]
-fn a_pipe_or_a_folder_in_the_files_place_is_refused() {
+fn a_pipe_a_folder_or_a_link_in_the_files_place_is_refused() {
     let folder = tempdir().unwrap();
     let tier = |name: &str| DiskTier::overflow(folder.path(), name);
     let made = Command::new("mkfifo").arg(tier("pipe").path()).status();
     assert!(made.unwrap().success());
     fs::create_dir(tier("folder").path()).unwrap();
-    for name in ["pipe", "folder"] {
+    let elsewhere = folder.path().join("elsewhere");
+    std::os::unix::fs::symlink(&elsewhere, tier("link").path()).unwrap();
+    for name in ["pipe", "folder", "link"] {
         assert_refused(tier(name), Format, "is not a disk tier's file");
     }
+    assert!(!elsewhere.exists());
 }
 
 #[test]

@@ -89,6 +89,44 @@ fn where_push_is_forbidden_the_error_points_to_polling_and_polling_works() {
 
 #[test]
 #[ignore = "needs redis-server"]
+fn a_server_that_cannot_run_the_scripts_fails_the_build() {
+    let server = Server::start();
+    for forbidden in ["eval", "xadd"] {
+        server.run::<()>(&format!("ACL SETUSER app on >pw ~* +@all -{forbidden}"));
+        let url = format!("redis://app:pw@127.0.0.1:{}", server.port);
+        let error = try_node(tier_at(&url, "test")).unwrap_err();
+        assert!(error.to_string().contains("Redis 6.2 or later"), "{error}");
+    }
+}
+
+/// Every kind of call, with no permission but those that the manual lists.
+#[test]
+#[ignore = "needs redis-server"]
+fn the_listed_permissions_are_enough() {
+    let server = Server::start();
+    let both = "+select +eval +get +getrange +set +del +unlink +pttl +pexpire +scan +xadd";
+    for (mode, own) in [
+        (Invalidation::Push, "+client|tracking +blpop"),
+        (POLL, "+xrange"),
+    ] {
+        server.run::<()>(&format!(
+            "ACL SETUSER app reset on >pw ~cache:* {both} {own}"
+        ));
+        let url = format!("redis://app:pw@127.0.0.1:{}/1", server.port);
+        let [a, b] = [(); 2].map(|()| node(tier_at(&url, "test").invalidation(mode)));
+        catch_up(&a, &b);
+        assert_eq!(a.get_or_load("k", || 1), 1);
+        copy_locally(&b, "k", 1);
+        a.try_get_or_load("failed", || Err(())).unwrap_err();
+        a.invalidate("k").unwrap();
+        a.invalidate_all().unwrap();
+        eventually("the copies go", || b.memory_entry_count() == 0);
+        assert_eq!([a, b].map(|n| n.tier_stats().failure_count()), [0; 2]);
+    }
+}
+
+#[test]
+#[ignore = "needs redis-server"]
 fn a_unix_socket_works() {
     let server = Server::with(&["--unixsocket", "socket"]);
     let url = format!("redis+unix://{}/socket", server.folder().display());

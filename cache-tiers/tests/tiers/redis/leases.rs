@@ -167,3 +167,24 @@ fn a_bulk_load_leaves_a_key_to_the_node_that_is_loading_it() {
     });
     assert_eq!(*loader.0.lock().unwrap(), [["2", "3"]]);
 }
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_late_notification_does_not_make_a_node_load_twice() {
+    let server = Server::start();
+    let [a, other] = [(); 2].map(|()| node(tier(&server).lease_time(MINUTE).lease_wait(MINUTE)));
+    let load = HeldLoad::start(&a, "k", 1);
+    // It leaves the lease alone, like the notification of an invalidation that came before the load.
+    let mut touch = redis::pipe();
+    touch.set(entry_name("k"), "").del(entry_name("k"));
+    touch.exec(&mut server.connect()).unwrap();
+    catch_up(&other, &a);
+    let asked = server.calls("eval");
+    thread::scope(|scope| {
+        let second = scope.spawn(|| a.get_or_load("k", || 2));
+        eventually("the second caller asks for the lease", || {
+            server.calls("eval") > asked + 10
+        });
+        assert_eq!([load.finish(), second.join().unwrap()], [1; 2]);
+    });
+}

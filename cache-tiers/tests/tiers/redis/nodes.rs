@@ -84,6 +84,21 @@ fn a_poller_that_the_log_has_left_behind_drops_its_copies() {
 
 #[test]
 #[ignore = "needs redis-server"]
+fn a_poller_is_not_deceived_by_a_new_log_that_repeats_an_id() {
+    let server = Server::start();
+    let (a, b) = (node(tier(&server).invalidation(POLL)), node(tier(&server)));
+    catch_up(&b, &a);
+    let again = "local last = redis.call('XREVRANGE', KEYS[1], '+', '-', 'COUNT', 1)[1][1]
+        redis.call('DEL', KEYS[1])
+        redis.call('XADD', KEYS[1], last, 'other', '12345678')";
+    let mut script = redis::cmd("EVAL");
+    script.arg(again).arg(1).arg("cache:{test}:versions");
+    script.exec(&mut server.connect()).unwrap();
+    eventually("the copy goes", || !a.is_in_memory("marker"));
+}
+
+#[test]
+#[ignore = "needs redis-server"]
 fn three_nodes_converge_after_racing_writes() {
     let server = Server::start();
     let modes = [Invalidation::Push, Invalidation::Push, POLL];

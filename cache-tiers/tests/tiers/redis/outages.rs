@@ -142,6 +142,22 @@ fn values_that_failed_writes_left_in_redis_are_removed_before_it_is_used_again()
 
 #[test]
 #[ignore = "needs redis-server"]
+fn an_invalidation_that_failed_while_a_node_was_locked_out_is_made_up_for() {
+    let server = Server::start();
+    server.run::<()>("ACL SETUSER a on >pw ~* +@all");
+    let url = format!("redis://a:pw@127.0.0.1:{}", server.port);
+    let a = node(tier_at(&url, "test").without_local_copy());
+    a.put("k".into(), 1).unwrap();
+    server.run::<()>("ACL SETUSER a off");
+    server.run::<()>("CLIENT KILL USER a");
+    a.invalidate("k").unwrap_err();
+    server.run::<()>("ACL SETUSER a on");
+    wait_until_up(&a);
+    assert_eq!(a.get_if_present("k"), None);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
 fn a_pooled_connection_that_the_server_closed_is_no_outage() {
     let server = Server::start();
     let a = node(tier(&server).without_local_copy());
