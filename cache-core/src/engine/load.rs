@@ -165,6 +165,17 @@ impl<K: Key, V: Value> Engine<K, V> {
         acquired
     }
 
+    /// Counts a miss now, for a look-up that may never get as far as [`acquire`](Self::acquire).
+    pub fn count_miss(&self) -> Tally {
+        if let Some(stats) = &self.stats {
+            stats.record_miss();
+        }
+        Tally {
+            missed: true,
+            waited: false,
+        }
+    }
+
     fn count(&self, acquired: &Acquired<'_, K, V>, tally: &mut Tally) {
         let Some(stats) = &self.stats else { return };
         if !mem::replace(&mut tally.missed, true) {

@@ -42,7 +42,7 @@ impl<K: Key, V: Value, E: Send + Sync + 'static> Core<K, V, E> {
                 let progress = Progress::ToBegin(Place::Apart);
                 missing.push(Missing {
                     key,
-                    tally: Tally::default(),
+                    tally: self.engine().count_miss(),
                     progress,
                 });
             }
