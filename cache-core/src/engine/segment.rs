@@ -148,7 +148,8 @@ impl<K: Key, V: Value> Engine<K, V> {
     pub(super) fn pressure_on(&self, len: usize, delta: Delta) -> Option<Pressure> {
         let pressure = self.budget.pressure_from(delta)?;
         let if_all_were_so = (len * self.table.segment_count()) as u64;
-        (if_all_were_so * 8 >= self.budget.count() * 7).then_some(pressure)
+        let count = self.budget.count().wrapping_add_signed(delta.count);
+        (if_all_were_so * 8 >= count * 7).then_some(pressure)
     }
 }
 
