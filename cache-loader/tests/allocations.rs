@@ -1,0 +1,280 @@
+//! What a cache allocates, as a counting allocator sees it.
+//!
+//! The counts are per thread, and each test keeps its cache to one thread. The tests take turns,
+//! because a read in any cache of the process can delay another's reclamation.
+
+use std::hint::black_box;
+use std::panic::{self, AssertUnwindSafe};
+use std::pin::pin;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::task::{Context, Poll, Waker};
+use std::thread;
+use std::time::Duration;
+
+use allocation_counter::measure;
+use cache_core::seam;
+use cache_loader::prelude::*;
+use cache_loader::{EvictionPolicy, WeakKey};
+
+const HOUR: Duration = Duration::from_secs(3_600);
+const KIB: u64 = 1_024;
+
+type Builder = CacheBuilder<String, u64>;
+
+fn take_turn() -> MutexGuard<'static, ()> {
+    static TURN: Mutex<()> = Mutex::new(());
+    TURN.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// A builder for each path that a hit can take.
+fn builders() -> impl Iterator<Item = (&'static str, Builder)> {
+    let new = || Builder::new().maximum_size(1_000);
+    [
+        ("unbounded", Builder::new()),
+        ("bounded", new()),
+        ("lru", new().eviction_policy(EvictionPolicy::Lru)),
+        ("lfu", new().eviction_policy(EvictionPolicy::Lfu)),
+        ("fifo", new().eviction_policy(EvictionPolicy::Fifo)),
+        ("weighed", new().maximum_weight(999).weigher(|_, _| 1)),
+        ("statistics", new().record_stats()),
+        ("listener", new().removal_listener(drop)),
+        ("soft", new().soft_values(|| 0.0)),
+        ("hasher", new().hasher(std::hash::RandomState::new())),
+        ("after write", new().expire_after_write(HOUR)),
+        ("after access", new().expire_after_access(HOUR)),
+        (
+            "per entry",
+            new().expire_after(|_: &String, _: &u64| Some(HOUR)),
+        ),
+    ]
+    .into_iter()
+}
+
+fn poll_once<F: Future>(future: F) -> Poll<F::Output> {
+    pin!(future).poll(&mut Context::from_waker(Waker::noop()))
+}
+
+/// The first rounds are free: a thread registers itself, and `Lfu` makes its ranks.
+#[track_caller]
+fn assert_allocates_nothing(name: &str, hits: impl Fn()) {
+    (0..10).for_each(|_| hits());
+    let used = measure(|| (0..1_000).for_each(|_| hits()));
+    assert_eq!(used.count_total, 0, "{name}");
+}
+
+#[test]
+fn a_hit_on_a_borrowed_key_allocates_nothing() {
+    let _turn = take_turn();
+    for (name, builder) in builders() {
+        let cache = builder.build();
+        cache.put_all((0..100).map(|n| (n.to_string(), n)));
+        assert_allocates_nothing(name, || {
+            assert!(cache.contains_key("7"));
+            assert!(cache.entry_info("7").is_some());
+            assert_eq!(cache.get_if_present("7"), Some(7));
+            assert_eq!(cache.get_or_load("7", || 0), 7);
+            assert_eq!(cache.try_get_or_load("7", || Err(())), Ok(7));
+            assert_eq!(cache.try_get_or_load_shared("7", || Err(())), Ok(7));
+        });
+    }
+}
+
+#[test]
+fn a_hit_on_an_entry_with_its_own_limit_allocates_nothing() {
+    let _turn = take_turn();
+    for (name, builder) in builders() {
+        let cache = builder.build();
+        cache.put_with_ttl("7".to_owned(), 7, HOUR);
+        assert_allocates_nothing(name, || assert_eq!(cache.get_if_present("7"), Some(7)));
+    }
+}
+
+#[test]
+fn a_hit_on_a_weak_key_and_value_allocates_nothing() {
+    let _turn = take_turn();
+    let cache = CacheBuilder::new().weak_keys().weak_values().build();
+    let (key, value) = (Arc::new(1), Arc::new(7));
+    cache.put(WeakKey::new(&key), Arc::clone(&value));
+    assert_allocates_nothing("weak", || {
+        let key = WeakKey::new(&key);
+        assert_eq!(cache.get_if_present(&key).as_deref(), Some(&7));
+        assert_eq!(*cache.get_or_load(&key, || Arc::new(0)), 7);
+    });
+}
+
+#[test]
+fn hits_beside_a_busy_writer_allocate_nothing() {
+    let _turn = take_turn();
+    let cache = CacheBuilder::new().build();
+    cache.put(0, 7);
+    let hit = || assert_eq!(cache.get_if_present(&0), Some(7));
+    hit();
+    let used = thread::scope(|scope| {
+        let writer = scope.spawn(|| (0..100_000).for_each(|n| cache.put(1 + n % 100, n)));
+        measure(|| {
+            while !writer.is_finished() {
+                hit();
+            }
+        })
+    });
+    assert_eq!(used.count_total, 0);
+}
+
+#[test]
+fn an_async_hit_allocates_nothing() {
+    let _turn = take_turn();
+    for (name, builder) in builders() {
+        let cache = builder.build();
+        cache.put("7".to_owned(), 7);
+        assert_allocates_nothing(name, || {
+            let plain = cache.get_or_load_async("7", async { 0 });
+            assert_eq!(poll_once(plain), Poll::Ready(7));
+            let own = cache.try_get_or_load_async("7", async { Err(()) });
+            assert_eq!(poll_once(own), Poll::Ready(Ok(7)));
+            let shared = cache.try_get_or_load_shared_async("7", async { Err(()) });
+            assert_eq!(poll_once(shared), Poll::Ready(Ok(7)));
+        });
+    }
+}
+
+#[test]
+fn a_miss_that_loads_nothing_allocates_nothing() {
+    let _turn = take_turn();
+    for (name, builder) in builders() {
+        let cache = builder.build();
+        assert_allocates_nothing(name, || assert_eq!(cache.get_if_present("7"), None));
+    }
+}
+
+#[test]
+fn a_hit_on_a_loading_cache_allocates_nothing() {
+    let _turn = take_turn();
+    for (name, builder) in builders() {
+        let cache = builder
+            .loader(|text: &String| text.parse())
+            .refresh_after_write(HOUR)
+            .build();
+        assert_allocates_nothing(name, || assert_eq!(cache.get("7").ok(), Some(7)));
+    }
+}
+
+#[test]
+fn a_hit_on_an_infallible_loading_cache_allocates_nothing() {
+    let _turn = take_turn();
+    for (name, builder) in builders() {
+        let cache = builder.infallible_loader(|_: &String| 7).build();
+        assert_allocates_nothing(name, || assert_eq!(cache.get("7"), 7));
+    }
+}
+
+#[cfg(feature = "tokio")]
+#[test]
+fn a_hit_on_an_async_loading_cache_allocates_nothing() {
+    let _turn = take_turn();
+    for (name, builder) in builders() {
+        let cache = builder
+            .async_loader(|text: String| async move { text.parse() })
+            .refresh_after_write(HOUR)
+            .build();
+        cache.put("7".to_owned(), 7);
+        assert_allocates_nothing(name, || {
+            assert!(matches!(poll_once(cache.get("7")), Poll::Ready(Ok(7))));
+        });
+    }
+}
+
+/// All the bytes that building a cache and reading from it allocate.
+fn bytes_to_build(builder: Builder) -> u64 {
+    // What a process or thread sets up once is not the cache's.
+    black_box(
+        Builder::new()
+            .expire_after_write(HOUR)
+            .build()
+            .get_if_present("7"),
+    );
+    measure(|| {
+        let cache = builder.build();
+        black_box(cache.get_if_present("7"));
+        cache.clean_up();
+        cache.invalidate_all();
+    })
+    .bytes_total
+}
+
+#[test]
+fn an_empty_cache_takes_a_few_kilobytes() {
+    let _turn = take_turn();
+    for (name, builder) in builders() {
+        // The default depends on the machine. This is that of one with few cores.
+        let bytes = bytes_to_build(builder.concurrency_level(16));
+        println!("{name}: {bytes} bytes");
+        assert!(bytes <= 8 * KIB, "{name}: {bytes} bytes");
+    }
+}
+
+#[test]
+fn a_huge_maximum_allocates_nothing_up_front() {
+    let _turn = take_turn();
+    let unbounded = bytes_to_build(Builder::new());
+    for maximum in [1 << 24, 1 << 40, u64::MAX] {
+        let builder = Builder::new().maximum_size(maximum);
+        assert!(bytes_to_build(builder) <= unbounded, "{maximum}");
+        let builder = Builder::new().weigher(|_, _| 1).maximum_weight(maximum);
+        assert!(bytes_to_build(builder) <= unbounded, "{maximum}");
+    }
+}
+
+#[test]
+fn the_first_entries_under_a_huge_maximum_take_about_as_much_as_under_none() {
+    let _turn = take_turn();
+    let bytes = |builder: Builder| {
+        let cache = builder.concurrency_level(1).build();
+        measure(|| cache.put_all((0..100).map(|n| (n.to_string(), n)))).bytes_total
+    };
+    let unbounded = bytes(Builder::new());
+    let bounded = bytes(Builder::new().maximum_size(1 << 40));
+    assert!(bounded <= unbounded + 8 * KIB, "{bounded}, {unbounded}");
+}
+
+/// Runs `step` on `count` fresh keys, after enough others to bring the cache to its working size.
+#[track_caller]
+fn assert_stays_flat(cache: &Cache<u64, u64>, count: u64, step: impl Fn(u64)) {
+    (count..count + 20_000).for_each(&step);
+    let grown = measure(|| (0..count).for_each(&step)).bytes_max;
+    println!("grew by {grown} bytes");
+    assert!(grown <= 4 * KIB, "grew by {grown} bytes");
+    let engine = seam::engine(cache);
+    engine.validate();
+    assert_eq!(engine.flight_count(), 0);
+}
+
+#[test]
+fn a_million_loads_that_fail_panic_or_are_cancelled_leave_nothing_behind() {
+    let _turn = take_turn();
+    let cache = CacheBuilder::new().record_stats().build();
+    assert_stays_flat(&cache, 1_000_000, |key| match key % 4 {
+        0 => assert!(cache.try_get_or_load(&key, || Err(())).is_err()),
+        1 => assert!(cache.try_get_or_load_shared(&key, || Err(())).is_err()),
+        2 => {
+            // Unlike `panic!`, this prints nothing.
+            let load = || cache.get_or_load(&key, || panic::resume_unwind(Box::new(())));
+            assert!(panic::catch_unwind(AssertUnwindSafe(load)).is_err());
+        }
+        _ => assert!(poll_once(cache.get_or_load_async(&key, std::future::pending())).is_pending()),
+    });
+    assert_eq!(cache.stats().load_failure_count(), 1_020_000);
+    assert_eq!(cache.entry_count(), 0);
+}
+
+#[test]
+fn waiters_that_give_up_on_a_held_load_do_not_pile_up() {
+    let _turn = take_turn();
+    let cache: Cache<u64, u64> = CacheBuilder::new().build();
+    let held = || cache.get_or_load_async(&1, std::future::pending());
+    let mut leader = pin!(held());
+    assert!(poll_once(leader.as_mut()).is_pending());
+    let give_up = |_| assert!(poll_once(held()).is_pending());
+    (0..100).for_each(give_up);
+    let grown = measure(|| (0..20_000).for_each(give_up)).bytes_max;
+    assert!(grown <= 4 * KIB, "grew by {grown} bytes");
+}
