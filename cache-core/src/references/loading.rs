@@ -213,9 +213,9 @@ where
                 Break(value) => return Ok(value),
                 Continue(Role::Wait(waiter)) => waiter.await,
                 Continue(Role::Lead(flight)) => {
-                    let stopwatch = self.0.engine.stopwatch();
+                    let stopwatch = owner.run(|| self.0.engine.stopwatch());
                     let loaded = owner.drive(load).await;
-                    return Self::land::<E, S>(flight, stopwatch, loaded);
+                    return owner.run(|| Self::land::<E, S>(flight, stopwatch, loaded));
                 }
             };
             if let Some(result) = after_wait::<_, E, S>(outcome) {

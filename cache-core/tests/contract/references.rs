@@ -1,10 +1,11 @@
 //! Weak values, weak keys and soft values.
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, LazyLock, Weak};
 use std::thread;
 
 use cache_core::RemovalCause::{Collected, Explicit, Size};
+use cache_core::seam::panic_message;
 use cache_core::{CacheBuilder, EvictionPolicy, ManualTicker, WeakKey, WeakValueCache};
 
 use crate::fixtures::*;
@@ -249,4 +250,22 @@ fn a_weak_load_may_ask_for_a_colliding_key_but_not_for_its_own() {
     assert!(panic_of(|| nested(1)).contains("recursive load"));
     assert_eq!(*nested(2), 2);
     assert_sound(&cache);
+}
+
+#[test]
+fn a_weigher_that_asks_for_the_key_of_its_async_weak_load_panics_instead_of_hanging() {
+    static CACHE: LazyLock<WeakValueCache<u32, u32>> = LazyLock::new(|| {
+        let weigher = |key: &u32, _: &Weak<u32>| match key {
+            0 => (*CACHE.get_or_load(key, || Arc::new(1))).into(),
+            _ => 1,
+        };
+        CacheBuilder::new().weigher(weigher).weak_values().build()
+    });
+    let load = |key| block_on(CACHE.get_or_load_async(&key, async { Arc::new(7) }));
+
+    let caller = thread::spawn(move || load(0));
+    wait_until(|| caller.is_finished());
+    let panic = caller.join().unwrap_err();
+    assert!(panic_message(&*panic).contains("recursive load"));
+    assert_eq!(*load(1), 7);
 }
