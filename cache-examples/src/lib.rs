@@ -5,5 +5,9 @@
 struct Eviction;
 
 #[cfg(doctest)]
+#[doc = include_str!("../../docs/from-guava.md")]
+struct FromGuava;
+
+#[cfg(doctest)]
 #[doc = include_str!("../../docs/references.md")]
 struct References;
