@@ -15,7 +15,7 @@ use super::{Landing, Levels, Missed, Step, TierKey, TierValue};
 pub(crate) struct Bulk<K: TierKey, V: TierValue> {
     pub(crate) found: HashMap<K, V>,
     pub(crate) led: Vec<Led<K, V>>,
-    /// To be loaded, or waited for, one at a time.
+    /// To be loaded, or waited for, each by itself.
     pub(crate) others: Vec<K>,
 }
 

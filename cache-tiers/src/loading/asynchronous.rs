@@ -2,9 +2,7 @@
 
 use std::borrow::Borrow;
 use std::collections::HashMap;
-use std::fmt::Debug;
 use std::hash::Hash;
-use std::pin::Pin;
 use std::sync::Arc;
 
 use cache_core::seam::Owner;
@@ -12,7 +10,7 @@ use cache_loader::{AsyncCacheLoader, LoadError};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::tasks::{Source, get_all_async, load_async};
+use super::tasks::{Boxed, Source, get_all_async, load_async};
 use super::{handle, loader};
 use crate::TieredCache;
 use crate::levels::{Missed, TierKey, TierValue};
@@ -74,15 +72,12 @@ where
     }
 
     /// As [`TieredLoadingCache::get_all`](crate::TieredLoadingCache::get_all), with the same errors.
+    /// A loader that does not load in bulk is called for up to 64 keys at once.
     pub async fn get_all(
         &self,
         keys: impl IntoIterator<Item = K>,
-    ) -> Result<HashMap<K, V>, LoadError<E>>
-    where
-        K: Debug,
-    {
-        let hits = self.cache.hits(keys.into_iter());
-        get_all_async(&self.cache, &self.loader, hits).await
+    ) -> Result<HashMap<K, V>, LoadError<E>> {
+        get_all_async(&self.cache, &self.loader, keys.into_iter()).await
     }
 }
 
@@ -103,8 +98,6 @@ impl<K: TierKey, V: TierValue, E: 'static> Source<K, V, E> for Loader<K, V, E> {
         self.0.in_bulk()
     }
 }
-
-type Boxed<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 
 /// `AsyncCacheLoader` in a form that can be a trait object.
 trait BoxedLoader<K, V, E>: Send + Sync {

@@ -2,7 +2,6 @@
 
 use std::borrow::Borrow;
 use std::collections::HashMap;
-use std::fmt::Debug;
 use std::hash::Hash;
 use std::sync::Arc;
 
@@ -68,8 +67,7 @@ where
             .map_or_else(|| self.load(&key.to_owned(), Missed::Memory), Ok)
     }
 
-    /// The async form of [`get`](Self::get). The loader runs on a thread
-    /// pool, and the errors are the same.
+    /// The async form of [`get`](Self::get), with the same errors. The loader runs on a thread pool.
     pub async fn get_async<Q>(&self, key: &Q) -> Result<V, LoadError<E>>
     where
         K: Borrow<Q>,
@@ -85,11 +83,11 @@ where
     /// nobody else is loading. Keys that `load_all` adds are dropped.
     ///
     /// # Errors
-    /// The loader's, or one that names a key which it left out.
-    pub fn get_all(&self, keys: impl IntoIterator<Item = K>) -> Result<HashMap<K, V>, LoadError<E>>
-    where
-        K: Debug,
-    {
+    /// The loader's, or one that holds a key which it left out.
+    pub fn get_all(
+        &self,
+        keys: impl IntoIterator<Item = K>,
+    ) -> Result<HashMap<K, V>, LoadError<E>> {
         let (mut values, missing) = self.cache.hits(keys.into_iter());
         if missing.is_empty() {
             return Ok(values);
@@ -115,17 +113,13 @@ where
         Ok(values)
     }
 
-    /// The async form of [`get_all`](Self::get_all). The loader runs on a thread
-    /// pool, and the errors are the same.
+    /// The async form of [`get_all`](Self::get_all), with the same errors. The loader runs on a thread
+    /// pool; one that does not load in bulk is called for up to 64 keys at once.
     pub async fn get_all_async(
         &self,
         keys: impl IntoIterator<Item = K>,
-    ) -> Result<HashMap<K, V>, LoadError<E>>
-    where
-        K: Debug,
-    {
-        let hits = self.cache.hits(keys.into_iter());
-        get_all_async(&self.cache, &self.loader, hits).await
+    ) -> Result<HashMap<K, V>, LoadError<E>> {
+        get_all_async(&self.cache, &self.loader, keys.into_iter()).await
     }
 
     fn load(&self, key: &K, missed: Missed) -> Result<V, LoadError<E>> {

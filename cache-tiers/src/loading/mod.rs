@@ -6,7 +6,6 @@ mod blocking;
 mod tasks;
 
 use std::collections::HashMap;
-use std::fmt::Debug;
 
 use cache_loader::{LoadError, seam};
 
@@ -39,7 +38,7 @@ fn fail_all<K: TierKey, V: TierValue, E: Send + Sync + 'static>(
     error
 }
 
-fn check_complete<K: TierKey + Debug, V, E>(
+fn check_complete<K: TierKey, V, E>(
     keys: &[K],
     values: &HashMap<K, V>,
 ) -> Result<(), LoadError<E>> {
@@ -82,7 +81,7 @@ macro_rules! handle {
             }
         }
 
-        impl<K, V, E> Debug for $name<K, V, E> {
+        impl<K, V, E> std::fmt::Debug for $name<K, V, E> {
             fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
                 f.debug_tuple(stringify!($name)).field(&self.cache).finish()
             }

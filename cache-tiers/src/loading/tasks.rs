@@ -2,7 +2,9 @@
 //! who gives up; anywhere else it runs in the caller.
 
 use std::collections::HashMap;
-use std::fmt::Debug;
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::task::Poll;
 
 use cache_core::seam::{Flight, Owner, Waiter};
 use cache_loader::LoadError;
@@ -11,6 +13,9 @@ use super::{check_complete, errors, fail_all, keys_of};
 use crate::TieredCache;
 use crate::cache::Joined;
 use crate::levels::{Bulk, Led, Missed, TierKey, TierValue};
+
+/// How many single loads one `get_all` has running. Each may take a pool thread and a connection.
+const MOST_AT_ONCE: usize = 64;
 
 /// A loader as a future sees it. Its work counts as `owner`'s, wherever it runs.
 pub(super) trait Source<K, V, E>: Clone + Send + Sync + 'static {
@@ -23,14 +28,17 @@ pub(super) trait Source<K, V, E>: Clone + Send + Sync + 'static {
     fn loads_in_bulk(&self) -> bool;
 }
 
-pub(super) async fn load_async<K: TierKey, V: TierValue, E: Send + Sync + 'static>(
-    cache: &TieredCache<K, V>,
-    source: &impl Source<K, V, E>,
+/// It keeps a caller's future small for its hits. It also settles here that the work is `Send`, which
+/// the compiler could not prove in a caller whose keys, values or errors have lifetimes in their types.
+pub(super) type Boxed<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
+
+pub(super) fn load_async<'a, K: TierKey, V: TierValue, E: Send + Sync + 'static>(
+    cache: &'a TieredCache<K, V>,
+    source: &'a impl Source<K, V, E>,
     key: K,
     missed: Missed,
-) -> Result<V, LoadError<E>> {
-    // Boxed, so that a caller's future stays small for its hits.
-    Box::pin(async {
+) -> Boxed<'a, Result<V, LoadError<E>>> {
+    Box::pin(async move {
         let (owner, errors) = (Owner::task(), errors());
         let led = |flight, missed| lead(cache.clone(), source.clone(), flight, missed, owner);
         match cache.join(&key, missed, owner, &errors).await {
@@ -47,7 +55,6 @@ pub(super) async fn load_async<K: TierKey, V: TierValue, E: Send + Sync + 'stati
             Joined::Lead(flight, missed) => led(flight.into_owned(), missed).await,
         }
     })
-    .await
 }
 
 async fn lead<K: TierKey, V: TierValue, E: Send + Sync + 'static>(
@@ -64,7 +71,15 @@ async fn lead<K: TierKey, V: TierValue, E: Send + Sync + 'static>(
         .await
 }
 
-pub(super) async fn get_all_async<K: TierKey + Debug, V: TierValue, E: Send + Sync + 'static>(
+pub(super) fn get_all_async<'a, K: TierKey, V: TierValue, E: Send + Sync + 'static>(
+    cache: &'a TieredCache<K, V>,
+    source: &'a impl Source<K, V, E>,
+    keys: impl Iterator<Item = K>,
+) -> Boxed<'a, Result<HashMap<K, V>, LoadError<E>>> {
+    Box::pin(load_missing(cache, source, cache.hits(keys)))
+}
+
+async fn load_missing<K: TierKey, V: TierValue, E: Send + Sync + 'static>(
     cache: &TieredCache<K, V>,
     source: &impl Source<K, V, E>,
     (mut values, missing): (HashMap<K, V>, Vec<K>),
@@ -92,10 +107,30 @@ pub(super) async fn get_all_async<K: TierKey + Debug, V: TierValue, E: Send + Sy
             None => others.extend(keys),
         }
     }
-    for key in others {
-        let value = load_async(cache, source, key.clone(), Missed::Both).await?;
-        values.insert(key, value);
-    }
+    let mut loads = others
+        .into_iter()
+        .map(|key| (key.clone(), load_async(cache, source, key, Missed::Both)));
+    let mut running = Vec::new();
+    poll_fn(|context| {
+        let mut index = 0;
+        loop {
+            running.extend(loads.by_ref().take(MOST_AT_ONCE - running.len()));
+            let Some((_, load)) = running.get_mut(index) else {
+                break;
+            };
+            match load.as_mut().poll(context) {
+                Poll::Ready(Ok(value)) => drop(values.insert(running.swap_remove(index).0, value)),
+                Poll::Ready(Err(error)) => return Poll::Ready(Err(error)),
+                Poll::Pending => index += 1,
+            }
+        }
+        if running.is_empty() {
+            Poll::Ready(Ok(()))
+        } else {
+            Poll::Pending
+        }
+    })
+    .await?;
     Ok(values)
 }
 

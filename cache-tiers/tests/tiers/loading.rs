@@ -283,3 +283,55 @@ fn every_future_can_be_spawned() {
     });
     assert_eq!(runtime.block_on(task).unwrap(), Ok(2));
 }
+
+#[test]
+fn an_async_get_all_runs_single_loads_together() {
+    let begun = Arc::new(AtomicU64::new(0));
+    let loader = move |key: u64| {
+        let begun = Arc::clone(&begun);
+        async move {
+            begun.fetch_add(1, SeqCst);
+            while begun.load(SeqCst) < 64 {
+                futures_lite::future::yield_now().await;
+            }
+            Ok::<_, String>(2 * key)
+        }
+    };
+    let builder = CacheBuilder::new().tier(MapTier::new(Shared));
+    let cache = builder.async_loader(loader).build().unwrap();
+    let doubled: HashMap<_, _> = (0..200).map(|key| (key, 2 * key)).collect();
+    assert_eq!(block_on(cache.get_all(0..100)).unwrap().len(), 100);
+    assert_eq!(runtime().block_on(cache.get_all(0..200)).unwrap(), doubled);
+}
+
+/// Inside a future the compiler forgets that the lifetimes in such types are `'static`.
+#[test]
+fn futures_with_boxed_errors_and_borrowing_types_can_be_spawned() {
+    type Boxed = Box<dyn std::error::Error + Send + Sync>;
+    type Text = std::borrow::Cow<'static, str>;
+    let builder = || CacheBuilder::new().tier(MapTier::new(Shared));
+    let blocking = builder().loader(|key: &Text| Ok::<_, Boxed>(key.clone()));
+    let awaited = builder().async_loader(|key: Text| async { Ok::<_, Boxed>(key) });
+    let (blocking, awaited) = (blocking.build().unwrap(), awaited.build().unwrap());
+    let runtime = runtime();
+    let task = runtime.spawn(async move {
+        let (a, b) = (Text::from("a"), Text::from("b"));
+        let words = ["c ", "d "];
+        let keys = || words.iter().map(|word| Text::from(word.trim()));
+        let fail = || async { Err(Boxed::from("down")) };
+        blocking.get_async(&a).await.unwrap();
+        blocking.get_all_async(keys()).await.unwrap();
+        awaited.get(&a).await.unwrap();
+        awaited.get_all(keys()).await.unwrap();
+        awaited.try_get_or_load_async(&b, fail()).await.unwrap_err();
+        let shared = awaited.try_get_or_load_shared_async(&b, fail());
+        shared.await.unwrap_err();
+        awaited.get_or_load_async(&b, async { a.clone() }).await;
+        let pairs = keys().map(|key| (key.clone(), key));
+        awaited.put_all_async(pairs).await.unwrap();
+        awaited.put_async(a.clone(), b.clone()).await.unwrap();
+        awaited.invalidate_async(&a).await.unwrap();
+        awaited.get_all_present_async([&a, &b]).await.len()
+    });
+    assert_eq!(runtime.block_on(task).unwrap(), 1);
+}
