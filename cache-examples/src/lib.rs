@@ -1,5 +1,24 @@
 //! Whole programs, and the manual's code, run as tests.
 
+#[cfg(feature = "user-service")]
+pub mod user_service;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/cache.md")]
+struct Cache;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/loading.md")]
+struct Loading;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/guarantees.md")]
+struct Guarantees;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/from-moka.md")]
+struct FromMoka;
+
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/eviction.md")]
 struct Eviction;
