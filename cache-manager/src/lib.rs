@@ -26,6 +26,7 @@
 
 #![forbid(unsafe_code)]
 
+mod attributes;
 mod cache;
 mod config;
 mod error;
@@ -37,6 +38,9 @@ mod provider;
 mod statistics;
 mod writer;
 
+#[doc(hidden)]
+pub use attributes::__private;
+pub use attributes::{CachingOff, PrivateCache, cache_config, cache_evict, cache_put, cacheable};
 pub use cache::{Existing, ManagedCache, ManagedCacheBuilder, MutableEntry};
 pub use cache_loader::*;
 #[cfg(feature = "tiers")]

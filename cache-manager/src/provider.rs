@@ -47,6 +47,12 @@ impl CachingProvider {
         self.manager(DEFAULT_NAME)
     }
 
+    /// The default manager, if there is one and it is open.
+    pub(crate) fn open_default(&self) -> Option<CacheManager> {
+        let manager = read(&self.managers).get(DEFAULT_NAME).cloned();
+        manager.filter(|manager| !manager.is_closed())
+    }
+
     /// The manager of this name. If there is none, or it has been closed, an empty one takes its place.
     #[must_use]
     pub fn manager(&self, name: &str) -> CacheManager {

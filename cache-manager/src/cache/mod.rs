@@ -4,6 +4,7 @@
 //! processor, a tier) holds its key from the read to the commit; see `store`.
 
 mod assembly;
+mod attributed;
 mod builder;
 mod bulk;
 mod loading;
@@ -23,6 +24,9 @@ use std::sync::{Arc, Mutex, RwLock, Weak};
 
 use cache_core::seam::{Key, Value, contain};
 
+pub(crate) use self::attributed::IntoEvictable;
+#[cfg(feature = "tiers")]
+pub(crate) use self::attributed::evict_unopened;
 pub use self::builder::ManagedCacheBuilder;
 pub use self::processor::MutableEntry;
 pub use self::read_through::Existing;
@@ -30,6 +34,7 @@ use self::source::ReadThrough;
 use self::store::Store;
 #[cfg(feature = "tiers")]
 pub(crate) use self::store::erase_unopened;
+pub(crate) use self::store::{Loaded, Tiered, Unstored};
 use crate::events::{Deferral, EntryListener, Hub, ListenerId};
 use crate::manager::{CacheReport, Member, Registry, Remains};
 use crate::statistics::{ManagedStats, Statistics};

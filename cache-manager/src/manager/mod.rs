@@ -1,5 +1,6 @@
 //! A manager: caches by name.
 
+mod attributed;
 mod registry;
 mod report;
 
@@ -10,6 +11,7 @@ use std::sync::{Arc, Weak};
 
 use cache_core::seam::spec::closest;
 
+pub(crate) use self::attributed::Untyped;
 use self::registry::Caching;
 pub(crate) use self::registry::{Member, Registry, Remains};
 pub use self::report::CacheReport;

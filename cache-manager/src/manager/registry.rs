@@ -9,13 +9,15 @@ use std::sync::{Arc, RwLock};
 use cache_core::{Cache, CacheBuilder, seam};
 
 use super::{CacheReport, ManagerEvent};
+use crate::attributes::Shortcuts;
+use crate::cache::IntoEvictable;
 use crate::events::{Deferral, Lane, ListenerId};
 use crate::locks::{read, write};
 use crate::statistics::Statistics;
 use crate::{CacheError, ManagerConfig};
 
 /// A cache, as its manager sees it.
-pub(crate) trait Member: Any + Send + Sync {
+pub(crate) trait Member: Any + IntoEvictable + Send + Sync {
     fn name(&self) -> &str;
     fn types(&self) -> (&'static str, &'static str);
     fn is_closed(&self) -> bool;
@@ -42,6 +44,7 @@ pub(super) enum Caching {
 pub(crate) struct Registry {
     pub(super) config: ManagerConfig,
     pub(super) caching: Caching,
+    pub(super) shortcuts: Shortcuts,
     state: RwLock<State>,
     /// Holds nothing. A claim on a name makes creating and destroying it one step.
     names: Cache<String, ()>,
@@ -73,6 +76,7 @@ impl Registry {
         Self {
             config,
             caching,
+            shortcuts: Shortcuts::new(),
             state: RwLock::default(),
             names: CacheBuilder::new().concurrency_level(1).build(),
         }

@@ -22,10 +22,10 @@ pub(super) use self::rendezvous::load_async;
 use crate::CacheError;
 use crate::events::{EventKind, Hub};
 
-pub(super) type Boxed<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
+pub(crate) type Boxed<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 
 /// Why a load ends with nothing stored. All who waited for it are told.
-pub(super) enum Unstored<V> {
+pub(crate) enum Unstored<V> {
     /// The value is good, and not to be kept.
     Declined(V),
     /// The source has no value.
@@ -36,10 +36,10 @@ pub(super) enum Unstored<V> {
     Private,
 }
 
-pub(super) type Loaded<V> = Result<V, Arc<Unstored<V>>>;
+pub(crate) type Loaded<V> = Result<V, Arc<Unstored<V>>>;
 
 /// A `TieredCache`, without the serde bounds that would otherwise spread to every managed cache.
-pub(super) trait Tiered<K, V>: Send + Sync {
+pub(crate) trait Tiered<K, V>: Send + Sync {
     fn memory(&self) -> &Cache<K, V>;
     fn get(&self, key: &K) -> Option<V>;
     fn get_async<'a>(&'a self, key: &'a K) -> Boxed<'a, Option<V>>;

@@ -1,0 +1,121 @@
+//! Puts and evictions. Each is planned before the call, as far as it can be without the result, so
+//! that a missing cache is noticed before the function has changed anything.
+
+use proc_macro2::{Ident, TokenStream};
+use syn::Expr;
+use syn::spanned::Spanned;
+
+use super::{Expansion, code, local, test};
+use crate::attribute::Kind;
+use crate::mentions::mention;
+use crate::operation::{Key, Operation, uses_result};
+
+/// A key, a condition or a value, by when it can be evaluated.
+enum Timed {
+    Before(TokenStream),
+    After(TokenStream),
+}
+
+impl Timed {
+    /// What the plan holds for it, and what the action uses, given that the former is in `planned`.
+    fn split(self, planned: TokenStream) -> (TokenStream, TokenStream) {
+        match self {
+            Self::Before(value) => (value, planned),
+            Self::After(value) => (code!(()), value),
+        }
+    }
+}
+
+/// The statements of a put or an eviction.
+pub(super) struct Write {
+    pub(super) plan: TokenStream,
+    pub(super) action: TokenStream,
+    /// Apart from the action, so that a `return` in it skips no other write.
+    pub(super) on_error: Option<TokenStream>,
+}
+
+impl Expansion<'_> {
+    pub(super) fn write(&self, index: usize, operation: &Operation) -> Write {
+        let (options, library) = (&operation.options, self.library(operation.span));
+        let (mut before, mut after) = (vec![code!(__on)], vec![code!(true)]);
+        match options.value("condition").map(|it| self.timed(it, test)) {
+            Some(Timed::Before(condition)) => before.push(condition),
+            Some(Timed::After(condition)) => after.push(condition),
+            None => {}
+        }
+        let key = match &operation.key {
+            Key::Written(key) => self.timed(key, |key| self.with_written_key(key, &self.owned())),
+            other => Timed::Before(self.with_key(other, &self.owned())),
+        };
+        let (planned_key, key) = key.split(code!(__planned_key));
+        let (target, planned_value, entry) = if operation.kind == Kind::Put {
+            if let Some(unless) = options.value("unless") {
+                let unless = self.on_result(unless, test);
+                after.push(code!(!#unless));
+            }
+            let value = match options.value("value") {
+                Some(value) => self.timed(value, |value| code!(#value)),
+                None => Timed::After(code!(::core::clone::Clone::clone(&__value))),
+            };
+            let (planned_value, value) = value.split(code!(__planned_value));
+            let stores = self.stores(index, operation);
+            let function = self.full_name();
+            let put = code!(at operation.span => #library::Put::new(&#stores, #function));
+            (put, planned_value, code!((#key, #value)))
+        } else {
+            (self.eviction(index, operation), code!(()), key)
+        };
+        let name = local("plan", index);
+        let check = self.instantiation_check(operation);
+        let plan = code! {
+            let #name = if #(#before)&&* {
+                #check
+                ::core::option::Option::Some((#target, #planned_key, #planned_value))
+            } else {
+                ::core::option::Option::None
+            };
+        };
+        let apply = self.method("apply", &code!(at operation.span => __entry));
+        let error = local("error", index);
+        let action = code! {
+            let #error = match #name {
+                ::core::option::Option::Some((__target, __planned_key, __planned_value))
+                    if #(#after)&&* =>
+                {
+                    let __entry = #entry;
+                    __target.#apply.err()
+                }
+                _ => ::core::option::Option::None,
+            };
+        };
+        Write {
+            plan,
+            action,
+            on_error: options.value("on_error").map(|it| on_error(it, &error)),
+        }
+    }
+
+    fn timed(&self, value: &Expr, then: impl FnOnce(&Expr) -> TokenStream) -> Timed {
+        if uses_result(value, self.function) {
+            Timed::After(self.on_result(value, then))
+        } else {
+            Timed::Before(then(value))
+        }
+    }
+}
+
+/// Calls `handler` if it is a function, and else evaluates it with `error` in scope.
+fn on_error(handler: &Expr, failure: &Ident) -> TokenStream {
+    let at = handler.span();
+    let handle = match (handler, mention(handler, "error")) {
+        (Expr::Closure(_) | Expr::Path(_), _) => {
+            code!(at at => ::core::iter::once(__error).for_each(#handler))
+        }
+        (_, Some(span)) => {
+            let error = Ident::new("error", span);
+            code!(let #error = __error; #handler)
+        }
+        (_, None) => code!(#handler),
+    };
+    code!(if let ::core::option::Option::Some(__error) = #failure { #handle; })
+}

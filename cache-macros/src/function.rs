@@ -1,0 +1,253 @@
+//! What the attributes need to know of a function: its arguments, its result and its body.
+
+use proc_macro2::{Ident, Span, TokenStream};
+use quote::{ToTokens, format_ident, quote};
+use syn::spanned::Spanned;
+use syn::visit_mut::{self, VisitMut};
+use syn::{
+    Block, ConstParam, Error, Expr, FnArg, GenericArgument, GenericParam, ItemFn, Pat, PatIdent,
+    PathArguments, Result, ReturnType, Stmt, Type, TypeParam, TypeParamBound, parse_quote,
+};
+
+use crate::mentions::{identifiers, mention};
+
+pub(crate) struct Function {
+    item: ItemFn,
+    pub(crate) style: Style,
+    /// What a call gives, once it has been awaited.
+    pub(crate) output: Type,
+    pub(crate) receiver: Option<Ident>,
+    pub(crate) arguments: Vec<Argument>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Style {
+    Sync,
+    Async,
+    /// A plain function whose body is one async block, perhaps boxed, as `async_trait` writes it.
+    ReturnsFuture,
+}
+
+pub(crate) struct Argument {
+    /// Names the whole value: the user's name, or ours if the user wrote a pattern.
+    pub(crate) whole: Ident,
+    pub(crate) pattern: Option<Pat>,
+    pub(crate) bindings: Vec<Ident>,
+    pub(crate) declared: Type,
+    pub(crate) is_conditional: bool,
+}
+
+impl Function {
+    pub(crate) fn new(mut item: ItemFn) -> Result<Self> {
+        if let Some(token) = item.sig.constness {
+            let problem = "a `const fn` cannot use a cache; remove `const`";
+            return Err(Error::new(token.span, problem));
+        }
+        let declared = match &item.sig.output {
+            ReturnType::Default => parse_quote!(()),
+            ReturnType::Type(_, declared) => (**declared).clone(),
+        };
+        let (style, output) = match future_output(&declared) {
+            _ if item.sig.asyncness.is_some() => (Style::Async, declared),
+            None => (Style::Sync, declared),
+            Some(output) if async_block(&mut item.block).is_some() => {
+                (Style::ReturnsFuture, output.clone())
+            }
+            Some(_) => {
+                let problem = "this function returns a future, but its body is not one `async` \
+                               block; make it an `async fn`";
+                return Err(Error::new_spanned(declared, problem));
+            }
+        };
+        let (mut receiver, mut arguments) = (None, Vec::new());
+        for (index, input) in item.sig.inputs.iter().enumerate() {
+            match input {
+                FnArg::Receiver(it) => receiver = Some(Ident::new("self", it.self_token.span)),
+                FnArg::Typed(typed) => arguments.push(Argument::new(index, typed)),
+            }
+        }
+        Ok(Self {
+            item,
+            style,
+            output,
+            receiver,
+            arguments,
+        })
+    }
+
+    pub(crate) fn name(&self) -> &Ident {
+        &self.item.sig.ident
+    }
+
+    /// The variables that the signature declares, `self` among them.
+    pub(crate) fn names(&self) -> Vec<Ident> {
+        let bindings = self.arguments.iter().flat_map(|it| &it.bindings);
+        self.receiver.iter().chain(bindings).cloned().collect()
+    }
+
+    /// The first of those variables that `expression` uses, and where.
+    pub(crate) fn variable_in(&self, expression: &impl ToTokens) -> Option<(Ident, Span)> {
+        let used = |name: Ident| mention(expression, &name.to_string()).map(|span| (name, span));
+        self.names().into_iter().find_map(used)
+    }
+
+    /// A type or const parameter of the function itself that `expression` does not depend on,
+    /// by name or through an argument's type.
+    pub(crate) fn parameter_missing_from(&self, expression: &impl ToTokens) -> Option<Span> {
+        let is_used = |argument: &&Argument| {
+            let mut names = argument.bindings.iter();
+            names.any(|name| mention(expression, &name.to_string()).is_some())
+        };
+        let (used, unused): (Vec<_>, Vec<_>) = self.arguments.iter().partition(is_used);
+        let types = used.iter().map(|it| &it.declared);
+        let known = identifiers(quote!(#expression #(#types)*));
+        let mut parameters = self.item.sig.generics.params.iter();
+        let named = parameters.find_map(|parameter| match parameter {
+            GenericParam::Type(TypeParam { ident, .. })
+            | GenericParam::Const(ConstParam { ident, .. }) => {
+                (!known.contains(ident)).then(|| ident.span())
+            }
+            GenericParam::Lifetime(_) => None,
+        });
+        named.or_else(|| {
+            let mut unused = unused.iter();
+            unused.find_map(|it| without_impl_trait(&it.declared).1)
+        })
+    }
+
+    pub(crate) fn is_generic(&self) -> bool {
+        self.parameter_missing_from(&quote!()).is_some()
+    }
+
+    /// Gives each argument that is a pattern its `whole` name.
+    pub(crate) fn name_patterns(&mut self) {
+        let inputs = self.item.sig.inputs.iter_mut();
+        let typed = inputs.filter_map(|input| match input {
+            FnArg::Typed(typed) => Some(typed),
+            FnArg::Receiver(_) => None,
+        });
+        for (typed, Argument { whole, pattern, .. }) in typed.zip(&self.arguments) {
+            if pattern.is_some() {
+                *typed.pat = parse_quote!(#whole);
+            }
+        }
+    }
+
+    /// The block that gives the output.
+    fn block(&mut self) -> &mut Block {
+        match self.style {
+            Style::ReturnsFuture => async_block(&mut self.item.block).expect("`new` found it"),
+            Style::Sync | Style::Async => &mut self.item.block,
+        }
+    }
+
+    pub(crate) fn take_statements(&mut self) -> TokenStream {
+        let statements = std::mem::take(&mut self.block().stmts);
+        quote!(#(#statements)*)
+    }
+
+    pub(crate) fn with_statements(mut self, statements: TokenStream) -> TokenStream {
+        self.block().stmts = vec![Stmt::Expr(Expr::Verbatim(statements), None)];
+        self.item.into_token_stream()
+    }
+}
+
+impl Argument {
+    fn new(index: usize, typed: &syn::PatType) -> Self {
+        let mut bindings = Bindings(Vec::new());
+        bindings.visit_pat_mut(&mut (*typed.pat).clone());
+        let (whole, pattern) = match &*typed.pat {
+            Pat::Ident(plain) if plain.subpat.is_none() => (plain.ident.clone(), None),
+            pattern => {
+                let span = Span::mixed_site().located_at(pattern.span());
+                let whole = format_ident!("__argument{index}", span = span);
+                (whole, Some(pattern.clone()))
+            }
+        };
+        Self {
+            whole,
+            pattern,
+            bindings: bindings.0,
+            declared: (*typed.ty).clone(),
+            is_conditional: typed.attrs.iter().any(|it| it.path().is_ident("cfg")),
+        }
+    }
+}
+
+struct Bindings(Vec<Ident>);
+
+impl VisitMut for Bindings {
+    fn visit_pat_ident_mut(&mut self, pattern: &mut PatIdent) {
+        self.0.push(pattern.ident.clone());
+        visit_mut::visit_pat_ident_mut(self, pattern);
+    }
+}
+
+/// The type with `_` for each `impl Trait`, which makes it legal in a body, and where the first was.
+pub(crate) fn without_impl_trait(written: &Type) -> (Type, Option<Span>) {
+    struct Erase(Option<Span>);
+    impl VisitMut for Erase {
+        fn visit_type_mut(&mut self, part: &mut Type) {
+            if let Type::ImplTrait(opaque) = part {
+                self.0.get_or_insert(opaque.impl_token.span);
+                *part = parse_quote!(_);
+            }
+            visit_mut::visit_type_mut(self, part);
+        }
+    }
+    let (mut erased, mut erase) = (written.clone(), Erase(None));
+    erase.visit_type_mut(&mut erased);
+    (erased, erase.0)
+}
+
+/// The `T` of `impl Future<Output = T>`, `Pin<Box<dyn Future<Output = T>>>` or `BoxFuture<T>`.
+fn future_output(declared: &Type) -> Option<&Type> {
+    let bounds = match declared {
+        Type::Group(group) => return future_output(&group.elem),
+        Type::ImplTrait(opaque) => &opaque.bounds,
+        Type::TraitObject(object) => &object.bounds,
+        Type::Path(named) => {
+            let (name, inner) = type_argument(&named.path)?;
+            return match name.to_string().as_str() {
+                "Pin" | "Box" => future_output(inner),
+                "BoxFuture" | "LocalBoxFuture" => Some(inner),
+                _ => None,
+            };
+        }
+        _ => return None,
+    };
+    bounds.iter().find_map(|bound| match bound {
+        TypeParamBound::Trait(bound) => {
+            type_argument(&bound.path).and_then(|(name, it)| (name == "Future").then_some(it))
+        }
+        _ => None,
+    })
+}
+
+/// The last name in a path, and the first type in its angle brackets.
+fn type_argument(path: &syn::Path) -> Option<(&Ident, &Type)> {
+    let last = path.segments.last()?;
+    let PathArguments::AngleBracketed(brackets) = &last.arguments else {
+        return None;
+    };
+    brackets.args.iter().find_map(|argument| match argument {
+        GenericArgument::Type(inner) => Some((&last.ident, inner)),
+        GenericArgument::AssocType(inner) => Some((&last.ident, &inner.ty)),
+        _ => None,
+    })
+}
+
+/// The inside of a body that is just `async { .. }` or `Box::pin(async { .. })`.
+fn async_block(body: &mut Block) -> Option<&mut Block> {
+    let [Stmt::Expr(only, None)] = body.stmts.as_mut_slice() else {
+        return None;
+    };
+    let future = match only {
+        Expr::Call(call) => call.args.first_mut()?,
+        other => other,
+    };
+    match future {
+        Expr::Async(future) => Some(&mut future.block),
+        _ => None,
+    }
+}

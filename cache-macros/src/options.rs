@@ -1,0 +1,295 @@
+//! The options of one attribute: their syntax, which attribute takes which, and how defaults apply.
+
+use std::collections::BTreeMap;
+
+use proc_macro2::{Ident, TokenStream};
+use quote::{ToTokens, quote};
+use syn::ext::IdentExt;
+use syn::parse::{ParseStream, Parser};
+use syn::spanned::Spanned;
+use syn::{Error, Expr, ExprLit, Lit, LitBool, LitStr, Result, Token, parse_quote};
+
+use crate::attribute::Kind::{self, Cacheable, Config, Evict, Put};
+
+const ALL: &[Kind] = &[Cacheable, Put, Evict, Config];
+const READS: &[Kind] = &[Cacheable, Config];
+
+/// Each option, the attributes that take it, and an example of its value. A flag has none.
+const KNOWN: &[(&str, &[Kind], Option<&str>)] = &[
+    ("name", ALL, Some("\"users\"")),
+    ("manager", ALL, Some("self.manager")),
+    ("serializable", ALL, None),
+    ("cache", ALL, Some("self.users")),
+    ("resolver", ALL, Some("self.caches_of(tenant)")),
+    ("handle", &[Cacheable, Evict, Config], Some("USERS")),
+    ("maximum_size", READS, Some("1000")),
+    ("expire_after_write", READS, Some("\"10m\"")),
+    ("expire_after_access", READS, Some("\"10m\"")),
+    ("record_stats", READS, None),
+    ("builder", READS, Some("CacheBuilder::new()")),
+    ("key", ALL, Some("user.id")),
+    ("key_generator", ALL, Some("make_key")),
+    ("ignore_self", ALL, None),
+    ("ignore_generics", ALL, None),
+    ("condition", ALL, Some("id > 0")),
+    (
+        "unless",
+        &[Cacheable, Put, Config],
+        Some("result.is_none()"),
+    ),
+    ("sync", READS, None),
+    ("value", &[Put], Some("Some(result.clone())")),
+    ("all_entries", &[Evict], None),
+    ("before_invocation", &[Evict], None),
+    (
+        "on_error",
+        &[Put, Evict, Config],
+        Some("return Err(error.into())"),
+    ),
+    ("crate", ALL, Some("my_cache_manager")),
+];
+
+/// The settings of a private cache.
+pub(crate) const PRIVATE: &[&str] = &[
+    "handle",
+    "maximum_size",
+    "expire_after_write",
+    "expire_after_access",
+    "record_stats",
+    "builder",
+];
+
+/// Ways to choose the cache. An attribute uses one, and inherits nothing from the others.
+const CACHE_CHOICES: &[&[&str]] = &[&["name", "manager"], &["cache"], &["resolver"], PRIVATE];
+const KEY_CHOICES: &[&[&str]] = &[&["key"], &["key_generator"], &["all_entries"]];
+
+#[derive(Clone)]
+pub(crate) struct Setting {
+    pub(crate) name: Ident,
+    pub(crate) value: Expr,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Options(BTreeMap<String, Setting>);
+
+impl Options {
+    pub(crate) fn parse(kind: Kind, tokens: TokenStream) -> Result<Self> {
+        let parser = |input: ParseStream<'_>| {
+            let mut options = Self::default();
+            while !input.is_empty() {
+                let setting = setting(kind, input)?;
+                let name = setting.name.clone();
+                if options.0.insert(name.to_string(), setting).is_some() {
+                    let mend = match name.to_string().as_str() {
+                        "name" | "cache" => format!("list them, as in `{name} = [first, second]`"),
+                        _ => "remove one".to_owned(),
+                    };
+                    let problem = format!("`{name}` is given twice; {mend}");
+                    return Err(Error::new(name.span(), problem));
+                }
+                if !input.is_empty() {
+                    input.parse::<Token![,]>()?;
+                }
+            }
+            Ok(options)
+        };
+        let options = parser.parse2(tokens)?;
+        options.refuse_rivals(kind)?;
+        Ok(options)
+    }
+
+    fn refuse_rivals(&self, kind: Kind) -> Result<()> {
+        // As a default, a manager only serves the functions that go on to name a cache.
+        let counts = |name: &&&str| kind != Config || **name != "manager";
+        for (choices, what) in [(CACHE_CHOICES, "cache"), (KEY_CHOICES, "key")] {
+            let mut chosen = choices
+                .iter()
+                .filter_map(|names| names.iter().filter(counts).find_map(|name| self.get(name)));
+            if let (Some(first), Some(second)) = (chosen.next(), chosen.next()) {
+                let (first, second) = (&first.name, &second.name);
+                let problem = if PRIVATE.iter().any(|name| second == name) {
+                    format!(
+                        "`{second}` is for a private cache, but `{first}` chooses another; remove \
+                         one, and configure a shared cache where it is created"
+                    )
+                } else {
+                    format!("`{first}` and `{second}` both choose the {what}; remove one")
+                };
+                return Err(Error::new(second.span(), problem));
+            }
+        }
+        Ok(())
+    }
+
+    /// These options, and those of `defaults` that they neither set nor rule out.
+    pub(crate) fn or(mut self, defaults: &Self) -> Self {
+        let mut ruled_out = Vec::new();
+        for choices in [CACHE_CHOICES, KEY_CHOICES] {
+            let chooses = |name: &&str| *name != "manager" && self.get(name).is_some();
+            if let Some(chosen) = choices.iter().position(|names| names.iter().any(chooses)) {
+                let others = choices.iter().enumerate().filter(|(at, _)| *at != chosen);
+                ruled_out.extend(others.flat_map(|(_, names)| names.iter().copied()));
+            }
+        }
+        for (name, setting) in &defaults.0 {
+            if name == "manager" || !ruled_out.contains(&name.as_str()) {
+                self.0.entry(name.clone()).or_insert(setting.clone());
+            }
+        }
+        self
+    }
+
+    pub(crate) fn get(&self, name: &str) -> Option<&Setting> {
+        self.0.get(name)
+    }
+
+    pub(crate) fn value(&self, name: &str) -> Option<&Expr> {
+        self.get(name).map(|setting| &setting.value)
+    }
+
+    pub(crate) fn values(&self) -> impl Iterator<Item = &Expr> {
+        self.0.values().map(|setting| &setting.value)
+    }
+
+    pub(crate) fn flag(&self, name: &str) -> Option<bool> {
+        match self.value(name).and_then(literal) {
+            Some(Lit::Bool(flag)) => Some(flag.value),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn is_on(&self, name: &str) -> bool {
+        self.flag(name) == Some(true)
+    }
+
+    pub(crate) fn crate_path(&self) -> TokenStream {
+        self.value("crate")
+            .map_or_else(|| quote!(::cache_manager), ToTokens::to_token_stream)
+    }
+}
+
+fn setting(kind: Kind, input: ParseStream<'_>) -> Result<Setting> {
+    if input.peek(LitStr) {
+        let text: LitStr = input.parse()?;
+        return Ok(Setting {
+            name: Ident::new("name", text.span()),
+            value: parse_quote!(#text),
+        });
+    }
+    let name = Ident::parse_any(input)
+        .map_err(|_| input.error("expected an option, such as `name = \"users\"`"))?;
+    let example = example_of(kind, &name)?;
+    let assigned = input.parse::<Option<Token![=]>>()?.is_some();
+    let value = match example {
+        None if !assigned => parse_quote!(true),
+        None => {
+            let problem = format!("`{name}` is a flag; write `{name}` or `{name} = false`");
+            let flag: LitBool = input.parse().map_err(|e| Error::new(e.span(), problem))?;
+            parse_quote!(#flag)
+        }
+        Some(example) if !assigned || input.is_empty() || input.peek(Token![,]) => {
+            let problem = format!("`{name}` needs a value, as in `{name} = {example}`");
+            return Err(Error::new(name.span(), problem));
+        }
+        Some(example) => checked(&name, ungrouped(input.parse()?), example)?,
+    };
+    Ok(Setting { name, value })
+}
+
+/// Fails unless `kind` takes the option `name`.
+fn example_of(kind: Kind, name: &Ident) -> Result<Option<&'static str>> {
+    let attribute = kind.name();
+    let problem = match KNOWN.iter().find(|(known, ..)| name == known) {
+        Some((_, kinds, example)) if kinds.contains(&kind) => return Ok(*example),
+        Some(_) if name == "value" && kind != Config => {
+            format!("`#[{attribute}]` has no option `value`; to name a cache, write `name`")
+        }
+        Some((_, kinds, _)) => format!(
+            "`#[{attribute}]` has no option `{name}`; remove it, or move it to `#[{}]`",
+            kinds[0].name()
+        ),
+        None => {
+            let taken = KNOWN.iter().filter(|(_, kinds, _)| kinds.contains(&kind));
+            let taken: Vec<_> = taken.map(|(name, ..)| *name).collect();
+            let mend = match nearest(&name.to_string(), &taken) {
+                Some(near) => format!("did you mean `{near}`?"),
+                None => format!("write one of {}", taken.join(", ")),
+            };
+            format!("`#[{attribute}]` has no option `{name}`; {mend}")
+        }
+    };
+    Err(Error::new(name.span(), problem))
+}
+
+/// The option that a misspelling, or its name in Spring or another crate, stands for.
+fn nearest<'a>(found: &str, known: &[&'a str]) -> Option<&'a str> {
+    let plain = |name: &str| name.replace('_', "").to_lowercase();
+    let found = plain(found);
+    let meant = match found.as_str() {
+        "cachename" | "cachenames" => "name",
+        "cachemanager" => "manager",
+        "cacheresolver" => "resolver",
+        "size" | "maxsize" | "capacity" => "maximumsize",
+        "ttl" | "time" => "expireafterwrite",
+        other => other,
+    };
+    let distances = known
+        .iter()
+        .map(|name| (strsim::osa_distance(meant, &plain(name)), *name));
+    let (distance, name) = distances.min()?;
+    (distance <= 1 + meant.len() / 6).then_some(name)
+}
+
+/// Turns a duration's text into an expression, and refuses text where Rust is due.
+fn checked(name: &Ident, value: Expr, example: &str) -> Result<Expr> {
+    let is_duration = name.to_string().starts_with("expire_after");
+    let problem = match literal(&value) {
+        Some(Lit::Str(text)) if is_duration => return duration(name, text),
+        Some(_) if is_duration => format!(
+            "`{name}` needs a unit; write text such as {example}, or an expression of type `Duration`"
+        ),
+        Some(Lit::Str(text)) if name == "key" => format!(
+            "`key` takes plain Rust, never a string; drop the quotes, as in `key = {example}`, or \
+             write `key = ({:?})` for that constant",
+            text.value()
+        ),
+        Some(Lit::Str(_)) if name != "name" => format!(
+            "`{name}` takes plain Rust, never a string; drop the quotes, as in `{name} = {example}`"
+        ),
+        _ if matches!(&value, Expr::Array(list) if list.elems.is_empty()) => {
+            format!("`{name}` is an empty list; write `{name} = {example}`")
+        }
+        _ => return Ok(value),
+    };
+    Err(Error::new(value.span(), problem))
+}
+
+fn duration(name: &Ident, text: &LitStr) -> Result<Expr> {
+    // In lower case, or "10M" would be months here and minutes in a configuration file.
+    let parsed = humantime::parse_duration(text.value().trim().to_lowercase().as_str());
+    let duration = parsed.map_err(|_| {
+        let problem = format!(
+            "`{name}` is {:?}, which is no duration; write a number and a unit (ns, us, ms, s, m, \
+             h, d), as in \"10m\" or \"1h 30m\"",
+            text.value()
+        );
+        Error::new(text.span(), problem)
+    })?;
+    let (seconds, nanos) = (duration.as_secs(), duration.subsec_nanos());
+    Ok(parse_quote!(::core::time::Duration::new(#seconds, #nanos)))
+}
+
+/// Looks through the invisible brackets around a `macro_rules!` fragment.
+fn ungrouped(value: Expr) -> Expr {
+    match value {
+        Expr::Group(group) => ungrouped(*group.expr),
+        other => other,
+    }
+}
+
+fn literal(value: &Expr) -> Option<&Lit> {
+    match value {
+        Expr::Lit(ExprLit { lit, .. }) => Some(lit),
+        _ => None,
+    }
+}

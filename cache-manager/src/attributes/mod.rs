@@ -1,0 +1,50 @@
+//! The caching attributes, and the code that they expand to.
+//!
+//! An expansion evaluates the user's expressions and makes a few calls into [`__private`]. All
+//! that happens to a cache is decided here, in ordinary code.
+
+// What `__private` exports is called by expansions alone.
+#![allow(missing_docs, missing_debug_implementations)]
+#![allow(clippy::new_without_default)]
+
+mod backend;
+mod instantiation;
+mod key;
+mod lookup;
+mod named;
+mod place;
+mod private;
+mod serializable;
+mod shape;
+mod store;
+mod switch;
+mod tiered;
+mod write;
+
+pub(crate) use self::backend::{Backend, Evictable};
+pub(crate) use self::named::Shortcuts;
+pub use self::private::PrivateCache;
+pub use self::switch::CachingOff;
+
+pub use cache_macros::{cache_config, cache_evict, cache_put, cacheable};
+
+/// What expansions call. It is outside the compatibility promise.
+#[doc(hidden)]
+pub mod __private {
+    pub use std::boxed::Box;
+
+    pub use cache_core::CacheBuilder;
+    pub use cache_macros::inherited_cache_config;
+
+    pub use super::instantiation::OneInstantiation;
+    pub use super::key::{BorrowedKey, Part, check_key, check_receiver};
+    pub use super::lookup::Lookups;
+    pub use super::named::{Manager, named};
+    pub use super::place::Sharing;
+    pub use super::private::{PrivateCache, private_cache};
+    pub use super::serializable::{serializable, serializable_key};
+    pub use super::shape::{Plain, Returns, check_value};
+    pub use super::store::{resolved, store};
+    pub use super::switch::caching_is_on;
+    pub use super::write::{Eviction, Put, Scope};
+}

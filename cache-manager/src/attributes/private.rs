@@ -1,0 +1,212 @@
+//! The caches that `#[cacheable]` makes for itself.
+//!
+//! A `static` cannot be generic, so it holds a list of caches of any types. Each is filed under
+//! the type of a closure in the function, which differs for each function and each instantiation.
+
+use std::any::Any;
+use std::fmt;
+use std::iter::successors;
+use std::marker::PhantomData;
+use std::sync::OnceLock;
+
+use cache_core::seam::{self, Key, Value};
+use cache_core::{Cache, CacheBuilder, CacheStats};
+
+use super::backend::KeyType;
+
+/// The bound of a private cache that sets none.
+const DEFAULT_MAXIMUM_SIZE: u64 = 10_000;
+
+/// A handle on the private cache of a [`#[cacheable]`](crate::cacheable) function.
+///
+/// Declare a `static`, and name it in the attribute's `handle`. The cache is built by the first
+/// call. A generic function has one cache for each instantiation, and the handle covers them all,
+/// as it covers several functions that name it. They never share entries.
+///
+/// ```
+/// use cache_manager::{PrivateCache, cacheable};
+///
+/// static PAGES: PrivateCache = PrivateCache::new();
+///
+/// #[cacheable(handle = PAGES, record_stats)]
+/// fn page(book: &str, number: u32) -> String {
+///     format!("page {number} of {book}")
+/// }
+///
+/// page("Emma", 1);
+/// page("Emma", 1);
+/// assert_eq!(PAGES.stats().hit_count(), 1);
+///
+/// PAGES.invalidate(&("Emma".to_owned(), 1_u32));
+/// assert_eq!(PAGES.entry_count(), 0);
+/// ```
+#[derive(Default)]
+pub struct PrivateCache {
+    first: OnceLock<Link>,
+}
+
+struct Link {
+    cache: Box<dyn AnyCache>,
+    next: OnceLock<Box<Link>>,
+}
+
+trait AnyCache: Any + Send + Sync {
+    fn key_type(&self) -> KeyType;
+    fn invalidate(&self, key: &dyn Any);
+    fn invalidate_all(&self);
+    fn clean_up(&self);
+    fn entry_count(&self) -> u64;
+    fn stats(&self) -> CacheStats;
+}
+
+struct Filed<Site, K, V>(Cache<K, V>, PhantomData<fn() -> Site>);
+
+impl<Site: 'static, K: Key, V: Value> AnyCache for Filed<Site, K, V> {
+    fn key_type(&self) -> KeyType {
+        KeyType::of::<K>()
+    }
+
+    fn invalidate(&self, key: &dyn Any) {
+        if let Some(key) = key.downcast_ref::<K>() {
+            self.0.invalidate(key);
+        }
+    }
+
+    fn invalidate_all(&self) {
+        self.0.invalidate_all();
+    }
+
+    fn clean_up(&self) {
+        self.0.clean_up();
+    }
+
+    fn entry_count(&self) -> u64 {
+        self.0.entry_count()
+    }
+
+    fn stats(&self) -> CacheStats {
+        self.0.stats()
+    }
+}
+
+impl PrivateCache {
+    /// A handle whose function has not been called yet.
+    #[must_use]
+    pub const fn new() -> Self {
+        Self {
+            first: OnceLock::new(),
+        }
+    }
+
+    /// Removes one entry. The key is the owned form of the function's: `String` for `&str`, and a
+    /// tuple for several arguments.
+    ///
+    /// # Panics
+    /// If the function has been called, and its key has another type. The message names both.
+    #[track_caller]
+    pub fn invalidate<K: Any>(&self, key: &K) {
+        if let Err(problem) = self.check_key_type::<K>() {
+            panic!("{problem}");
+        }
+        self.caches().for_each(|cache| cache.invalidate(key));
+    }
+
+    pub(super) fn check_key_type<K: Any>(&self) -> Result<(), String> {
+        let (given, kept) = (KeyType::of::<K>(), || self.caches().map(AnyCache::key_type));
+        match kept().next() {
+            Some(first) if kept().all(|kept| kept.id != given.id) => Err(format!(
+                "the private cache has keys of type {}, but the key given is of type {}; use the \
+                 cache's type",
+                first.name, given.name
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    /// Removes every entry. The results of calls that are running will not be stored.
+    pub fn invalidate_all(&self) {
+        self.caches().for_each(AnyCache::invalidate_all);
+    }
+
+    /// Removes the entries that have expired, as [`Cache::clean_up`] does.
+    pub fn clean_up(&self) {
+        self.caches().for_each(AnyCache::clean_up);
+    }
+
+    /// The number of entries.
+    #[must_use]
+    pub fn entry_count(&self) -> u64 {
+        self.caches().map(AnyCache::entry_count).sum()
+    }
+
+    /// A snapshot of the statistics. All are zero unless the attribute has `record_stats`.
+    pub fn stats(&self) -> CacheStats {
+        let all = self.caches().map(AnyCache::stats);
+        all.fold(CacheStats::default(), |sum, stats| sum + stats)
+    }
+
+    fn links(&self) -> impl Iterator<Item = &Link> {
+        successors(self.first.get(), |link| link.next.get().map(Box::as_ref))
+    }
+
+    fn caches(&self) -> impl Iterator<Item = &dyn AnyCache> {
+        self.links().map(|link| &*link.cache)
+    }
+}
+
+impl fmt::Debug for PrivateCache {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("PrivateCache")
+            .field("entry_count", &self.entry_count())
+            .finish_non_exhaustive()
+    }
+}
+
+impl Link {
+    #[inline]
+    fn filed_under<Site: 'static, K: Key, V: Value>(&self) -> Option<&Cache<K, V>> {
+        let cache: &dyn Any = &*self.cache;
+        cache.downcast_ref().map(|it: &Filed<Site, K, V>| &it.0)
+    }
+}
+
+/// The cache of the function and instantiation that `builder` was written in.
+#[inline]
+pub fn private_cache<'a, K: Key, V: Value, Site: Fn() -> CacheBuilder<K, V> + 'static>(
+    home: &'a PrivateCache,
+    function: &'static str,
+    builder: Site,
+) -> &'a Cache<K, V> {
+    let first = home.first.get().and_then(Link::filed_under::<Site, K, V>);
+    first.unwrap_or_else(|| find_or_build(home, function, builder))
+}
+
+#[cold]
+#[inline(never)]
+fn find_or_build<'a, K: Key, V: Value, Site: Fn() -> CacheBuilder<K, V> + 'static>(
+    home: &'a PrivateCache,
+    function: &'static str,
+    builder: Site,
+) -> &'a Cache<K, V> {
+    let link = || Link {
+        cache: Box::new(Filed::<Site, K, V>(build(builder(), function), PhantomData)),
+        next: OnceLock::new(),
+    };
+    let mut current = home.first.get_or_init(link);
+    loop {
+        if let Some(cache) = current.filed_under::<Site, K, V>() {
+            return cache;
+        }
+        current = current.next.get_or_init(|| Box::new(link()));
+    }
+}
+
+fn build<K: Key, V: Value>(mut builder: CacheBuilder<K, V>, function: &str) -> Cache<K, V> {
+    let settings = seam::settings(&mut builder);
+    if settings.maximum_weight.is_none() {
+        settings.maximum_size.get_or_insert(DEFAULT_MAXIMUM_SIZE);
+    }
+    settings.name.get_or_insert_with(|| function.to_owned());
+    let built = builder.try_build();
+    built.unwrap_or_else(|error| panic!("the cache of `{function}`: {error}"))
+}

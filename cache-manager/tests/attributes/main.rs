@@ -1,0 +1,22 @@
+//! The caching attributes, as a program uses them. Misuses, and whatever touches the whole process,
+//! are tested in `cache-macros`.
+
+// An expansion must not give its user a warning.
+#![deny(warnings)]
+#![allow(
+    non_local_definitions,
+    reason = "a method stands in the test that calls it"
+)]
+
+mod caches;
+mod combined;
+mod concurrency;
+mod defaults;
+mod fixtures;
+mod functions;
+mod keys;
+mod private;
+mod results;
+#[cfg(all(feature = "disk", feature = "toml"))]
+mod tiers;
+mod writes;
