@@ -2,7 +2,7 @@
 
 use cache_core::Cache;
 
-use super::explore::{explore, race};
+use super::explore::{explore, explore_lanes, race};
 use super::fixture::{FAR_KEY, KEY, two_segments, values};
 
 fn put(key: u8, value: u32) -> impl FnOnce(&Cache<u8, u32>) {
@@ -11,8 +11,8 @@ fn put(key: u8, value: u32) -> impl FnOnce(&Cache<u8, u32>) {
 
 #[test]
 fn two_puts_that_fit_evict_nothing() {
-    explore([vec![1, 2]], || {
-        let cache = two_segments().maximum_size(2).build();
+    explore_lanes([vec![1, 2]], |lane| {
+        let cache = lane.two_segments().maximum_size(2).build();
         race(&cache, put(KEY, 1), put(FAR_KEY, 2));
         values(&cache)
     });
@@ -20,8 +20,8 @@ fn two_puts_that_fit_evict_nothing() {
 
 #[test]
 fn two_puts_into_room_for_one_leave_exactly_one() {
-    explore([vec![1], vec![2]], || {
-        let cache = two_segments().maximum_size(1).build();
+    explore_lanes([vec![1], vec![2]], |lane| {
+        let cache = lane.two_segments().maximum_size(1).build();
         race(&cache, put(KEY, 1), put(FAR_KEY, 2));
         values(&cache)
     });
@@ -29,11 +29,22 @@ fn two_puts_into_room_for_one_leave_exactly_one() {
 
 #[test]
 fn two_puts_into_a_full_cache_leave_it_full() {
-    explore([1], || {
-        let cache = two_segments().maximum_size(1).build();
+    explore_lanes([1], |lane| {
+        let cache = lane.two_segments().maximum_size(1).build();
         cache.put(1, 3);
         race(&cache, put(KEY, 1), put(FAR_KEY, 2));
         cache.entry_count()
+    });
+}
+
+#[test]
+fn a_load_and_a_put_into_room_for_one_leave_exactly_one() {
+    explore_lanes([vec![1], vec![2]], |lane| {
+        let cache = lane.two_segments().maximum_size(1).build();
+        race(&cache, put(KEY, 1), |cache| {
+            cache.get_or_load(&FAR_KEY, || 2)
+        });
+        values(&cache)
     });
 }
 
@@ -49,8 +60,8 @@ fn two_puts_that_are_too_heavy_together_leave_exactly_one() {
 
 #[test]
 fn a_put_obeys_a_maximum_size_that_is_being_lowered() {
-    explore([0], || {
-        let cache = two_segments().maximum_size(1).build();
+    explore_lanes([0], |lane| {
+        let cache = lane.two_segments().maximum_size(1).build();
         race(&cache, put(KEY, 1), |cache| cache.set_maximum_size(0));
         cache.entry_count()
     });

@@ -1,6 +1,6 @@
 //! Running a model under all its schedules.
 //!
-//! Only the race itself is explored. Setting up, which includes each thread's first read, follows
+//! Only the race itself is explored. Setting up, which includes a thread's first read, follows
 //! one schedule, which leaves the preemptions for the race.
 
 use std::cell::Cell;
@@ -11,6 +11,8 @@ use std::sync::{Arc, Mutex};
 use cache_core::Cache;
 use cache_core::seam::{Value, engine};
 use loom::sync::mpsc::channel;
+
+use super::fixture::Lane;
 
 /// How often a schedule may switch away from a thread that could go on.
 const PREEMPTIONS: usize = 4;
@@ -51,18 +53,50 @@ pub fn explore<R: Ord + Debug + Send + 'static>(
     assert_eq!(*outcomes, expected.into_iter().collect(), "the outcomes");
 }
 
+/// Explores `model` in each lane. Both must give the `expected` outcomes.
+pub fn explore_lanes<R: Ord + Debug + Send + 'static>(
+    expected: impl IntoIterator<Item = R> + Clone,
+    model: impl Fn(Lane) -> R + Copy + Send + Sync + 'static,
+) {
+    for lane in [Lane::Short, Lane::Full] {
+        print!("{lane:?} ");
+        explore(expected.clone(), move || model(lane));
+    }
+}
+
+fn take_a_seat<V: Value>(cache: &Cache<u8, V>) {
+    assert!(!cache.contains_key(&u8::MAX));
+}
+
 /// Runs two calls at once, and then checks that they have left the cache whole and idle.
 pub fn race<V: Value, A: 'static, B>(
     cache: &Cache<u8, V>,
     first: impl FnOnce(&Cache<u8, V>) -> A + 'static,
     second: impl FnOnce(&Cache<u8, V>) -> B,
 ) -> (A, B) {
-    let take_a_seat = |cache: &Cache<u8, V>| assert!(!cache.contains_key(&u8::MAX));
+    race_after(take_a_seat, cache, first, second)
+}
+
+/// The same, but the thread that runs `first` has never read before.
+pub fn race_a_new_thread<V: Value, A: 'static, B>(
+    cache: &Cache<u8, V>,
+    first: impl FnOnce(&Cache<u8, V>) -> A + 'static,
+    second: impl FnOnce(&Cache<u8, V>) -> B,
+) -> (A, B) {
+    race_after(|_| (), cache, first, second)
+}
+
+fn race_after<V: Value, A: 'static, B>(
+    prepare_first: fn(&Cache<u8, V>),
+    cache: &Cache<u8, V>,
+    first: impl FnOnce(&Cache<u8, V>) -> A + 'static,
+    second: impl FnOnce(&Cache<u8, V>) -> B,
+) -> (A, B) {
     let ((tell_main, main_hears), (tell_other, other_hears)) = (channel(), channel());
     let (handle, starter) = (cache.clone(), STARTER.get());
     take_a_seat(cache);
     let other = loom::thread::spawn(move || {
-        take_a_seat(&handle);
+        prepare_first(&handle);
         tell_main.send(()).unwrap();
         match starter {
             Starter::First => loom::explore(),

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use cache_core::seam::{self, Value};
-use cache_core::{Cache, CacheBuilder, RemovalCause, Ticker};
+use cache_core::{Cache, CacheBuilder, ManualTicker, RemovalCause, Ticker};
 use loom::sync::atomic::AtomicU64;
 use loom::sync::atomic::Ordering::AcqRel;
 
@@ -39,6 +39,34 @@ fn with_segments<V: Value>(segments: usize) -> CacheBuilder<u8, V> {
     builder
 }
 
+/// Which code a cache with no time limit runs for reads, puts and loads.
+#[derive(Clone, Copy, Debug)]
+pub enum Lane {
+    Short,
+    /// A listener takes writes off the short lane, and statistics do so for reads.
+    Full,
+}
+
+impl Lane {
+    pub fn one_segment<V: Value>(self) -> CacheBuilder<u8, V> {
+        self.steer(one_segment())
+    }
+
+    pub fn two_segments<V: Value>(self) -> CacheBuilder<u8, V> {
+        self.steer(two_segments())
+    }
+
+    fn steer<V: Value>(self, builder: CacheBuilder<u8, V>) -> CacheBuilder<u8, V> {
+        match self {
+            Self::Short => builder,
+            Self::Full => builder
+                .removal_listener(drop)
+                .record_stats()
+                .ticker(ManualTicker::new()),
+        }
+    }
+}
+
 /// A key that `two_segments` puts in the other segment than `KEY`.
 pub const FAR_KEY: u8 = 20;
 
@@ -47,9 +75,9 @@ fn the_far_key_lies_in_the_second_segment() {
     loom::model(|| {
         // Iteration goes by segment, and within one in the order of insertion.
         let cache = two_segments().build();
-        cache.put(FAR_KEY, ());
-        cache.put(KEY, ());
-        assert!(cache.iter().eq([(KEY, ()), (FAR_KEY, ())]));
+        cache.put(FAR_KEY, 1_u32);
+        cache.put(KEY, 2);
+        assert!(cache.iter().eq([(KEY, 2), (FAR_KEY, 1)]));
     });
 }
 

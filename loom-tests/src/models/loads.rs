@@ -10,11 +10,11 @@ use loom::sync::Arc;
 use loom::sync::atomic::AtomicU32;
 use loom::sync::atomic::Ordering::AcqRel;
 
-use super::explore::{explore, race};
-use super::fixture::{KEY, one_segment};
+use super::explore::{explore_lanes, race};
+use super::fixture::{KEY, Lane, values};
 
-fn empty() -> Cache<u8, u32> {
-    one_segment().build()
+fn empty(lane: Lane) -> Cache<u8, u32> {
+    lane.one_segment().build()
 }
 
 fn load(value: u32) -> impl FnOnce(&Cache<u8, u32>) -> u32 {
@@ -34,18 +34,22 @@ fn lead(cache: &Cache<u8, u32>) -> Flight<'_, u8, u32> {
 
 #[test]
 fn two_threads_share_one_load() {
-    explore([(1, 1), (2, 2)], || race(&empty(), load(1), load(2)));
+    explore_lanes([(1, 1), (2, 2)], |lane| {
+        race(&empty(lane), load(1), load(2))
+    });
 }
 
 #[test]
 fn a_thread_and_a_future_share_one_load() {
-    explore([(1, 1), (2, 2)], || race(&empty(), load_async(1), load(2)));
+    explore_lanes([(1, 1), (2, 2)], |lane| {
+        race(&empty(lane), load_async(1), load(2))
+    });
 }
 
 #[test]
 fn a_put_wins_against_a_load() {
-    explore([(1, Some(2)), (2, Some(2))], || {
-        let cache = empty();
+    explore_lanes([(1, Some(2)), (2, Some(2))], |lane| {
+        let cache = empty(lane);
         let (loaded, ()) = race(&cache, load(1), |cache| cache.put(KEY, 2));
         (loaded, cache.get_if_present(&KEY))
     });
@@ -56,8 +60,8 @@ fn no_stale_value_survives(
     fill: fn(&Cache<u8, u32>, &dyn Fn() -> u32),
     invalidate: fn(&Cache<u8, u32>),
 ) {
-    explore([None, Some(2)], move || {
-        let (cache, source) = (empty(), Arc::new(AtomicU32::new(1)));
+    explore_lanes([None, Some(2)], move |lane| {
+        let (cache, source) = (empty(lane), Arc::new(AtomicU32::new(1)));
         let read = Arc::clone(&source);
         race(
             &cache,
@@ -107,9 +111,32 @@ fn invalidate_all_wins_against_an_extra_key_of_a_bulk_load() {
 }
 
 #[test]
+fn a_put_wins_against_an_extra_key_of_a_bulk_load() {
+    explore_lanes([Some(2), Some(3)], |lane| {
+        let (cache, source) = (empty(lane), Arc::new(AtomicU32::new(1)));
+        let read = Arc::clone(&source);
+        let fill = move |cache: &_| unasked(cache, &|| read.fetch_add(0, AcqRel));
+        race(&cache, fill, |cache| {
+            source.swap(2, AcqRel);
+            cache.put(KEY, 3);
+        });
+        cache.get_if_present(&KEY)
+    });
+}
+
+#[test]
+fn loads_of_two_keys_in_one_segment_are_both_stored() {
+    explore_lanes([vec![1, 2]], |lane| {
+        let cache = empty(lane);
+        race(&cache, load(1), |cache| cache.get_or_load(&1, || 2));
+        values(&cache)
+    });
+}
+
+#[test]
 fn a_caller_never_joins_a_load_that_it_has_invalidated() {
-    explore([(2, Some(2))], || {
-        let cache = empty();
+    explore_lanes([(2, Some(2))], |lane| {
+        let cache = empty(lane);
         let flight = lead(&cache);
         let invalidate_and_load = |cache: &Cache<_, _>| {
             cache.invalidate(&KEY);
@@ -123,8 +150,8 @@ fn a_caller_never_joins_a_load_that_it_has_invalidated() {
 
 #[test]
 fn a_waiter_takes_over_from_a_leader_that_fails() {
-    explore([(2, Err(())), (2, Ok(2))], || {
-        race(&empty(), load(2), |cache| {
+    explore_lanes([(2, Err(())), (2, Ok(2))], |lane| {
+        race(&empty(lane), load(2), |cache| {
             cache.try_get_or_load(&KEY, || Err(()))
         })
     });
@@ -132,8 +159,8 @@ fn a_waiter_takes_over_from_a_leader_that_fails() {
 
 #[test]
 fn a_waiter_takes_over_from_a_leader_that_panics() {
-    explore([(2, None), (2, Some(2))], || {
-        race(&empty(), load(2), |cache| {
+    explore_lanes([(2, None), (2, Some(2))], |lane| {
+        race(&empty(lane), load(2), |cache| {
             let load = || cache.get_or_load(&KEY, || resume_unwind(Box::new(())));
             catch_unwind(AssertUnwindSafe(load)).ok()
         })
@@ -143,19 +170,19 @@ fn a_waiter_takes_over_from_a_leader_that_panics() {
 #[test]
 fn one_who_learns_of_a_shared_failure_never_meets_it_again() {
     let (own, shared) = ((Ok(2), Ok(2)), (Err(1), Ok(3)));
-    explore([own, shared], || {
+    explore_lanes([own, shared], |lane| {
         let get = |cache: &Cache<u8, u32>, result: Result<u32, u8>| {
             let loaded = cache.try_get_or_load_shared(&KEY, || result);
             loaded.map_err(|error| *error)
         };
         let ask_twice = move |cache: &Cache<_, _>| (get(cache, Ok(2)), get(cache, Ok(3)));
-        race(&empty(), ask_twice, |cache| get(cache, Err(1))).0
+        race(&empty(lane), ask_twice, |cache| get(cache, Err(1))).0
     });
 }
 
 fn takes_over_from_a_cancelled_leader(wait: fn(&Cache<u8, u32>) -> u32) {
-    explore([(2, Some(2))], move || {
-        let cache = empty();
+    explore_lanes([(2, Some(2))], move |lane| {
+        let cache = empty(lane);
         let mut leader = Box::pin(cache.get_or_load_async(&KEY, std::future::pending()));
         let mut context = Context::from_waker(Waker::noop());
         assert!(leader.as_mut().poll(&mut context).is_pending());
@@ -176,8 +203,8 @@ fn a_future_takes_over_from_a_cancelled_leader() {
 
 #[test]
 fn the_end_of_a_load_wakes_both_its_waiters() {
-    explore([[1, 1]], || {
-        let cache = empty();
+    explore_lanes([[1, 1]], |lane| {
+        let cache = empty(lane);
         let flight = lead(&cache);
         let waiters = [flight.waiter(), flight.waiter()];
         let waiters = waiters.map(|waiter| loom::thread::spawn(|| waiter.wait(None)));

@@ -7,5 +7,6 @@ mod fixture;
 mod loads;
 mod notifications;
 mod refresh;
+mod seats;
 mod table;
 mod time;

@@ -7,7 +7,7 @@ use cache_core::seam::{
 };
 use cache_core::{Cache, ManualTicker};
 
-use super::explore::{explore, race};
+use super::explore::{explore, explore_lanes, race};
 use super::fixture::{KEY, one_segment};
 
 /// A cache with room for one entry, whose value 1 is due for a reload.
@@ -79,4 +79,33 @@ fn two_readers_reload_a_due_value_once() {
         assert_eq!((hit.value, hit.freshness), (11, Freshness::Fresh));
         reloaded
     });
+}
+
+/// A cache with no time limit reloads only on request, and can take the short lane.
+fn wins_against_a_requested_reload(write: fn(&Cache<u8, u32>), value: Option<u32>) {
+    explore_lanes([value], move |lane| {
+        let cache = lane.one_segment().maximum_size(1).build();
+        cache.put(KEY, 1);
+        let begun = engine(&cache).begin_reload(KEY, ReloadReason::Requested, Owner::thread());
+        let Reload::Lead(flight, Some(1)) = begun else {
+            panic!("the reload got {begun:?}");
+        };
+        race(&cache, write, |_| flight.complete(&11, Lifetime::Default));
+        cache.get_if_present(&KEY)
+    });
+}
+
+#[test]
+fn a_put_wins_against_a_requested_reload() {
+    wins_against_a_requested_reload(|cache| cache.put(KEY, 2), Some(2));
+}
+
+#[test]
+fn an_eviction_wins_against_a_requested_reload() {
+    wins_against_a_requested_reload(|cache| cache.put(1, 2), None);
+}
+
+#[test]
+fn an_eviction_by_a_load_wins_against_a_requested_reload() {
+    wins_against_a_requested_reload(|cache| _ = cache.get_or_load(&1, || 2), None);
 }

@@ -5,12 +5,12 @@
 
 use cache_core::{Cache, EvictionPolicy};
 
-use super::explore::{explore, race};
-use super::fixture::{KEY, one_segment};
+use super::explore::{explore_lanes, race};
+use super::fixture::{KEY, Lane};
 
 /// Boxed values have a destructor, so their nodes are freed and not reused.
-fn holding(keys: impl IntoIterator<Item = u8>, capacity: usize) -> Cache<u8, Box<u32>> {
-    let cache = one_segment().initial_capacity(capacity).build();
+fn holding(lane: Lane, keys: impl IntoIterator<Item = u8>, capacity: usize) -> Cache<u8, Box<u32>> {
+    let cache = lane.one_segment().initial_capacity(capacity).build();
     cache.put_all(keys.into_iter().map(|key| (key, Box::new(1))));
     cache
 }
@@ -21,75 +21,97 @@ fn read(cache: &Cache<u8, Box<u32>>) -> Option<u32> {
 
 #[test]
 fn a_read_races_the_first_insert_of_a_segment() {
-    explore([None, Some(2)], || {
-        race(&holding([], 0), read, |cache| cache.put(KEY, Box::new(2))).0
+    explore_lanes([None, Some(2)], |lane| {
+        race(&holding(lane, [], 0), read, |cache| {
+            cache.put(KEY, Box::new(2))
+        })
+        .0
     });
 }
 
 #[test]
 fn a_read_races_an_insert_into_a_published_array() {
-    explore([None, Some(2)], || {
-        race(&holding([1], 2), read, |cache| cache.put(KEY, Box::new(2))).0
+    explore_lanes([None, Some(2)], |lane| {
+        race(&holding(lane, [1], 2), read, |cache| {
+            cache.put(KEY, Box::new(2))
+        })
+        .0
     });
 }
 
 #[test]
 fn a_read_never_misses_a_key_that_is_being_replaced() {
-    explore([Some(1), Some(2)], || {
-        let cache = holding([KEY], 1);
+    explore_lanes([Some(1), Some(2)], |lane| {
+        let cache = holding(lane, [KEY], 1);
         race(&cache, read, |cache| cache.put(KEY, Box::new(2))).0
     });
 }
 
 #[test]
 fn a_read_races_a_removal_and_the_freeing_of_its_node() {
-    explore([None, Some(1)], || {
-        race(&holding([KEY], 1), read, |cache| cache.invalidate(&KEY)).0
+    explore_lanes([None, Some(1)], |lane| {
+        race(&holding(lane, [KEY], 1), read, |cache| {
+            cache.invalidate(&KEY)
+        })
+        .0
     });
 }
 
 #[test]
 fn a_read_never_misses_a_key_during_a_resize() {
-    explore([Some(1)], || {
-        race(&holding([KEY], 1), read, |cache| cache.put(1, Box::new(2))).0
+    explore_lanes([Some(1)], |lane| {
+        race(&holding(lane, [KEY], 1), read, |cache| {
+            cache.put(1, Box::new(2))
+        })
+        .0
     });
 }
 
 #[test]
 fn a_read_in_the_old_array_races_a_removal_from_the_new_one() {
-    explore([None, Some(1)], || {
+    explore_lanes([None, Some(1)], |lane| {
         let resize_and_remove = |cache: &Cache<_, _>| {
             cache.put(1, Box::new(2));
             cache.invalidate(&KEY);
         };
-        race(&holding([KEY], 1), read, resize_and_remove).0
+        race(&holding(lane, [KEY], 1), read, resize_and_remove).0
     });
 }
 
 #[test]
 fn a_read_never_takes_the_key_that_inherits_its_slot() {
-    explore([None, Some(1)], || {
+    explore_lanes([None, Some(1)], |lane| {
         let swap_keys = |cache: &Cache<_, _>| {
             cache.invalidate(&KEY);
             cache.put(1, Box::new(2));
         };
-        race(&holding([KEY], 1), read, swap_keys).0
+        race(&holding(lane, [KEY], 1), read, swap_keys).0
     });
 }
 
 #[test]
 fn a_read_finds_a_key_past_a_full_bucket_while_a_neighbour_leaves() {
-    explore([Some(1)], || {
+    explore_lanes([Some(1)], |lane| {
         // Seven keys fill the bucket, and two pass it.
-        let cache = holding((1..=8).chain([KEY]), 9);
+        let cache = holding(lane, (1..=8).chain([KEY]), 9);
         race(&cache, read, |cache| cache.invalidate(&8)).0
     });
 }
 
 #[test]
+fn a_read_races_the_eviction_of_its_entry() {
+    explore_lanes([None, Some(1)], |lane| {
+        let builder = lane.one_segment().maximum_size(1);
+        let cache = builder.initial_capacity(2).build();
+        cache.put(KEY, Box::new(1));
+        race(&cache, read, |cache| cache.put(1, Box::new(2))).0
+    });
+}
+
+#[test]
 fn a_read_that_reorders_races_the_eviction_of_its_entry() {
-    explore([None, Some(1)], || {
-        let builder = one_segment().eviction_policy(EvictionPolicy::Lru);
+    explore_lanes([None, Some(1)], |lane| {
+        let builder = lane.one_segment().eviction_policy(EvictionPolicy::Lru);
         let cache = builder.maximum_size(1).initial_capacity(1).build();
         cache.put(KEY, Box::new(1));
         race(&cache, read, |cache| cache.put(1, Box::new(2))).0
@@ -115,8 +137,8 @@ impl Clone for Located {
 fn a_read_races_the_reuse_of_its_allocation() {
     // In the outcomes with `true`, the third value took the allocation of the first.
     let expected = (1..=3).flat_map(|number| [(number, false), (number, true)]);
-    explore(expected, || {
-        let cache = one_segment().build();
+    explore_lanes(expected, |lane| {
+        let cache = lane.one_segment().build();
         let put = |number| cache.put(KEY, Located { number, address: 0 });
         let read = |cache: &Cache<u8, Located>| cache.get_if_present(&KEY).unwrap();
         put(1);
@@ -128,8 +150,8 @@ fn a_read_races_the_reuse_of_its_allocation() {
 
 #[test]
 fn a_read_races_a_reuse_that_it_has_put_off() {
-    explore([1, 2, 3, 4, 5].map(Some), || {
-        let cache = one_segment().build();
+    explore_lanes([1, 2, 3, 4, 5].map(Some), |lane| {
+        let cache = lane.one_segment().build();
         cache.put(KEY, 1_u32);
         let overwrite = |cache: &Cache<_, _>| (2..=5).for_each(|number| cache.put(KEY, number));
         race(&cache, |cache| cache.get_if_present(&KEY), overwrite).0

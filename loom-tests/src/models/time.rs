@@ -5,7 +5,7 @@ use std::time::Duration;
 use cache_core::{Cache, ManualTicker};
 
 use super::explore::{explore, race};
-use super::fixture::{FAR_KEY, KEY, Removals, Seconds, one_segment, two_segments};
+use super::fixture::{FAR_KEY, KEY, Removals, Seconds, one_segment, two_segments, values};
 
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -37,6 +37,27 @@ fn the_first_two_lifetimes_in_a_cache_without_a_clock_both_hold() {
         ticker.advance(SECOND);
         [KEY, FAR_KEY].map(|key| cache.get_if_present(&key))
     });
+}
+
+/// Races `write`, which sets out on the short lane, against the lifetime that closes that lane.
+fn races_the_first_lifetime(write: fn(&Cache<u8, u32>), expected: [&[u32]; 2]) {
+    explore(expected.map(<[u32]>::to_vec), move || {
+        let ticker = ManualTicker::new();
+        let cache = one_segment().maximum_size(1).ticker(ticker.clone()).build();
+        race(&cache, write, |cache| cache.put_with_ttl(KEY, 1, SECOND));
+        ticker.advance(SECOND);
+        values(&cache)
+    });
+}
+
+#[test]
+fn an_overwrite_that_races_the_first_lifetime_leaves_no_timer() {
+    races_the_first_lifetime(|cache| cache.put(KEY, 2), [&[], &[2]]);
+}
+
+#[test]
+fn an_eviction_by_a_load_that_races_the_first_lifetime_leaves_no_timer() {
+    races_the_first_lifetime(|cache| _ = cache.get_or_load(&1, || 2), [&[], &[2]]);
 }
 
 #[test]
