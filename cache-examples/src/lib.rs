@@ -4,6 +4,10 @@
 pub mod user_service;
 
 #[cfg(doctest)]
+#[doc = include_str!("../../README.md")]
+struct Readme;
+
+#[cfg(doctest)]
 #[doc = include_str!("../../docs/cache.md")]
 struct Cache;
 
