@@ -87,4 +87,5 @@ mod sealed {
 
     impl<K, V> Sealed for cache_core::Cache<K, V> {}
     impl<K, V> Sealed for cache_core::CacheBuilder<K, V> {}
+    impl<K, T: ?Sized> Sealed for cache_core::WeakValueCache<K, T> {}
 }

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::hash::Hash;
+use std::sync::Arc;
 
 /// Gives a [`LoadingCache`](crate::LoadingCache) its values. A closure `|key: &K| -> Result<V, E>`
 /// is one; implement the trait to load in bulk, or to reload with the old value in hand.
@@ -94,8 +95,33 @@ where
     }
 }
 
+/// Lets caches share a loader, and the program keep a handle on it.
+impl<K, V, L: CacheLoader<K, V> + ?Sized> CacheLoader<K, V> for Arc<L> {
+    type Error = L::Error;
+
+    fn load(&self, key: &K) -> Result<V, L::Error> {
+        (**self).load(key)
+    }
+
+    fn load_all(&self, keys: &[K]) -> Result<HashMap<K, V>, L::Error>
+    where
+        K: Hash + Eq + Clone,
+    {
+        (**self).load_all(keys)
+    }
+
+    fn reload(&self, key: &K, old: &V) -> Result<V, L::Error> {
+        (**self).reload(key, old)
+    }
+
+    fn loads_in_bulk(&self) -> bool {
+        (**self).loads_in_bulk()
+    }
+}
+
 /// [`CacheLoader`] for an [`AsyncLoadingCache`](crate::AsyncLoadingCache). A closure
 /// `|key: K| async move { .. }` that gives a `Result` is one. Implement the methods as `async fn`.
+/// It needs the feature `tokio`.
 ///
 /// ```
 /// use cache_loader::{AsyncCacheLoader, prelude::*};
@@ -173,5 +199,30 @@ where
 
     fn loads_in_bulk(&self) -> bool {
         false
+    }
+}
+
+/// Lets caches share a loader, and the program keep a handle on it.
+#[cfg(feature = "tokio")]
+impl<K: Send, V: Send, L: AsyncCacheLoader<K, V>> AsyncCacheLoader<K, V> for Arc<L> {
+    type Error = L::Error;
+
+    fn load(&self, key: K) -> impl Future<Output = Result<V, L::Error>> + Send {
+        (**self).load(key)
+    }
+
+    fn load_all(&self, keys: Vec<K>) -> impl Future<Output = Result<HashMap<K, V>, L::Error>> + Send
+    where
+        K: Hash + Eq + Clone,
+    {
+        (**self).load_all(keys)
+    }
+
+    fn reload(&self, key: K, old: V) -> impl Future<Output = Result<V, L::Error>> + Send {
+        (**self).reload(key, old)
+    }
+
+    fn loads_in_bulk(&self) -> bool {
+        (**self).loads_in_bulk()
     }
 }

@@ -281,7 +281,8 @@ impl<K, V> CacheBuilder<K, V> {
         self
     }
 
-    /// Reports hits, misses, loads and evictions to `counter`, in place of the built-in one.
+    /// Reports hits, misses, loads and evictions to `counter`, in place of the built-in one. Of this
+    /// and `record_metrics`, the later call applies.
     ///
     /// ```
     /// use std::sync::Arc;
@@ -296,12 +297,14 @@ impl<K, V> CacheBuilder<K, V> {
     /// ```
     pub fn stats_counter(mut self, counter: impl StatsCounter) -> Self {
         self.settings.stats = Some(Box::new(counter));
+        self.settings.record_metrics = false;
         self
     }
 
     /// Like [`record_stats`](Self::record_stats), and also exports the figures through the `metrics`
     /// facade, labelled with the cache's [`name`](Self::name), which must be set. Install your
-    /// recorder before you build the cache. `MetricsCounter` lists the metrics.
+    /// recorder before you build the cache. [`MetricsCounter`](cache_stats::MetricsCounter) lists
+    /// the metrics. It needs the feature `metrics`.
     ///
     /// ```
     /// # use cache_core::{Cache, CacheBuilder};
@@ -344,11 +347,18 @@ where
         }
     }
 
-    /// Builds the cache.
+    /// Builds the cache, from settings that may be bad.
+    ///
+    /// ```
+    /// # use cache_core::CacheBuilder;
+    /// let error = CacheBuilder::<u64, u64>::new().maximum_weight(100).try_build().unwrap_err();
+    /// assert_eq!(error.setting(), "maximum_weight");
+    /// ```
     ///
     /// # Errors
-    /// If a setting is bad: a maximum weight with no weigher, a concurrency level of 0, or an
-    /// initial capacity that is absurd or cannot be allocated.
+    /// For a maximum weight with no weigher, a concurrency level of 0, an initial capacity that is
+    /// absurd or cannot be allocated, metrics with no name, or an option of a spec that lacks its
+    /// part in code.
     pub fn try_build(self) -> Result<Cache<K, V>, BuildError> {
         check::check(&self.settings)?;
         let capacity = self.settings.initial_capacity;

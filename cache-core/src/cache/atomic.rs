@@ -28,6 +28,12 @@ where
     }
 
     /// Stores a value if `key` has none. Otherwise returns the one that it has.
+    ///
+    /// ```
+    /// # let cache = cache_core::CacheBuilder::new().build();
+    /// assert_eq!(cache.put_if_absent("leader", 1), None);
+    /// assert_eq!(cache.put_if_absent("leader", 2), Some(1));
+    /// ```
     pub fn put_if_absent(&self, key: K, value: V) -> Option<V> {
         self.engine.put_if_absent(key, value)
     }
@@ -38,6 +44,13 @@ where
     }
 
     /// Stores a value only if the present one equals `expected`. Returns whether it did.
+    ///
+    /// ```
+    /// # let cache = cache_core::CacheBuilder::new().build();
+    /// cache.put("version", 1);
+    /// assert!(cache.compare_and_replace("version", &1, 2));
+    /// assert!(!cache.compare_and_replace("version", &1, 3));
+    /// ```
     pub fn compare_and_replace(&self, key: K, expected: &V, value: V) -> bool
     where
         V: PartialEq,
@@ -47,6 +60,13 @@ where
 
     /// Removes and returns the value of `key` if `condition` holds for it. `condition` runs as the
     /// closure of [`compute`](Self::compute) does.
+    ///
+    /// ```
+    /// # let cache = cache_core::CacheBuilder::new().build();
+    /// cache.put("token", 7);
+    /// assert_eq!(cache.remove_if(&"token", |token| *token == 6), None);
+    /// assert_eq!(cache.remove_if(&"token", |token| *token == 7), Some(7));
+    /// ```
     pub fn remove_if<Q>(&self, key: &Q, condition: impl FnOnce(&V) -> bool) -> Option<V>
     where
         K: Borrow<Q>,

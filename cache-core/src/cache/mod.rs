@@ -101,6 +101,14 @@ where
 
     /// Stores a value that expires after `ttl`, in place of the cache's `expire_after_write` and
     /// `expire_after`. `expire_after_access` still applies. It works on any cache.
+    ///
+    /// ```
+    /// # let cache = cache_core::CacheBuilder::new().build();
+    /// # use std::time::Duration;
+    /// cache.put_with_ttl("code", 4711, Duration::from_secs(300));
+    /// let time_left = cache.entry_info("code").and_then(|info| info.time_left());
+    /// assert!(time_left.is_some_and(|left| left <= Duration::from_secs(300)));
+    /// ```
     pub fn put_with_ttl(&self, key: K, value: V, ttl: Duration) {
         self.engine.put(key, value, Lifetime::Fixed(ttl));
     }
@@ -123,6 +131,13 @@ where
     }
 
     /// Invalidates each of `keys` in turn.
+    ///
+    /// ```
+    /// # let cache = cache_core::CacheBuilder::new().build();
+    /// cache.put_all([("a".to_owned(), 1), ("b".to_owned(), 2)]);
+    /// cache.invalidate_many(["a", "z"]);
+    /// assert_eq!(cache.entry_count(), 1);
+    /// ```
     pub fn invalidate_many<'a, Q>(&self, keys: impl IntoIterator<Item = &'a Q>)
     where
         K: Borrow<Q>,
@@ -149,6 +164,13 @@ where
     }
 
     /// Changes the maximum size, and evicts down to it before it returns.
+    ///
+    /// ```
+    /// # let cache = cache_core::CacheBuilder::new().build();
+    /// cache.put_all((0..100).map(|n| (n, n)));
+    /// cache.set_maximum_size(10);
+    /// assert_eq!(cache.entry_count(), 10);
+    /// ```
     pub fn set_maximum_size(&self, entries: u64) {
         self.engine.set_maximum_size(entries);
     }

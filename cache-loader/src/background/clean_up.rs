@@ -7,7 +7,7 @@ use std::time::Duration;
 use std::{fmt, io};
 
 use cache_core::seam::{self, contain};
-use cache_core::{Cache, WeakCache};
+use cache_core::{Cache, WeakCache, WeakValueCache};
 use crossbeam_channel::RecvTimeoutError;
 
 use crate::sealed::Sealed;
@@ -32,8 +32,8 @@ pub trait CacheExt: Sealed {
     /// If the thread cannot be started.
     fn clean_up_every(&self, interval: Duration) -> io::Result<CleanUpGuard>;
 
-    /// The same on a task of the current tokio runtime. The work itself runs on tokio's blocking
-    /// threads, since it calls listeners and destructors.
+    /// The same on a task of the current tokio runtime (feature `tokio`). The work itself runs on
+    /// tokio's blocking threads, since it calls listeners and destructors.
     ///
     /// ```
     /// # use std::time::Duration;
@@ -106,6 +106,21 @@ where
             stop: Some(stop),
             thread: None,
         }
+    }
+}
+
+impl<K, T> CacheExt for WeakValueCache<K, T>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    T: Send + Sync + ?Sized + 'static,
+{
+    fn clean_up_every(&self, interval: Duration) -> io::Result<CleanUpGuard> {
+        self.as_ref().clean_up_every(interval)
+    }
+
+    #[cfg(feature = "tokio")]
+    fn spawn_clean_up_every(&self, interval: Duration) -> CleanUpGuard {
+        self.as_ref().spawn_clean_up_every(interval)
     }
 }
 

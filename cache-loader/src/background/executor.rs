@@ -25,6 +25,12 @@ impl<F: Fn(Job) + Send + Sync + 'static> Executor for F {
     }
 }
 
+impl<T: Executor + ?Sized> Executor for Arc<T> {
+    fn execute(&self, job: Job) {
+        (**self).execute(job);
+    }
+}
+
 /// A fixed number of threads behind a bounded queue. Its clones share them.
 ///
 /// When the queue is full, a job runs on the thread that offers it, which slows that thread down

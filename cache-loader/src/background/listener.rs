@@ -109,6 +109,7 @@ pub struct BackgroundListener<T> {
 
 impl<T: Send + 'static> BackgroundListener<T> {
     /// Puts `listener` behind a queue of `capacity` notifications.
+    #[must_use]
     pub fn new(
         executor: impl Executor,
         capacity: usize,

@@ -49,7 +49,7 @@ where
     }
 
     /// Leads to an [`AsyncLoadingCache`], which gets its values from `loader`: an async function or
-    /// closure from `K` to `Result<V, E>`, or any [`AsyncCacheLoader`].
+    /// closure from `K` to `Result<V, E>`, or any [`AsyncCacheLoader`]. It needs the feature `tokio`.
     ///
     /// ```
     /// # use cache_loader::prelude::*;
@@ -68,7 +68,8 @@ where
         LoadingCacheBuilder::new(self.into(), Source::asynchronous(loader))
     }
 
-    /// Leads to an [`InfallibleAsyncLoadingCache`], for an async loader that cannot fail.
+    /// Leads to an [`InfallibleAsyncLoadingCache`], for an async loader that cannot fail. It needs
+    /// the feature `tokio`.
     ///
     /// ```
     /// # use cache_loader::prelude::*;

@@ -14,7 +14,7 @@ use crate::loading::Core;
 
 /// A [`LoadingCache`](crate::LoadingCache) for tokio, made by
 /// [`async_loader`](crate::CacheBuilderExt::async_loader). It has every method of
-/// [`Cache`](crate::Cache) too.
+/// [`Cache`](crate::Cache) too. It needs the feature `tokio`.
 ///
 /// Each load and reload is spawned on the caller's runtime, so it ends and is stored even if every
 /// caller gives up. Where there is no runtime to spawn on, it runs in the caller's future. The
@@ -108,7 +108,8 @@ where
 }
 
 /// An [`AsyncLoadingCache`] whose loader cannot fail, so that its values come with no `Result`. It
-/// is made by [`infallible_async_loader`](crate::CacheBuilderExt::infallible_async_loader).
+/// is made by [`infallible_async_loader`](crate::CacheBuilderExt::infallible_async_loader), and
+/// needs the feature `tokio`.
 pub struct InfallibleAsyncLoadingCache<K, V> {
     core: Arc<Core<K, V, Infallible>>,
 }

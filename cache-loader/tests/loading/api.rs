@@ -79,8 +79,16 @@ fn the_program_for_a_loading_cache_runs() {
 }
 
 #[cfg(feature = "tokio")]
-#[tokio::test]
-async fn the_same_program_runs_with_an_async_loader() -> anyhow::Result<()> {
+#[test]
+fn the_same_program_runs_with_an_async_loader() {
+    for flavour in crate::fixtures::Flavour::asynchronous() {
+        let runtime = flavour.runtime();
+        runtime.call(async_program()).result().unwrap();
+    }
+}
+
+#[cfg(feature = "tokio")]
+async fn async_program() -> anyhow::Result<()> {
     use cache_loader::prelude::*;
 
     let users: AsyncLoadingCache<u64, String, io::Error> = CacheBuilder::new()

@@ -7,11 +7,12 @@ use std::time::Duration;
 
 use cache_loader::prelude::*;
 use cache_loader::{
-    BackgroundListener, LoadError, LoadingCacheBuilder, ManualTicker, ThreadPool, Ticker, WeakKey,
-    WeakLoadingCache,
+    BackgroundListener, CacheLoader, Executor, LoadError, LoadingCacheBuilder, ManualTicker,
+    ThreadPool, Ticker, WeakKey, WeakLoadingCache,
 };
 
-use crate::fixtures::{MINUTE, SECOND};
+use crate::fixtures::Asked::{LoadAll, Reload};
+use crate::fixtures::{MINUTE, SECOND, Source, in_thread};
 
 fn builder() -> LoadingCacheBuilder<u32, u32, ()> {
     CacheBuilder::new().loader(|key: &u32| Ok(*key))
@@ -95,6 +96,54 @@ fn weak_keys_can_come_after_the_loader() {
     drop(key);
     cache.clean_up();
     assert_eq!(cache.entry_count(), 0);
+}
+
+#[test]
+fn a_loader_and_an_executor_can_be_shared_trait_objects() {
+    let source = Source::new();
+    let loader: Arc<dyn CacheLoader<u32, u32, Error = &str>> = Arc::new(source.clone());
+    let executor: Arc<dyn Executor> = Arc::new(ThreadPool::new(1, 1).unwrap());
+    let cache = CacheBuilder::new()
+        .loader(loader)
+        .executor(executor)
+        .build();
+    cache.put(1, 10);
+    cache.refresh(&1);
+    source.expect(Reload(1, 10)).give(11);
+    let call = in_thread(move || cache.get_all([2, 3]));
+    source.expect(LoadAll(vec![2, 3])).fail("down");
+    assert_eq!(call.result(), Err("down".into()));
+}
+
+#[cfg(feature = "tokio")]
+#[test]
+fn an_async_loader_can_be_shared() {
+    for flavour in crate::fixtures::Flavour::asynchronous() {
+        let (source, runtime) = (Arc::new(Source::new()), flavour.runtime());
+        let cache = CacheBuilder::new()
+            .async_loader(Arc::clone(&source))
+            .build();
+        let call = runtime.call(async move {
+            cache.get_all([1]).await?;
+            cache.refresh(&1).await;
+            cache.get(&1).await
+        });
+        source.expect(LoadAll(vec![1])).give_all([(1, 10)]);
+        source.expect(Reload(1, 10)).give(11);
+        assert_eq!(call.result(), Ok(11));
+    }
+}
+
+#[cfg(feature = "metrics")]
+#[test]
+fn a_counter_that_comes_after_record_metrics_is_used() {
+    use cache_loader::{StatsCounter, StripedCounter};
+
+    let counter = Arc::new(StripedCounter::new());
+    let measured = builder().name("users").record_metrics();
+    let cache = measured.stats_counter(Arc::clone(&counter)).build();
+    assert_eq!(cache.get(&1), Ok(1));
+    assert_eq!(counter.snapshot().miss_count(), 1);
 }
 
 #[test]

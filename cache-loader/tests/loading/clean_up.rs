@@ -39,6 +39,17 @@ fn a_thread_removes_what_expires_in_an_idle_cache_round_after_round() {
     }
 }
 
+#[test]
+fn a_thread_collects_the_dead_entries_of_a_cache_of_weak_values() {
+    let cache = CacheBuilder::new().weak_values().build();
+    let value = Arc::new("held");
+    cache.put(1, Arc::clone(&value));
+    let _cleaning = cache.clean_up_every(INSTANT).unwrap();
+    assert_eq!(cache.entry_count(), 1);
+    drop(value);
+    wait_until(|| cache.entry_count() == 0);
+}
+
 /// A cache with a clean-up thread, and an `Arc` of which that thread holds a clone until it ends.
 fn with_thread() -> (Cache<u32, Arc<()>>, CleanUpGuard, Arc<()>) {
     thread_local!(static KEPT: RefCell<Option<Arc<()>>> = const { RefCell::new(None) });

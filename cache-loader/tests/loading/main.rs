@@ -12,6 +12,7 @@ mod clean_up;
 mod errors;
 mod executors;
 mod fixtures;
+mod footprint;
 mod listener;
 mod loads;
 mod memory;

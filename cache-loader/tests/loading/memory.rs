@@ -38,7 +38,7 @@ fn a_million_loads_that_fail_or_panic_leave_nothing_behind() {
 
 #[cfg(feature = "tokio")]
 #[test]
-fn loads_that_are_cancelled_or_fail_unwatched_leave_nothing_behind() {
+fn spawned_loads_that_fail_unwatched_leave_nothing_behind() {
     use std::pin::pin;
 
     use crate::fixtures::poll_once;
@@ -55,8 +55,6 @@ fn loads_that_are_cancelled_or_fail_unwatched_leave_nothing_behind() {
         .unwrap();
     let used = measure(|| {
         for key in 0..20_000 {
-            // Outside the runtime the load is dropped with its caller. Inside, it goes on alone.
-            assert!(poll_once(pin!(cache.get(&key))).is_pending());
             runtime.block_on(async {
                 assert!(poll_once(pin!(cache.get(&key))).is_pending());
                 while flights(&cache) > 0 {
@@ -66,6 +64,45 @@ fn loads_that_are_cancelled_or_fail_unwatched_leave_nothing_behind() {
         }
     });
     assert!(used.bytes_max < FLAT, "{used:?}");
+}
+
+#[cfg(feature = "tokio")]
+#[test]
+fn a_million_loads_that_are_dropped_half_way_leave_nothing_behind() {
+    let cache = CacheBuilder::new()
+        .concurrency_level(1)
+        .infallible_async_loader(|_: u32| std::future::pending::<u32>())
+        .build();
+    let used = measure(|| {
+        for key in 0..1_000_000 {
+            assert!(crate::fixtures::poll_once(std::pin::pin!(cache.get(&key))).is_pending());
+        }
+    });
+    assert!(used.bytes_max < FLAT, "{used:?}");
+    assert_eq!(flights(&cache), 0);
+}
+
+#[cfg(feature = "tokio")]
+#[test]
+fn spawned_loads_that_fail_or_panic_unwatched_let_go_of_their_keys() {
+    use std::sync::Arc;
+
+    use crate::fixtures::{Flavour, poll_once, wait_until};
+
+    for flavour in Flavour::asynchronous() {
+        let (runtime, in_every_key) = (flavour.runtime(), Arc::new(()));
+        let cache = CacheBuilder::new()
+            .async_loader(|(key, _): (u32, Arc<()>)| async move { never_loads(key) })
+            .build();
+        let _entered = runtime.handle.enter();
+        for number in 0..5_000 {
+            let key = (number, Arc::clone(&in_every_key));
+            let call = || poll_once(std::pin::pin!(cache.get(&key)));
+            drop(panic::catch_unwind(panic::AssertUnwindSafe(call)));
+        }
+        wait_until(|| Arc::strong_count(&in_every_key) == 1);
+        assert_eq!((flights(&cache), cache.entry_count()), (0, 0));
+    }
 }
 
 #[test]
