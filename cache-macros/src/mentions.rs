@@ -54,6 +54,32 @@ pub(crate) fn identifiers(tokens: TokenStream) -> Vec<Ident> {
     tokens.into_iter().flat_map(within).collect()
 }
 
+/// Whether `tokens` seem to use a parameter of the enclosing `impl`, which an attribute cannot see:
+/// `Self`, a single capital, or a capitalised name in angle brackets. `Some(id)` and `Key::User(id)`
+/// must not count, since a wrong yes lets instantiations share results.
+pub(crate) fn names_a_parameter(tokens: TokenStream) -> bool {
+    let mut before = [' '; 2];
+    tokens.into_iter().any(|token| {
+        let mark = match &token {
+            TokenTree::Punct(punct) => punct.as_char(),
+            _ => ' ',
+        };
+        let [second_last, last] = before;
+        before = [last, mark];
+        match token {
+            TokenTree::Ident(ident) => {
+                let name = ident.to_string();
+                let is_member = last == '.' || [second_last, last] == [':', ':'];
+                let is_bracketed = [second_last, last] == [':', '<'];
+                name.starts_with(char::is_uppercase)
+                    && (name == "Self" || is_bracketed || name.len() == 1 && !is_member)
+            }
+            TokenTree::Group(group) => names_a_parameter(group.stream()),
+            _ => false,
+        }
+    })
+}
+
 /// Makes `names` in `tokens` mean the function's own, even if a `macro_rules!` preset wrote them.
 pub(crate) fn adopt_names(tokens: TokenStream, names: &[Ident]) -> TokenStream {
     let adopt = |token| match token {
@@ -77,7 +103,23 @@ pub(crate) fn adopt_names(tokens: TokenStream, names: &[Ident]) -> TokenStream {
 mod tests {
     use quote::quote;
 
-    use super::mention;
+    use super::{mention, names_a_parameter};
+
+    #[test]
+    fn a_variant_a_struct_or_a_constant_is_not_taken_for_a_parameter() {
+        for (tokens, expected) in [
+            (quote!((TypeId::of::<Entity>(), id)), true),
+            (quote!((T::TABLE, id)), true),
+            (quote!((Self::TABLE, id)), true),
+            (quote!((N, id)), true),
+            (quote!(Some(id)), false),
+            (quote!(Key::A(id)), false),
+            (quote!(Key { id }), false),
+            (quote!((PREFIX, id < LIMIT, text.parse::<u32>())), false),
+        ] {
+            assert_eq!(names_a_parameter(tokens.clone()), expected, "{tokens}");
+        }
+    }
 
     #[test]
     fn a_variable_is_found_in_groups_ranges_and_format_strings() {

@@ -9,7 +9,7 @@ use syn::{Error, Expr, Result};
 
 use crate::attribute::Kind;
 use crate::function::Function;
-use crate::mentions::{identifiers, mention};
+use crate::mentions::{mention, names_a_parameter};
 use crate::options::{Options, PRIVATE};
 
 pub(crate) struct Operation {
@@ -18,7 +18,7 @@ pub(crate) struct Operation {
     pub(crate) options: Options,
     pub(crate) target: Target,
     pub(crate) key: Key,
-    /// Whether each instantiation of a generic `impl` would make the same keys for the same cache.
+    /// Whether each instantiation of a generic `impl` would make the same keys, perhaps for one cache.
     /// The attribute cannot see the `impl`, so this is checked when the function runs.
     pub(crate) needs_one_instantiation: bool,
 }
@@ -130,13 +130,14 @@ impl Operation {
                            should share";
             return Err(Error::new(span, problem));
         }
-        // The parameters of an `impl` are not in sight, so any capital in the key may be one.
+        let is_named = matches!(target, Target::Named { .. });
+        let is_global =
+            function.variable_in(target).is_none() && target.expressions().all(is_fixed);
         self.needs_one_instantiation = !function.is_generic()
             && receiver == Receiver::LeftOut
-            && function.variable_in(target).is_none()
-            && target.expressions().all(is_fixed)
+            && (is_named || is_global)
             && mention(&key, "self").is_none()
-            && !identifiers(quote!(#key)).iter().any(is_capitalised);
+            && !names_a_parameter(quote!(#key));
         Ok(())
     }
 

@@ -92,15 +92,24 @@ impl Expansion<'_> {
                 let set_up = self.serializable(operation, "serializable");
                 let set_up = set_up.unwrap_or_else(|| code!(::core::convert::identity));
                 let names = names.iter().map(name_text);
-                code!([#(#library::named(#manager, #names, #set_up, #function)),*])
+                let caller = match operation.needs_one_instantiation {
+                    true => code!({
+                        struct __Site;
+                        #library::Caller::sole(__Site, || (), ::core::line!())
+                    }),
+                    false => code!(#library::Caller::ANY),
+                };
+                code!([#(#library::named(#manager, #names, #caller, #set_up, #function)),*])
             }
         }
     }
 
-    /// A statement that panics if the caches would be shared with another instantiation.
+    /// A statement that panics if the caches would be shared with another instantiation. A named
+    /// cache checks that itself.
     pub(super) fn instantiation_check(&self, operation: &Operation) -> Option<TokenStream> {
         let (library, function) = (self.library(operation.span), self.full_name());
-        operation.needs_one_instantiation.then(|| {
+        let is_named = matches!(operation.target, Target::Named { .. });
+        (operation.needs_one_instantiation && !is_named).then(|| {
             code!({
                 static __SEEN: #library::OneInstantiation = #library::OneInstantiation::new();
                 __SEEN.check(|| (), #function);

@@ -22,11 +22,19 @@ mod tiered;
 mod write;
 
 pub(crate) use self::backend::{Backend, Evictable};
+pub(crate) use self::instantiation::Callers;
 pub(crate) use self::named::Shortcuts;
 pub use self::private::PrivateCache;
 pub use self::switch::CachingOff;
 
-pub use cache_macros::{cache_config, cache_evict, cache_put, cacheable};
+#[doc = include_str!("reference/cache_config.md")]
+pub use cache_macros::cache_config;
+#[doc = include_str!("reference/cache_evict.md")]
+pub use cache_macros::cache_evict;
+#[doc = include_str!("reference/cache_put.md")]
+pub use cache_macros::cache_put;
+#[doc = include_str!("reference/cacheable.md")]
+pub use cache_macros::cacheable;
 
 /// What expansions call. It is outside the compatibility promise.
 #[doc(hidden)]
@@ -36,7 +44,7 @@ pub mod __private {
     pub use cache_core::CacheBuilder;
     pub use cache_macros::inherited_cache_config;
 
-    pub use super::instantiation::OneInstantiation;
+    pub use super::instantiation::{Caller, OneInstantiation};
     pub use super::key::{BorrowedKey, Part, check_key, check_receiver};
     pub use super::lookup::Lookups;
     pub use super::named::{Manager, named};

@@ -3,8 +3,12 @@
 //! Asking the manager takes a lock and clones a handle, which would cost more than the hit itself.
 //! So each answer is remembered in a table that is only ever added to. A cache leaves its manager
 //! only by being closed, so an answer is right for as long as its cache is open.
+//!
+//! An answer is filed under its caller's type. Finding one thus also shows that the cache has
+//! admitted this instantiation.
 
 use std::any::Any;
+use std::marker::PhantomData;
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -12,11 +16,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use cache_core::seam::{Key, Value};
 
 use super::backend::Backend;
+use super::instantiation::Caller;
 use super::store::Store;
 use crate::{CacheError, CacheManager, CachingProvider, ManagedCache, ManagedCacheBuilder};
 
-const SLOTS: usize = 256;
-/// How many slots a name may use. Once all are taken, its look-ups go to the manager.
+const SLOTS: usize = 512;
+/// How many slots a name and its caller may use. Once all are taken, its look-ups go to the manager.
 const PROBES: usize = 8;
 
 pub(crate) struct Shortcuts([OnceLock<Box<Shortcut<dyn Any + Send + Sync>>>; SLOTS]);
@@ -26,35 +31,45 @@ struct Shortcut<C: ?Sized> {
     cache: C,
 }
 
+struct Filed<C, K, V>(ManagedCache<K, V>, PhantomData<fn() -> C>);
+
 impl Shortcuts {
     pub(crate) const fn new() -> Self {
         Self([const { OnceLock::new() }; SLOTS])
     }
 
-    /// The hash of a literal name is worked out by the compiler.
+    /// For a literal name, the compiler works this out.
     #[inline(always)]
-    fn home(name: &str) -> usize {
+    fn home(name: &str, line: u32) -> usize {
         let mix = |hash: usize, byte: u8| hash.wrapping_mul(31).wrapping_add(byte.into());
-        name.bytes().fold(0, mix)
+        name.bytes().fold(line as usize, mix) % SLOTS
     }
 
     #[inline(always)]
-    fn at<K: Key, V: Value>(&self, slot: usize, name: &str) -> Option<&ManagedCache<K, V>> {
-        let shortcut = self.0[slot % SLOTS].get()?;
-        let cache: &ManagedCache<K, V> = shortcut.cache.downcast_ref()?;
+    fn at<C: 'static, K: Key, V: Value>(
+        &self,
+        slot: usize,
+        name: &str,
+    ) -> Option<&ManagedCache<K, V>> {
+        let shortcut = self.0[slot].get()?;
+        let Filed::<C, K, V>(cache, _) = shortcut.cache.downcast_ref()?;
         (*shortcut.name == *name && !cache.is_closed()).then_some(cache)
     }
 
-    fn slots(name: &str) -> impl Iterator<Item = usize> + use<> {
-        let home = Self::home(name) % SLOTS;
+    fn slots(home: usize) -> impl Iterator<Item = usize> {
         (home..home + PROBES).map(|slot| slot % SLOTS)
     }
 
-    fn add<K: Key, V: Value>(&self, name: &str, cache: &ManagedCache<K, V>) {
-        if let Some(free) = Self::slots(name).find(|&slot| self.0[slot].get().is_none()) {
+    fn add<C: 'static, K: Key, V: Value>(
+        &self,
+        home: usize,
+        name: &str,
+        cache: &ManagedCache<K, V>,
+    ) {
+        if let Some(free) = Self::slots(home).find(|&slot| self.0[slot].get().is_none()) {
             // Whoever loses a race for the slot tries again on its next call.
             self.0[free].get_or_init(|| {
-                let (name, cache) = (name.into(), cache.clone());
+                let (name, cache) = (name.into(), Filed::<C, K, V>(cache.clone(), PhantomData));
                 Box::new(Shortcut { name, cache })
             });
         }
@@ -99,42 +114,54 @@ impl<'a> Manager<'a> {
 
 type SetUp<K, V> = fn(ManagedCacheBuilder<K, V>) -> ManagedCacheBuilder<K, V>;
 
-/// The manager's cache of that name, opened with `set_up` if need be.
+/// The manager's cache of that name, opened with `set_up` if need be. If its tier cannot be opened,
+/// this call does without, and the next tries again.
 ///
 /// # Panics
-/// If there is none, or it has other types.
+/// If there is none, or it has other types, or another instantiation of the caller uses it.
 #[inline(always)]
-pub fn named<'a, K: Key, V: Value>(
+pub fn named<'a, Site: 'static, I: 'static, K: Key, V: Value>(
     manager: Manager<'a>,
     name: &str,
+    caller: Caller<Site, I>,
     set_up: SetUp<K, V>,
     function: &str,
 ) -> Store<'a, K, V> {
-    match manager.shortcuts().at(Shortcuts::home(name), name) {
+    let home = Shortcuts::home(name, caller.line);
+    match manager.shortcuts().at::<(Site, I), K, V>(home, name) {
         Some(cache) => Store::borrowed(cache),
-        None => search(manager, name, set_up, function),
+        None => search::<Site, I, K, V>(manager, home, name, set_up, function),
     }
 }
 
 #[cold]
 #[inline(never)]
-fn search<'a, K: Key, V: Value>(
+fn search<'a, Site: 'static, I: 'static, K: Key, V: Value>(
     manager: Manager<'a>,
+    home: usize,
     name: &str,
     set_up: SetUp<K, V>,
     function: &str,
 ) -> Store<'a, K, V> {
     let shortcuts = manager.shortcuts();
-    if let Some(cache) = Shortcuts::slots(name).find_map(|slot| shortcuts.at(slot, name)) {
+    let at = |slot| shortcuts.at::<(Site, I), K, V>(slot, name);
+    if let Some(cache) = Shortcuts::slots(home).find_map(at) {
         return Store::borrowed(cache);
     }
     match manager.get().map(|it| it.cache_with(name, set_up)) {
         Some(Ok(cache)) => {
-            shortcuts.add(name, &cache);
+            cache.callers().admit::<Site, I>(function);
+            shortcuts.add::<(Site, I), K, V>(home, name, &cache);
             Store::owned(cache.handle())
         }
         None | Some(Err(CacheError::Closed { .. })) => Store::GONE,
-        Some(Err(error)) if error.to_string().contains("serializable") => {
+        Some(Err(error @ CacheError::Tier(_))) => {
+            log::error!("`{function}` runs without its cache {name:?}: {error}");
+            Store::failed(error)
+        }
+        Some(Err(error @ CacheError::Build { .. }))
+            if error.to_string().ends_with("`.serializable()`") =>
+        {
             let problem = format!("{error}, or add `serializable` to the attribute");
             unusable(function, &problem)
         }

@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 
 use super::backend::Backend;
 use super::key::{BorrowedKey, Probe};
-use crate::ManagedCache;
+use crate::{CacheError, ManagedCache};
 
 /// A cache, borrowed where it can be, since cloning a handle writes to memory that threads share.
 pub struct Store<'a, K, V>(Held<'a, K, V>);
@@ -21,6 +21,8 @@ enum Held<'a, K, V> {
     Owned(Arc<dyn Backend<K, V>>),
     /// Its manager has been closed.
     Gone,
+    /// Its tier could not be opened.
+    Failed(Box<CacheError>),
 }
 
 impl<'a, K: Key, V: Value> Store<'a, K, V> {
@@ -35,13 +37,24 @@ impl<'a, K: Key, V: Value> Store<'a, K, V> {
         Self(Held::Owned(cache))
     }
 
+    pub(super) fn failed(error: CacheError) -> Self {
+        Self(Held::Failed(Box::new(error)))
+    }
+
+    pub(super) fn failure(&self) -> Option<CacheError> {
+        match &self.0 {
+            Held::Failed(error) => Some(CacheError::clone(error)),
+            _ => None,
+        }
+    }
+
     /// The value in memory. A miss is not counted: a load is to follow.
     #[inline(always)]
     pub(super) fn hit(&self, key: impl BorrowedKey<Owned = K>) -> Option<V> {
         let memory = match &self.0 {
             Held::Borrowed(_, memory) => *memory,
             Held::Owned(cache) => cache.memory(),
-            Held::Gone => None,
+            Held::Gone | Held::Failed(_) => None,
         };
         Some(seam::engine(memory?).hit(&Probe(key))?.value)
     }
@@ -52,7 +65,7 @@ impl<'a, K: Key, V: Value> Store<'a, K, V> {
         match &self.0 {
             Held::Borrowed(cache, _) => Some(cache.handle()),
             Held::Owned(cache) => Some(Arc::clone(cache)),
-            Held::Gone => None,
+            Held::Gone | Held::Failed(_) => None,
         }
     }
 }

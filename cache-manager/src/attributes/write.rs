@@ -19,19 +19,24 @@ type Outcome = Result<(), CacheError>;
 /// The caches of one `#[cache_put]`.
 pub struct Put<K, V> {
     caches: Vec<Arc<dyn Backend<K, V>>>,
+    unopened: Option<CacheError>,
     function: &'static str,
 }
 
 impl<K: Key, V: Value> Put<K, V> {
     pub fn new(stores: &[Store<'_, K, V>], function: &'static str) -> Self {
-        let caches = stores.iter().filter_map(Store::handle).collect();
-        Self { caches, function }
+        Self {
+            caches: stores.iter().filter_map(Store::handle).collect(),
+            unopened: stores.iter().find_map(Store::failure),
+            function,
+        }
     }
 
     pub fn apply(self, (key, value): (K, V)) -> Outcome {
         let caches = self.caches.iter();
         let outcomes = caches.map(|cache| cache.put(key.clone(), value.clone()));
-        report(self.function, outcomes)
+        let reported = report(self.function, outcomes);
+        self.unopened.map_or(reported, Err)
     }
 
     pub async fn apply_async(self, entry: (K, V)) -> Outcome {

@@ -106,6 +106,7 @@ impl<K: Key, V: Value> ManagedCacheBuilder<K, V> {
             settings,
             keeps_nothing,
             manager: manager.registry(),
+            callers: Default::default(),
             on_drop: Inner::release_on_drop,
         }))
     }

@@ -7,8 +7,14 @@ use cache_core::seam::{Key, Value};
 
 use super::{Inner, ManagedCache, Tiered};
 use crate::CacheError;
-use crate::attributes::{Backend, Evictable};
+use crate::attributes::{Backend, Callers, Evictable};
 use crate::events::Deferral;
+
+impl<K, V> ManagedCache<K, V> {
+    pub(crate) fn callers(&self) -> &Callers {
+        &self.inner.callers
+    }
+}
 
 impl<K: Key, V: Value> Backend<K, V> for ManagedCache<K, V> {
     #[inline]

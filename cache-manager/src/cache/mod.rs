@@ -80,6 +80,7 @@ struct Inner<K, V> {
     /// A no-op manager's cache stays empty, whatever size it is given later.
     keeps_nothing: bool,
     manager: Weak<Registry>,
+    callers: crate::attributes::Callers,
     /// `Drop` cannot have the bounds that closing needs.
     on_drop: fn(&Self),
 }

@@ -75,7 +75,7 @@ fn a_name_may_be_computed_and_any_number_of_names_stay_apart() {
     let manager =
         CacheManager::from_config(ManagerConfig::new().with_template(CacheSettings::default()));
     for _ in 0..2 {
-        assert!((1..=300).all(|tenant| find(&manager, tenant) == tenant));
+        assert!((1..=600).all(|tenant| find(&manager, tenant) == tenant));
     }
 }
 

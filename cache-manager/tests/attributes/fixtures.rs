@@ -44,3 +44,15 @@ pub fn assert_panics<T>(call: impl FnOnce() -> T, phrases: &[&str]) {
         assert!(text.contains(phrase), "{phrase:?} is not in {text:?}");
     }
 }
+
+/// Waits for what another thread or process brings about.
+#[cfg(any(feature = "redis", all(feature = "disk", feature = "toml")))]
+#[track_caller]
+pub fn eventually(mut holds: impl FnMut() -> bool) {
+    use std::time::{Duration, Instant};
+    let began = Instant::now();
+    while !holds() {
+        assert!(began.elapsed().as_secs() < 60, "it never happened");
+        std::thread::sleep(Duration::from_millis(2));
+    }
+}

@@ -14,8 +14,14 @@ mod concurrency;
 mod defaults;
 mod fixtures;
 mod functions;
+mod generics;
 mod keys;
 mod private;
+#[cfg(feature = "redis")]
+mod redis;
+#[cfg(feature = "redis")]
+#[path = "../support/redis_server.rs"]
+mod redis_server;
 mod results;
 #[cfg(all(feature = "disk", feature = "toml"))]
 mod tiers;

@@ -1,6 +1,7 @@
 //! Caches with a disk tier. A new manager on the same folder stands for a restart.
 
 use std::path::Path;
+use std::sync::{Arc, Barrier};
 use std::task::Poll::Pending;
 use std::thread;
 
@@ -12,7 +13,7 @@ use cache_manager::{
 use futures_lite::future::{block_on, yield_now, zip};
 use tempfile::tempdir;
 
-use crate::fixtures::{Numbers, assert_panics, numbers, poll, run};
+use crate::fixtures::{Numbers, assert_panics, eventually, numbers, poll, run};
 
 struct Users(CacheManager);
 
@@ -121,6 +122,30 @@ fn without_serializable_a_persistent_cache_must_be_open_already() {
 }
 
 #[test]
+fn while_the_file_is_held_elsewhere_functions_run_and_writes_are_reported() {
+    #[cache_config(manager = self.0, name = "users", serializable, on_error = return Err(error))]
+    impl Users {
+        #[cache_put]
+        fn try_save(&self, _name: &str) -> Result<u32, CacheError> {
+            Ok(0)
+        }
+        #[cache_evict]
+        fn try_delete(&self, _name: &str) -> Result<(), CacheError> {
+            Ok(())
+        }
+    }
+    let folder = tempdir().unwrap();
+    let late = Users::start(folder.path(), "persistent");
+    session(folder.path(), |holder| {
+        assert_eq!(holder.find("a"), 1);
+        assert_eq!([late.find("a"), block_on(late.find_async("a"))], [2, 3]);
+        assert!(matches!(late.try_save("a"), Err(CacheError::Tier(_))));
+        assert!(matches!(late.try_delete("a"), Err(CacheError::Tier(_))));
+    });
+    assert_eq!(late.find("a"), 1);
+}
+
+#[test]
 fn what_overflows_to_disk_is_still_a_hit() {
     let folder = tempdir().unwrap();
     let users = Users::start(folder.path(), "overflow");
@@ -224,22 +249,25 @@ fn a_call_for_its_own_key_over_a_tier_panics_unless_sync_is_off() {
 }
 
 #[test]
-fn an_eviction_that_has_begun_ends_though_its_future_is_dropped() {
-    #[cache_evict(cache = cache, key = id)]
-    async fn delete(cache: &Tiered, id: u32) {}
+fn an_async_eviction_runs_on_another_thread_and_ends_though_its_future_is_dropped() {
+    #[cache_evict(cache = [first, second], key = 7)]
+    async fn delete(first: &Numbers, second: &Tiered) {}
+    let (caller, gate) = (thread::current().id(), Arc::new(Barrier::new(2)));
+    let held = Arc::clone(&gate);
+    let first: Numbers = CacheBuilder::new()
+        .removal_listener(move |_| {
+            if thread::current().id() != caller {
+                held.wait();
+            }
+        })
+        .build();
     let folder = tempdir().unwrap();
-    let cache = persistent(folder.path());
-    (0..20).for_each(|id| cache.put(id, id).unwrap());
-    let polls: Vec<_> = (0..20)
-        .map(|id| poll(&mut Box::pin(delete(&cache, id))))
-        .collect();
-    assert!(
-        polls.contains(&Pending),
-        "the disk was written on the caller's thread"
-    );
-    while cache.memory_entry_count() > 0 {
-        thread::yield_now();
-    }
+    let second = persistent(folder.path());
+    first.put(7, 1);
+    second.put(7, 1).unwrap();
+    assert_eq!(poll(&mut Box::pin(delete(&first, &second))), Pending);
+    gate.wait();
+    eventually(|| second.get_if_present(&7).is_none());
 }
 
 #[test]
