@@ -34,3 +34,15 @@ struct FromGuava;
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/references.md")]
 struct References;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/tiers.md")]
+struct Tiers;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/disk.md")]
+struct Disk;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/redis.md")]
+struct Redis;
