@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use cache_tiers::TierRole::{self, Overflow, Persistent, Remote, Shared};
 use cache_tiers::prelude::*;
+use cache_tiers::{DiskTier, Tier};
 
 use crate::map_tier::{MapTier, bytes};
 use crate::waiting::{HeldLoad, MINUTE, block_on, eventually};
@@ -130,45 +131,57 @@ fn a_read_does_not_wait_for_a_load() {
 
 /// Each key has one writer, which changes the source and then the cache. No reader may see a version
 /// older than one whose write had returned.
+pub fn churn(tier: impl Tier, rounds: usize) {
+    let role = tier.role();
+    let memory = CacheBuilder::new()
+        .maximum_size(2)
+        .expire_after_access(60 * MINUTE);
+    let cache: TieredCache<usize, u64> = memory.tier(tier).build().unwrap();
+    let [source, settled] = [(); 2].map(|()| [const { AtomicU64::new(0) }; 6]);
+    thread::scope(|scope| {
+        for thread in 0..6 {
+            let (cache, source, settled) = (&cache, &source, &settled);
+            scope.spawn(move || {
+                let mut random = fastrand::Rng::with_seed(thread as u64);
+                for _ in 0..rounds {
+                    let key = random.usize(..6);
+                    let floor = settled[key].load(SeqCst);
+                    let seen = match random.u8(..3) {
+                        0 => cache.get_if_present(&key),
+                        _ => Some(cache.get_or_load(&key, || source[key].load(SeqCst))),
+                    };
+                    assert!(
+                        seen.is_none_or(|seen| seen >= floor),
+                        "{role:?}: {seen:?} < {floor}"
+                    );
+
+                    let version = source[thread].fetch_add(1, SeqCst) + 1;
+                    match random.u8(..100) {
+                        0 => cache.invalidate_all(),
+                        1 => cache.flush().and_then(|()| cache.invalidate(&thread)),
+                        2..40 => cache.invalidate(&thread),
+                        _ => cache.put(thread, version),
+                    }
+                    .unwrap();
+                    settled[thread].store(version, SeqCst);
+                }
+            });
+        }
+    });
+}
+
 #[test]
 fn under_churn_no_read_goes_back_in_time() {
     for role in ROLES {
-        let memory = CacheBuilder::new()
-            .maximum_size(2)
-            .expire_after_access(60 * MINUTE);
-        let cache: TieredCache<usize, u64> = memory.tier(MapTier::new(role)).build().unwrap();
-        let [source, settled] = [(); 2].map(|()| [const { AtomicU64::new(0) }; 6]);
-        thread::scope(|scope| {
-            for thread in 0..6 {
-                let (cache, source, settled) = (&cache, &source, &settled);
-                scope.spawn(move || {
-                    let mut random = fastrand::Rng::with_seed(thread as u64);
-                    for _ in 0..3000 {
-                        let key = random.usize(..6);
-                        let floor = settled[key].load(SeqCst);
-                        let seen = match random.u8(..3) {
-                            0 => cache.get_if_present(&key),
-                            _ => Some(cache.get_or_load(&key, || source[key].load(SeqCst))),
-                        };
-                        assert!(
-                            seen.is_none_or(|seen| seen >= floor),
-                            "{role:?}: {seen:?} < {floor}"
-                        );
-
-                        let version = source[thread].fetch_add(1, SeqCst) + 1;
-                        match random.u8(..100) {
-                            0 => cache.invalidate_all(),
-                            1 => cache.flush().and_then(|()| cache.invalidate(&thread)),
-                            2..40 => cache.invalidate(&thread),
-                            _ => cache.put(thread, version),
-                        }
-                        .unwrap();
-                        settled[thread].store(version, SeqCst);
-                    }
-                });
-            }
-        });
+        churn(MapTier::new(role), 3000);
     }
+}
+
+#[test]
+fn under_churn_on_disk_no_read_goes_back_in_time() {
+    let folder = tempfile::tempdir().unwrap();
+    churn(DiskTier::overflow(folder.path(), "overflow"), 500);
+    churn(DiskTier::persistent(folder.path(), "persistent"), 200);
 }
 
 #[test]

@@ -45,6 +45,16 @@ fn a_node_keeps_its_copies_of_what_it_wrote_and_loaded() {
 
 #[test]
 #[ignore = "needs redis-server"]
+fn under_churn_a_node_reads_its_own_writes() {
+    let server = Server::start();
+    let tier = |name| tier_at(&server.url(), name);
+    crate::races::churn(tier("push"), 300);
+    crate::races::churn(tier("poll").invalidation(POLL), 300);
+    crate::races::churn(tier("alone").without_local_copy(), 300);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
 fn push_sees_another_programs_delete() {
     let server = Server::start();
     let a = node(tier(&server));
