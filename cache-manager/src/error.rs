@@ -115,10 +115,11 @@ impl fmt::Display for CacheError {
     }
 }
 
+/// `Display` has the message of a loader's, writer's or tier's error, so `source` starts at its cause.
 impl Error for CacheError {
     fn source(&self) -> Option<&(dyn Error + 'static)> {
         match self {
-            Self::Load(error) | Self::Write(error) | Self::Tier(error) => Some(&**error),
+            Self::Load(error) | Self::Write(error) | Self::Tier(error) => error.source(),
             _ => None,
         }
     }

@@ -15,7 +15,7 @@ use crate::config::Span;
 /// | `Modified` | restarts | |
 /// | `Accessed` | | restarts |
 /// | `Touched` | restarts | restarts |
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum ExpiryPolicy {
     /// Entries do not expire.

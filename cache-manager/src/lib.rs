@@ -58,3 +58,10 @@ pub use manager::{CacheManager, CacheReport, ManagerEvent};
 pub use provider::CachingProvider;
 pub use statistics::ManagedStats;
 pub use writer::{BatchError, CacheWriter};
+
+/// What nearly every program needs: `use cache_manager::prelude::*;`.
+pub mod prelude {
+    pub use cache_loader::prelude::*;
+
+    pub use crate::{CacheManager, CacheSettings, ManagedCache, ManagerConfig};
+}

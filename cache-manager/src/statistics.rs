@@ -41,6 +41,19 @@ impl std::ops::Deref for ManagedStats {
     }
 }
 
+/// `later - earlier` is what happened in between. It stops at zero.
+impl std::ops::Sub for ManagedStats {
+    type Output = Self;
+
+    fn sub(self, earlier: Self) -> Self {
+        Self {
+            stats: self.stats - earlier.stats,
+            puts: self.puts.saturating_sub(earlier.puts),
+            removals: self.removals.saturating_sub(earlier.removals),
+        }
+    }
+}
+
 impl std::fmt::Display for ManagedStats {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(
@@ -76,12 +89,8 @@ impl Statistics {
         self.on.load(Relaxed)
     }
 
-    pub(crate) fn enable(&self) {
-        self.on.store(true, Relaxed);
-    }
-
-    pub(crate) fn disable(&self) {
-        self.on.store(false, Relaxed);
+    pub(crate) fn switch(&self, on: bool) {
+        self.on.store(on, Relaxed);
     }
 
     pub(crate) fn record_look_up<V>(&self, found: Option<&V>) {
@@ -114,12 +123,7 @@ impl Statistics {
 
     pub(crate) fn since_reset(&self) -> ManagedStats {
         let baseline = *lock(&self.baseline);
-        let totals = self.totals();
-        ManagedStats {
-            stats: totals.stats - baseline.stats,
-            puts: totals.puts.saturating_sub(baseline.puts),
-            removals: totals.removals.saturating_sub(baseline.removals),
-        }
+        self.totals() - baseline
     }
 
     pub(crate) fn reset(&self) {

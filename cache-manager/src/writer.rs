@@ -65,7 +65,7 @@ pub trait CacheWriter<K, V>: Send + Sync + 'static {
 }
 
 /// The failure of a batch, of which the first few items may have reached the source.
-#[derive(Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct BatchError<E> {
     pub(crate) done: usize,
     pub(crate) error: E,
@@ -75,6 +75,18 @@ impl<E> BatchError<E> {
     /// The first `done` items reached the source, and the rest did not.
     pub fn after(done: usize, error: E) -> Self {
         Self { done, error }
+    }
+
+    /// How many of the first items reached the source.
+    #[must_use]
+    pub fn done_count(&self) -> usize {
+        self.done
+    }
+
+    /// The writer's own error.
+    #[must_use]
+    pub fn into_inner(self) -> E {
+        self.error
     }
 }
 
@@ -88,6 +100,37 @@ impl<E> From<E> for BatchError<E> {
 impl<E: fmt::Display> fmt::Display for BatchError<E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "after {} items: {}", self.done, self.error)
+    }
+}
+
+impl<E: Error> Error for BatchError<E> {
+    fn source(&self) -> Option<&(dyn Error + 'static)> {
+        self.error.source()
+    }
+}
+
+/// So that the program can keep a handle to its writer.
+impl<K, V, W: CacheWriter<K, V> + ?Sized> CacheWriter<K, V> for Arc<W> {
+    type Error = W::Error;
+
+    fn write(&self, key: &K, value: &V) -> Result<(), W::Error> {
+        (**self).write(key, value)
+    }
+
+    fn delete(&self, key: &K) -> Result<(), W::Error> {
+        (**self).delete(key)
+    }
+
+    fn write_all(&self, entries: &[(K, V)]) -> Result<(), BatchError<W::Error>> {
+        (**self).write_all(entries)
+    }
+
+    fn delete_all(&self, keys: &[K]) -> Result<(), BatchError<W::Error>> {
+        (**self).delete_all(keys)
+    }
+
+    fn flush(&self) -> Result<(), W::Error> {
+        (**self).flush()
     }
 }
 

@@ -1,7 +1,7 @@
 //! Puts a managed cache together from what its builder has gathered.
 
 use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, Mutex, RwLock};
+use std::sync::{Arc, Mutex};
 
 use cache_core::CacheBuilder;
 use cache_core::seam::{self, Key, Value};
@@ -10,8 +10,9 @@ use cache_loader::{CacheBuilderExt, Job, StripedCounter};
 use super::Inner;
 use super::builder::ManagedCacheBuilder;
 use super::source::{Loader, ReadThrough};
-use super::store::{Store, Tiered};
-use crate::events::{Expirations, Hub};
+use super::store::{Sieve, Store, Tiered};
+use super::write_through::WriteThrough;
+use crate::events::Hub;
 use crate::manager::Member;
 use crate::statistics::Statistics;
 use crate::{CacheError, DiskMode, ExpiryPolicy};
@@ -28,6 +29,7 @@ impl<K: Key, V: Value> ManagedCacheBuilder<K, V> {
                 "it is empty; give the cache a name",
             ));
         }
+        self.settings.expiry = self.expiry.unwrap_or(self.settings.expiry);
         let adjustments = std::mem::take(&mut self.adjustments).into_iter();
         let mut builder = adjustments
             .fold(self.settings.to_builder(), |builder, adjust| {
@@ -59,16 +61,15 @@ impl<K: Key, V: Value> ManagedCacheBuilder<K, V> {
             ..
         } = self;
         let statistics = switchable_statistics(&mut builder);
-        if settings.record_stats {
-            statistics.enable();
-        }
+        statistics.switch(settings.record_stats);
         let events = Arc::new(Hub::new());
         for listener in listeners {
             events.add(listener);
         }
+        let sieve = Sieve::new(Arc::clone(&events));
         let observers = &mut seam::settings(&mut builder).observers;
         observers.push(match tier {
-            Some(_) => Arc::new(Expirations(Arc::clone(&events))),
+            Some(_) => Arc::clone(&sieve) as _,
             None => Arc::clone(&events) as _,
         });
 
@@ -77,7 +78,7 @@ impl<K: Key, V: Value> ManagedCacheBuilder<K, V> {
             error,
         };
         let (store, in_memory) = match (tier, &source) {
-            (Some(open), _) => (Store::with_tier(open(builder)?, Arc::clone(&events)), None),
+            (Some(open), _) => (Store::with_tier(open(builder)?, sieve), None),
             (None, None) => (
                 Store::in_memory(builder.try_build().map_err(refused)?),
                 None,
@@ -99,7 +100,7 @@ impl<K: Key, V: Value> ManagedCacheBuilder<K, V> {
             closing: Mutex::new(()),
             store,
             read_through: source.map(|source| ReadThrough { source, in_memory }),
-            writer: writer.map(|writer| RwLock::new(Some(writer))),
+            writer: writer.map(WriteThrough::new),
             gathering: Default::default(),
             events,
             statistics,

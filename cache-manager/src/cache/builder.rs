@@ -29,8 +29,9 @@ pub struct ManagedCacheBuilder<K, V> {
     pub(super) manager: CacheManager,
     pub(super) name: String,
     pub(super) settings: CacheSettings,
+    pub(super) expiry: Option<ExpiryPolicy>,
     pub(super) adjustments: Vec<Adjustment<K, V>>,
-    pub(super) writer: Option<Box<AnyWriter<K, V>>>,
+    pub(super) writer: Option<Arc<AnyWriter<K, V>>>,
     pub(super) listeners: Vec<EntryListener<K, V>>,
     pub(super) source: Option<Arc<Source<K, V>>>,
     pub(super) refresh_executor: Option<Box<dyn Executor>>,
@@ -51,6 +52,7 @@ where
             manager,
             name,
             settings,
+            expiry: None,
             adjustments: Vec::new(),
             writer: None,
             listeners: Vec::new(),
@@ -96,7 +98,9 @@ where
         self
     }
 
-    /// Sets a JSR-107 expiry policy. Any other time limit applies as well.
+    /// Sets a JSR-107 expiry policy. `expire_after_write` and `expire_after_access` apply as well.
+    /// An [`Expiry`](crate::Expiry) given in [`configure`](Self::configure) takes the place of
+    /// `Created` and `Accessed`.
     ///
     /// ```
     /// # use cache_manager::{CacheManager, ExpiryPolicy};
@@ -107,7 +111,7 @@ where
     /// # Ok::<(), cache_manager::CacheError>(())
     /// ```
     pub fn expiry(mut self, policy: ExpiryPolicy) -> Self {
-        self.settings.expiry = policy;
+        self.expiry = Some(policy);
         self
     }
 
@@ -179,7 +183,7 @@ where
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn writer(mut self, writer: impl CacheWriter<K, V>) -> Self {
-        self.writer = Some(Box::new(Erased(writer)));
+        self.writer = Some(Arc::new(Erased(writer)));
         self
     }
 

@@ -39,9 +39,13 @@ where
                 .try_for_each(|(key, value)| self.put(key, value));
         }
         let entries = last_of_each(entries);
+        if entries.is_empty() {
+            return Ok(());
+        }
         let _deferral = Deferral::new();
         let held = inner.gather(entries.iter().map(|(key, _)| key));
-        let written = inner.with_batch_writer(held.len(), |writer| writer.write_all(&entries));
+        let writing = inner.begin_writing()?;
+        let written = writing.tell(|writer| writer.write_all(&entries));
         commit(
             held.into_iter().zip(entries),
             written,
@@ -59,9 +63,13 @@ where
                 .try_for_each(|key| self.remove(&key).map(drop));
         }
         let keys = distinct(keys);
+        if keys.is_empty() {
+            return Ok(());
+        }
         let _deferral = Deferral::new();
         let held = inner.gather(keys.iter());
-        let deleted = inner.with_batch_writer(held.len(), |writer| writer.delete_all(&keys));
+        let writing = inner.begin_writing()?;
+        let deleted = writing.tell(|writer| writer.delete_all(&keys));
         commit(held, deleted, |held| inner.commit_delete(held))
     }
 
@@ -100,18 +108,6 @@ impl<K: Key, V: Value> Inner<K, V> {
             .collect();
         held.sort_unstable_by_key(|&(index, _)| index);
         held.into_iter().map(|(_, held)| held).collect()
-    }
-
-    fn with_batch_writer(
-        &self,
-        length: usize,
-        call: impl FnOnce(&crate::writer::AnyWriter<K, V>) -> Result<(), BatchError<CacheError>>,
-    ) -> Result<(), BatchError<CacheError>> {
-        if length == 0 {
-            Ok(())
-        } else {
-            self.with_writer(call)
-        }
     }
 }
 

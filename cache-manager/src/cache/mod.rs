@@ -7,12 +7,14 @@ mod assembly;
 mod attributed;
 mod builder;
 mod bulk;
+mod gate;
 mod loading;
 mod processor;
 mod read_through;
 mod reads;
 mod source;
 mod store;
+mod write_through;
 mod writes;
 
 use std::any::{Any, type_name};
@@ -22,7 +24,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{AcqRel, Acquire};
 use std::sync::{Arc, Mutex, RwLock, Weak};
 
-use cache_core::seam::{Key, Value, contain};
+use cache_core::seam::{Key, Value};
 
 pub(crate) use self::attributed::IntoEvictable;
 #[cfg(feature = "tiers")]
@@ -35,13 +37,13 @@ use self::store::Store;
 #[cfg(feature = "tiers")]
 pub(crate) use self::store::erase_unopened;
 pub(crate) use self::store::{Loaded, Tiered, Unstored};
+use self::write_through::WriteThrough;
 use crate::events::{Deferral, EntryListener, Hub, ListenerId};
 use crate::manager::{CacheReport, Member, Registry, Remains};
 use crate::statistics::{ManagedStats, Statistics};
-use crate::writer::AnyWriter;
-use crate::{CacheError, CacheSettings, locks};
+use crate::{CacheError, CacheManager, CacheSettings, locks};
 
-/// A named cache with JSR-107's operations, from a [`CacheManager`](crate::CacheManager).
+/// A named cache with JSR-107's operations, from a [`CacheManager`].
 ///
 /// It is a cheap handle: clones share one cache. Once the cache is closed, every operation returns
 /// [`CacheError::Closed`]. Those that reach a loader, a writer or a tier can also return
@@ -71,8 +73,7 @@ struct Inner<K, V> {
     closing: Mutex<()>,
     store: Store<K, V>,
     read_through: Option<ReadThrough<K, V>>,
-    /// Read-locked for each call, so that closing waits for the writes in progress.
-    writer: Option<UntilClosed<Box<AnyWriter<K, V>>>>,
+    writer: Option<WriteThrough<K, V>>,
     gathering: bulk::Gathering,
     events: Arc<Hub<K, V>>,
     statistics: Arc<Statistics>,
@@ -90,6 +91,12 @@ impl<K, V> ManagedCache<K, V> {
     #[must_use]
     pub fn name(&self) -> &str {
         &self.inner.name
+    }
+
+    /// The manager that created it, unless every handle of that has been dropped.
+    #[must_use]
+    pub fn manager(&self) -> Option<CacheManager> {
+        self.inner.manager.upgrade().map(CacheManager::of)
     }
 
     /// Whether the cache, or its manager, has been closed.
@@ -114,21 +121,14 @@ impl<K, V> ManagedCache<K, V> {
         self.inner.statistics.since_reset()
     }
 
-    /// What the tier has done, if the cache has one.
-    #[cfg(feature = "tiers")]
-    #[must_use]
-    pub fn tier_stats(&self) -> Option<cache_tiers::TierStats> {
-        self.inner.store.tiered().map(|tiered| tiered.stats())
-    }
-
     /// Starts counting.
     pub fn enable_stats(&self) -> Result<(), CacheError> {
-        self.open().map(|inner| inner.statistics.enable())
+        self.open().map(|inner| inner.statistics.switch(true))
     }
 
     /// Stops counting, and keeps the counts.
     pub fn disable_stats(&self) -> Result<(), CacheError> {
-        self.open().map(|inner| inner.statistics.disable())
+        self.open().map(|inner| inner.statistics.switch(false))
     }
 
     /// Sets the counts to zero.
@@ -146,6 +146,13 @@ where
     #[must_use]
     pub fn settings(&self) -> CacheSettings {
         self.inner.settings()
+    }
+
+    /// What the tier has done, if the cache has one.
+    #[cfg(feature = "tiers")]
+    #[must_use]
+    pub fn tier_stats(&self) -> Option<cache_tiers::TierStats> {
+        self.inner.store.tiered().map(|tiered| tiered.stats())
     }
 
     /// Changes the most entries in memory, and evicts down to that before it returns.
@@ -188,14 +195,15 @@ where
     pub fn flush(&self) -> Result<(), CacheError> {
         let inner = self.open()?;
         inner.events.flush();
-        let written = inner.with_writer(|writer| writer.flush());
+        let written = inner.begin_writing()?.tell(|writer| writer.flush());
         written.and(inner.store.flush())
     }
 
     /// Closes the cache and takes it out of its manager. Closing it again does nothing.
     ///
-    /// Pending events are delivered, the writer and the tier are flushed, and all three are dropped,
-    /// with the loader and the entries in memory. A persistent or shared tier keeps its entries.
+    /// Writes that have reached the writer are finished, pending events are delivered, and the writer
+    /// and the tier are flushed. The writer, the listeners, the loader and the entries in memory are
+    /// dropped. A persistent or shared tier keeps its entries.
     ///
     /// # Errors
     /// If a flush fails. The cache is closed all the same.
@@ -231,44 +239,22 @@ impl<K: Key, V: Value> Inner<K, V> {
         }
     }
 
-    /// Calls the writer, if the cache has one.
-    fn with_writer<E: From<CacheError>>(
-        &self,
-        call: impl FnOnce(&AnyWriter<K, V>) -> Result<(), E>,
-    ) -> Result<(), E> {
-        let Some(writer) = &self.writer else {
-            return Ok(());
-        };
-        let _deferral = Deferral::new();
-        call(
-            locks::read(writer)
-                .as_deref()
-                .ok_or_else(|| CacheError::closed(&self.name))?,
-        )
-    }
-
     /// Flushes and drops what the cache was given.
-    fn release(&self) -> Result<(), CacheError> {
-        let writer = self
-            .writer
-            .as_ref()
-            .and_then(|writer| locks::write(writer).take());
-        let written = writer.map_or(Ok(()), |writer| {
-            contain("a writer's flush", move || writer.flush()).unwrap_or_else(|| {
-                Err(CacheError::Write(Arc::from(Box::from(
-                    "its flush panicked",
-                ))))
-            })
-        });
+    fn release(&self, remains: Remains) -> Result<(), CacheError> {
+        let written = self.writer.as_ref().map_or(Ok(()), WriteThrough::close);
         if let Some(read_through) = &self.read_through {
             read_through.source.close();
         }
         self.events.close();
-        written.and(self.store.close())
+        let erased = match remains {
+            Remains::Erase => self.store.clear(),
+            Remains::Keep => Ok(()),
+        };
+        written.and(erased).and(self.store.close())
     }
 
     fn release_on_drop(&self) {
-        if let Err(error) = self.release() {
+        if let Err(error) = self.release(Remains::Keep) {
             log::error!(
                 "cache {:?} was dropped without being closed, and {error}",
                 self.name
@@ -318,12 +304,7 @@ impl<K: Key, V: Value> Member for Inner<K, V> {
         if self.closed.swap(true, AcqRel) {
             return Ok(());
         }
-        let erased = if remains == Remains::Erase {
-            self.store.tiered().map_or(Ok(()), |tiered| tiered.clear())
-        } else {
-            Ok(())
-        };
-        let released = erased.and(self.release());
+        let released = self.release(remains);
         drop(closing);
         self.store.memory().invalidate_all();
         self.store.memory().clean_up();

@@ -84,7 +84,7 @@ where
 {
     /// Runs `processor` on one entry, atomically, and returns its result.
     ///
-    /// Other writes and loads of the key wait, and reads see the old value. The writer and the
+    /// Other writes of the key wait, no load of it is stored, and reads see the old value. The writer and the
     /// listeners hear of the net change. If the processor panics, nothing changes.
     ///
     /// ```
@@ -134,7 +134,7 @@ where
             match (entry.state, entry.value) {
                 _ if result.is_err() => {}
                 (State::Set, Some(value)) => drop(inner.write(held, value)?),
-                (State::Loaded, Some(value)) => drop(held.put(value)?),
+                (State::Loaded, Some(value)) => inner.store.fill(held, value)?,
                 (State::Removed, _) => drop(inner.delete(held)?),
                 (State::Read, _) => inner.touch(&key),
                 _ => {}

@@ -8,7 +8,7 @@ use std::hash::Hash;
 use std::sync::Arc;
 
 use cache_core::seam::{self, Acquired, Aftermath, Key, Lifetime, Owner, Tally, Value, contain};
-use cache_loader::{Executor, LoadError};
+use cache_loader::{Executor, LoadError, LoadErrorKind};
 
 use super::bulk::distinct;
 use super::source::{ReadThrough, Source};
@@ -18,12 +18,13 @@ use crate::CacheError;
 use crate::events::Deferral;
 
 /// What [`ManagedCache::load_all`] does with keys that the cache has already.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Existing {
-    /// They are not loaded.
+    /// They are not loaded. The others are, as by [`get_all`](ManagedCache::get_all).
     Keep,
-    /// They are loaded again. One that the source no longer has keeps its value.
+    /// They are loaded again. One that the source no longer has keeps its value. Writes to a
+    /// key wait while it is loaded.
     Replace,
 }
 
@@ -48,25 +49,19 @@ where
 
     /// The values of those keys that have one, as by [`get`](Self::get).
     ///
-    /// The missing keys go to the loader's `load_all` in one call. With a tier, they go to the tier
-    /// in one call, and then to the loader one by one.
+    /// The missing keys go to the loader's `load_all` in one call, and any further keys that it
+    /// returns are cached. A cache with both a loader and a tier takes the keys one by one.
     pub fn get_all(&self, keys: impl IntoIterator<Item = K>) -> Result<HashMap<K, V>, CacheError> {
         let (inner, keys) = (self.open()?, distinct(keys));
-        let mut values = match (inner.store.tiered(), &inner.read_through) {
-            (Some(tiered), _) => tiered.get_all(&keys),
-            (None, None) => inner.store.memory().get_all_present(&keys),
-            (None, Some(read_through)) => {
-                return inner.read_all_through(&read_through.source, keys, self);
+        match (inner.store.tiered(), &inner.read_through) {
+            (None, None) => Ok(inner.store.memory().get_all_present(&keys)),
+            (Some(tiered), None) => Ok(tiered.get_all(&keys)),
+            (None, Some(ReadThrough { source, .. })) => inner.read_all_through(source, keys, self),
+            (Some(_), Some(_)) => {
+                let mut values = HashMap::new();
+                self.get_each(keys, &mut values).map(|()| values)
             }
-        };
-        if inner.read_through.is_some() {
-            let missing: Vec<_> = keys
-                .into_iter()
-                .filter(|key| !values.contains_key(key))
-                .collect();
-            self.get_each(missing, &mut values)?;
         }
-        Ok(values)
     }
 
     /// Fills the cache from its loader, as at start-up. The writer is not told.
@@ -95,15 +90,16 @@ where
                 .map(drop);
         }
         let keys = distinct(keys);
-        let _deferral = Deferral::new();
-        let held = inner.gather(keys.iter());
-        let mut found = inner.timed(|| source.load_all(&keys))?;
-        for held in held {
-            if let Some(value) = found.remove(held.key()).flatten() {
-                held.put(value)?;
-            }
-        }
-        Ok(())
+        let at_once = if source.loads_in_bulk { usize::MAX } else { 1 };
+        keys.chunks(at_once).try_for_each(|keys| {
+            let _deferral = Deferral::new();
+            let held = inner.gather(keys.iter());
+            let mut found = inner.timed(|| source.load_all(keys))?;
+            held.into_iter().try_for_each(|held| {
+                let value = found.remove(held.key()).flatten();
+                value.map_or(Ok(()), |value| inner.store.fill(held, value))
+            })
+        })
     }
 
     /// Runs [`load_all`](Self::load_all) on `executor`, and then gives its result to `completion`.
@@ -176,13 +172,18 @@ impl<K: Key, V: Value> Inner<K, V> {
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
         if let Some(loading) = &read_through.in_memory {
+            // The loader may change other keys, whose listeners may ask for this one.
+            let _deferral = self.events.is_heard().then(Deferral::new);
             return loading.get(key).map(Some).or_else(|error: LoadError<_>| {
-                let recursive = || {
-                    Err(load_error(
-                        "a loader may ask for other keys, but not for its own or in a cycle",
-                    ))
+                let other = || {
+                    Err(load_error(match error.kind() {
+                        LoadErrorKind::Recursive => {
+                            "a loader may ask for other keys, but not for its own or in a cycle"
+                        }
+                        _ => "it panicked",
+                    }))
                 };
-                error.inner().and_then(outcome).unwrap_or_else(recursive)
+                error.inner().and_then(outcome).unwrap_or_else(other)
             });
         }
         if let Some(hit) = seam::engine(self.store.memory()).hit(key) {
@@ -233,15 +234,28 @@ impl<K: Key, V: Value> Inner<K, V> {
             let keys: Vec<_> = flights.iter().map(|flight| flight.key().clone()).collect();
             keys.iter()
                 .for_each(|_| self.statistics.record_look_up::<V>(None));
+            let watch = engine.watch();
             let mut found = self.timed(|| source.load_all(&keys));
-            for (key, flight) in keys.into_iter().zip(flights) {
-                match found.as_mut().map(|found| found.remove(&key).flatten()) {
+            let mut take = |key| match &mut found {
+                Ok(found) => Ok(found.remove(key).flatten()),
+                Err(error) => Err(error.clone()),
+            };
+            let wanted: Vec<_> = keys.iter().map(&mut take).collect();
+            // The further keys first, so that they do not push the wanted ones out.
+            for (key, value) in found.iter_mut().flat_map(HashMap::drain) {
+                if let Some(value) = value {
+                    watch.offer(key, value, Lifetime::Default, &mut after);
+                }
+            }
+            drop(watch);
+            for ((key, flight), value) in keys.into_iter().zip(flights).zip(wanted) {
+                match value {
                     Ok(Some(value)) => {
                         flight.complete_in(&value, Lifetime::Default, &mut after);
                         values.insert(key, value);
                     }
                     Ok(None) => flight.fail(Arc::new(Unstored::<V>::Absent)),
-                    Err(error) => flight.fail(Arc::new(Unstored::<V>::Failed(error.clone()))),
+                    Err(error) => flight.fail(Arc::new(Unstored::<V>::Failed(error))),
                 }
             }
             found?;

@@ -3,6 +3,7 @@
 use std::borrow::Borrow;
 use std::hash::Hash;
 
+use cache_core::Iter;
 use cache_core::seam::{self, Key, Value};
 
 use super::ManagedCache;
@@ -58,13 +59,18 @@ where
 
     /// The entries in memory, in no order. Each that is present throughout is met once. It counts
     /// as no access.
-    pub fn iter(&self) -> Result<impl Iterator<Item = (K, V)> + '_, CacheError> {
+    pub fn iter(&self) -> Result<Iter<'_, K, V>, CacheError> {
         Ok(self.open()?.store.memory().iter())
     }
 
     /// The number of entries in memory, which may include some that have just expired.
     pub fn entry_count(&self) -> Result<u64, CacheError> {
         Ok(self.open()?.store.memory().entry_count())
+    }
+
+    /// The total weight of the entries in memory.
+    pub fn weighted_size(&self) -> Result<u64, CacheError> {
+        Ok(self.open()?.store.memory().weighted_size())
     }
 }
 

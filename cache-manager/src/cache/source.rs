@@ -5,11 +5,12 @@ use std::error::Error;
 use std::sync::{Arc, OnceLock, RwLock};
 
 use cache_core::WeakCache;
-use cache_core::seam::{Key, Value};
+use cache_core::seam::{self, Key, Value};
 use cache_loader::{CacheLoader, LoadingCache};
 
 use super::UntilClosed;
 use super::store::Unstored;
+use crate::events::Deferral;
 use crate::{CacheError, locks};
 
 pub(super) struct ReadThrough<K, V> {
@@ -108,12 +109,18 @@ impl<K: Key, V: Value> CacheLoader<K, V> for Loader<K, V> {
     }
 
     fn reload(&self, key: &K, old: &V) -> Result<V, Unstored<V>> {
-        self.0.find(key, Some(old)).inspect_err(|unstored| {
-            if let (Unstored::Absent, Some(memory)) =
-                (unstored, self.0.memory.get().and_then(WeakCache::upgrade))
-            {
-                memory.invalidate(key);
+        let memory = self.0.memory.get().and_then(WeakCache::upgrade);
+        let age = || memory.as_ref()?.entry_info(key)?.age();
+        let age_before = age();
+        let found = self.0.find(key, Some(old));
+        if let (Err(Unstored::Absent), Some(memory)) = (&found, &memory) {
+            let _deferral = Deferral::new();
+            let (claim, _) = seam::engine(memory).claim(key);
+            // A younger value was written during the reload, and is newer than its answer.
+            if age_before.is_some() && age() >= age_before {
+                claim.remove();
             }
-        })
+        }
+        found
     }
 }

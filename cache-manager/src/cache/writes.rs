@@ -101,12 +101,13 @@ where
         self.open()?.store.clear()
     }
 
-    /// [`put`](Self::put), without blocking on the tier.
+    /// [`put`](Self::put), without blocking on the tier. In a cache with no tier, the writer runs on
+    /// the calling thread.
     pub async fn put_async(&self, key: K, value: V) -> Result<(), CacheError> {
         self.unblocked(move |cache| cache.put(key, value)).await
     }
 
-    /// [`remove`](Self::remove), without blocking on the tier.
+    /// [`remove`](Self::remove), in the way of [`put_async`](Self::put_async).
     pub async fn remove_async<Q>(&self, key: &Q) -> Result<bool, CacheError>
     where
         K: Borrow<Q>,
@@ -171,7 +172,8 @@ impl<K: Key, V: Value> Inner<K, V> {
     }
 
     pub(super) fn write(&self, held: Held<'_, K, V>, value: V) -> Result<Option<V>, CacheError> {
-        self.with_writer(|writer| writer.write(held.key(), &value))?;
+        let writing = self.begin_writing()?;
+        writing.tell(|writer| writer.write(held.key(), &value))?;
         self.commit_write(held, value)
     }
 
@@ -184,7 +186,8 @@ impl<K: Key, V: Value> Inner<K, V> {
     }
 
     pub(super) fn delete(&self, held: Held<'_, K, V>) -> Result<Option<V>, CacheError> {
-        self.with_writer(|writer| writer.delete(held.key()))?;
+        let writing = self.begin_writing()?;
+        writing.tell(|writer| writer.delete(held.key()))?;
         self.commit_delete(held)
     }
 

@@ -132,19 +132,3 @@ impl<K: Key, V: Value> Observer<K, V> for Hub<K, V> {
         settle();
     }
 }
-
-/// Passes on only what expires in memory. Above a tier, memory's other changes may be no more than
-/// moves between the levels.
-pub(crate) struct Expirations<K, V>(pub(crate) Arc<Hub<K, V>>);
-
-impl<K: Key, V: Value> Observer<K, V> for Expirations<K, V> {
-    fn changed(&self, change: &Change<'_, K, V>) {
-        if matches!(change.kind, ChangeKind::Removed(RemovalCause::Expired)) {
-            self.0.changed(change);
-        }
-    }
-
-    fn settle(&self) {
-        settle();
-    }
-}

@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use cache_loader::Executor;
 
-pub(crate) use self::hub::{Expirations, Hub};
+pub(crate) use self::hub::Hub;
 pub(crate) use self::lane::{Deferral, Lane};
 use self::lane::{Deliver, Spawn};
 
@@ -26,7 +26,7 @@ pub enum EventKind {
     Removed,
     /// The entry reached its time limit.
     Expired,
-    /// The entry left memory to make room.
+    /// The entry left memory to make room. A cache with a tier does not report this.
     Evicted,
 }
 
@@ -48,7 +48,9 @@ pub struct EntryEvent<K, V> {
 ///
 /// It gets each key's events one at a time, in order. By default it is synchronous: it has run by
 /// the time the operation returns. It may use the cache; the events of what it does there follow
-/// when it returns. If it panics, that is logged and it stays registered.
+/// when it returns, as do those of what a loader, a writer or an entry processor does. It must not
+/// wait for another thread that changes the cache. If it panics, that is logged and it stays
+/// registered.
 ///
 /// ```
 /// use cache_manager::{CacheManager, EntryListener, EventKind};

@@ -47,7 +47,7 @@ pub struct CacheManager {
 }
 
 /// What a manager's listeners hear.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum ManagerEvent {
     /// The cache of this name has been created.
@@ -76,7 +76,7 @@ impl CacheManager {
     }
 
     /// A manager that switches caching off: it has a cache for any name, and none keeps anything.
-    /// Loaders and writers still run, so the program's results do not change.
+    /// Loaders and writers still run, and conditional writes find every key absent.
     #[must_use]
     pub fn no_op() -> Self {
         let config = ManagerConfig::new().with_template(CacheSettings::default());
@@ -187,15 +187,16 @@ impl CacheManager {
         result
     }
 
-    /// Starts counting an open cache's statistics, whatever its types.
+    /// Starts counting the statistics of a cache that is open or declared, whatever its types.
     pub fn enable_stats(&self, name: &str) -> Result<(), CacheError> {
-        self.member(name).map(|member| member.statistics().enable())
+        self.check_listed(name)
+            .map(|()| self.registry.switch_stats(name, true))
     }
 
-    /// Stops counting an open cache's statistics, whatever its types.
+    /// Stops counting the statistics of a cache that is open or declared, whatever its types.
     pub fn disable_stats(&self, name: &str) -> Result<(), CacheError> {
-        self.member(name)
-            .map(|member| member.statistics().disable())
+        self.check_listed(name)
+            .map(|()| self.registry.switch_stats(name, false))
     }
 
     /// Adds a listener, which hears in order of each later addition and removal of a cache, before
@@ -241,6 +242,10 @@ impl CacheManager {
         })
     }
 
+    pub(crate) fn of(registry: Arc<Registry>) -> Self {
+        Self { registry }
+    }
+
     pub(crate) fn is_no_op(&self) -> bool {
         self.registry.caching == Caching::Off
     }
@@ -253,8 +258,11 @@ impl CacheManager {
         self.config().cache(name).or(self.config().template())
     }
 
-    fn member(&self, name: &str) -> Result<Arc<dyn Member>, CacheError> {
-        self.registry.get(name)?.ok_or_else(|| self.unknown(name))
+    fn check_listed(&self, name: &str) -> Result<(), CacheError> {
+        if self.registry.get(name)?.is_none() && self.config().cache(name).is_none() {
+            return Err(self.unknown(name));
+        }
+        Ok(())
     }
 
     fn unknown(&self, name: &str) -> CacheError {

@@ -54,6 +54,8 @@ pub(crate) struct Registry {
 struct State {
     closed: bool,
     members: BTreeMap<String, Arc<dyn Member>>,
+    /// Statistics that were switched on or off before their cache was opened.
+    switches: BTreeMap<String, bool>,
     listeners: Vec<(ListenerId, Arc<Lane<ManagerEvent>>)>,
 }
 
@@ -137,9 +139,25 @@ impl Registry {
         self.forget_closed(&name);
         let mut state = write(&self.state);
         self.check_open(&state)?;
+        if let Some(on) = state.switches.remove(&name) {
+            member.statistics().switch(on);
+        }
         state.announce(&ManagerEvent::CacheAdded(name.clone()));
         state.members.insert(name, Arc::clone(&member));
         Ok(member)
+    }
+
+    /// Switches the statistics of the name's cache, now or when it is opened.
+    pub(super) fn switch_stats(&self, name: &str, on: bool) {
+        let mut state = write(&self.state);
+        match state.members.get(name).filter(|member| !member.is_closed()) {
+            Some(member) => member.statistics().switch(on),
+            None => drop(state.switches.insert(name.to_owned(), on)),
+        }
+    }
+
+    pub(super) fn pending_switch(&self, name: &str) -> Option<bool> {
+        read(&self.state).switches.get(name).copied()
     }
 
     /// Drops the name's cache if it is closed, once it has finished closing.

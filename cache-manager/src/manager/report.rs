@@ -49,7 +49,13 @@ impl CacheManager {
     pub fn report(&self) -> Result<Vec<CacheReport>, CacheError> {
         let declared = self.config().caches().map(|(name, settings)| CacheReport {
             name: name.to_owned(),
-            settings: settings.clone(),
+            settings: CacheSettings {
+                record_stats: self
+                    .registry
+                    .pending_switch(name)
+                    .unwrap_or(settings.record_stats),
+                ..settings.clone()
+            },
             ..CacheReport::default()
         });
         let members = self.registry.members()?;
@@ -71,7 +77,7 @@ impl CacheManager {
     /// | `managed_cache_entries`, `managed_cache_weight`, `managed_cache_load_seconds` (gauges) | |
     /// | `managed_cache_setting` (a gauge for each that is set) | `setting`: `maximum_size`, `maximum_weight`, `expire_after_write_seconds`, `expire_after_access_seconds`, `record_stats` |
     ///
-    /// The counters are not affected by `reset_stats`.
+    /// The counters are not affected by `reset_stats`. A closed cache's figures keep their last values.
     #[cfg(feature = "metrics")]
     pub fn export_metrics(&self) -> Result<(), CacheError> {
         for member in self.registry.members()? {

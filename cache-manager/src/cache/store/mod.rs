@@ -4,23 +4,29 @@
 //! cache claims keys for its own writes, and moves entries between its levels unasked. So there a
 //! key is held in a table apart, and the holder reports the change.
 
+mod below;
 #[cfg(feature = "tiers")]
 mod open;
 mod rendezvous;
 
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 
+use cache_core::Cache;
 use cache_core::seam::{self, Claim, Key, Lifetime, Value};
-use cache_core::{Cache, CacheBuilder};
 
+use self::below::Below;
+pub(super) use self::below::Sieve;
 #[cfg(feature = "tiers")]
 pub(crate) use self::open::erase_unopened;
 #[cfg(feature = "tiers")]
 pub(super) use self::open::{open, tier_of};
 pub(super) use self::rendezvous::load_async;
+use super::gate::Gate;
 use crate::CacheError;
-use crate::events::{EventKind, Hub};
+use crate::events::EventKind;
 
 pub(crate) type Boxed<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 
@@ -66,19 +72,16 @@ pub(crate) trait Tiered<K, V>: Send + Sync {
 pub(super) struct Store<K, V> {
     memory: Cache<K, V>,
     below: Option<Below<K, V>>,
-}
-
-struct Below<K, V> {
-    cache: Box<dyn Tiered<K, V>>,
-    /// Holds nothing but claims.
-    keys: Cache<K, ()>,
-    events: Arc<Hub<K, V>>,
+    /// With `fills`, keeps what was loaded under a held key from outliving a later `clear`.
+    clears: AtomicU64,
+    fills: Gate,
 }
 
 /// A key that nobody else can write until this is committed or dropped.
 pub(super) struct Held<'a, K: Key, V: Value> {
     hold: Hold<'a, K, V>,
     pub(super) value: Option<V>,
+    clears: u64,
 }
 
 enum Hold<'a, K: Key, V: Value> {
@@ -91,11 +94,6 @@ impl<K, V> Store<K, V> {
     pub(super) fn memory(&self) -> &Cache<K, V> {
         &self.memory
     }
-
-    #[inline]
-    pub(super) fn tiered(&self) -> Option<&dyn Tiered<K, V>> {
-        self.below.as_ref().map(|below| &*below.cache)
-    }
 }
 
 impl<K: Key, V: Value> Store<K, V> {
@@ -103,18 +101,20 @@ impl<K: Key, V: Value> Store<K, V> {
         Self {
             memory,
             below: None,
+            clears: AtomicU64::new(0),
+            fills: Gate::default(),
         }
     }
 
-    pub(super) fn with_tier(cache: Box<dyn Tiered<K, V>>, events: Arc<Hub<K, V>>) -> Self {
-        Self {
-            memory: cache.memory().clone(),
-            below: Some(Below {
-                cache,
-                keys: CacheBuilder::new().build(),
-                events,
-            }),
-        }
+    pub(super) fn with_tier(cache: Box<dyn Tiered<K, V>>, sieve: Arc<Sieve<K, V>>) -> Self {
+        let mut store = Self::in_memory(cache.memory().clone());
+        store.below = Some(Below::new(cache, sieve));
+        store
+    }
+
+    #[inline]
+    pub(super) fn tiered(&self) -> Option<&dyn Tiered<K, V>> {
+        self.below.as_ref().map(|below| below as _)
     }
 
     pub(super) fn hold(&self, key: &K) -> Held<'_, K, V> {
@@ -126,7 +126,7 @@ impl<K: Key, V: Value> Store<K, V> {
         let heard = self
             .below
             .as_ref()
-            .is_some_and(|below| below.events.is_heard());
+            .is_some_and(|below| below.events().is_heard());
         self.hold_reading(key, |tiered| heard.then(|| tiered.peek(key)).flatten())
     }
 
@@ -135,18 +135,27 @@ impl<K: Key, V: Value> Store<K, V> {
         key: &K,
         read: impl FnOnce(&dyn Tiered<K, V>) -> Option<V>,
     ) -> Held<'_, K, V> {
-        let Some(below) = &self.below else {
-            let (claim, value) = seam::engine(&self.memory).claim(key);
-            return Held {
-                hold: Hold::Memory(claim),
-                value,
-            };
+        let (hold, value) = match &self.below {
+            None => {
+                let (claim, value) = seam::engine(&self.memory).claim(key);
+                (Hold::Memory(claim), value)
+            }
+            Some(below) => (Hold::Tiered(below.claim(key), below), read(below)),
         };
-        let (claim, _) = seam::engine(&below.keys).claim(key);
         Held {
-            hold: Hold::Tiered(claim, below),
-            value: read(&*below.cache),
+            hold,
+            value,
+            clears: self.clears.load(SeqCst),
         }
+    }
+
+    /// Stores what was loaded while the key was held, unless the cache has been cleared since.
+    pub(super) fn fill(&self, held: Held<'_, K, V>, value: V) -> Result<(), CacheError> {
+        let _filling = self.fills.enter();
+        if held.clears == self.clears.load(SeqCst) {
+            held.put(value)?;
+        }
+        Ok(())
     }
 
     pub(super) fn contains_key(&self, key: &K) -> bool {
@@ -157,6 +166,8 @@ impl<K: Key, V: Value> Store<K, V> {
     }
 
     pub(super) fn clear(&self) -> Result<(), CacheError> {
+        self.clears.fetch_add(1, SeqCst);
+        self.fills.wait_for_others();
         let Some(tiered) = self.tiered() else {
             self.memory.invalidate_all();
             return Ok(());
@@ -191,15 +202,15 @@ impl<K: Key, V: Value> Held<'_, K, V> {
         match self.hold {
             Hold::Memory(claim) => claim.put(value, Lifetime::Default),
             Hold::Tiered(claim, below) => {
-                let new = below.events.is_heard().then(|| value.clone());
-                below.cache.put(claim.key().clone(), value)?;
+                let new = below.events().is_heard().then(|| value.clone());
+                below.put(claim.key().clone(), value)?;
                 if new.is_some() {
                     let kind = self
                         .value
                         .as_ref()
                         .map_or(EventKind::Created, |_| EventKind::Updated);
                     below
-                        .events
+                        .events()
                         .publish(kind, claim.key(), self.value.as_ref(), new.as_ref());
                 }
             }
@@ -212,9 +223,9 @@ impl<K: Key, V: Value> Held<'_, K, V> {
         match self.hold {
             Hold::Memory(claim) => claim.remove(),
             Hold::Tiered(claim, below) => {
-                below.cache.remove(claim.key())?;
+                below.remove(claim.key())?;
                 if self.value.is_some() {
-                    below.events.publish(
+                    below.events().publish(
                         EventKind::Removed,
                         claim.key(),
                         self.value.as_ref(),

@@ -3,9 +3,11 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use cache_core::seam::{Key, Value};
+use cache_core::seam::{self, Key, Value};
 use cache_core::{Cache, CacheBuilder};
-use cache_tiers::{Tier, TierContext, TierError, TierExt, TierRole, TierStats, TieredCache};
+use cache_tiers::{
+    Tier, TierContext, TierError, TierErrorKind, TierExt, TierRole, TierStats, TieredCache,
+};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -78,14 +80,21 @@ pub(crate) fn erase_unopened(name: &str, settings: &CacheSettings) -> Result<(),
 }
 
 pub(in crate::cache) fn open<K, V>(
-    memory: CacheBuilder<K, V>,
+    mut memory: CacheBuilder<K, V>,
     tier: Box<dyn Tier>,
 ) -> Result<Box<dyn Tiered<K, V>>, CacheError>
 where
     K: Key + Serialize + DeserializeOwned,
     V: Value + Serialize + DeserializeOwned,
 {
-    Ok(Box::new(memory.tier(tier).build().map_err(failed)?))
+    let name = seam::settings(&mut memory).name.clone().unwrap_or_default();
+    match memory.tier(tier).build() {
+        Ok(cache) => Ok(Box::new(cache)),
+        Err(error) if error.kind() == TierErrorKind::Setting => {
+            Err(CacheError::setting(&name, "tier", error.to_string()))
+        }
+        Err(error) => Err(failed(error)),
+    }
 }
 
 impl<K, V> Tiered<K, V> for TieredCache<K, V>

@@ -1,6 +1,6 @@
 use cache_manager::{ConfigReader, ManagerConfig};
 
-use crate::{EHCACHE_2, TOML, read};
+use super::{EHCACHE_2, TOML, read};
 
 #[test]
 fn printed_configuration_holds_no_password() {

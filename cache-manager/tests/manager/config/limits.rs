@@ -1,6 +1,6 @@
 use cache_manager::{ConfigReader, ManagerConfig};
 
-use crate::{read, refused};
+use super::{read, refused};
 
 #[test]
 fn a_file_may_hold_one_mebibyte_and_no_more() {

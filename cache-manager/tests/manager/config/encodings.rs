@@ -1,7 +1,7 @@
 use cache_manager::{ConfigReader, ManagerConfig};
 use encoding_rs::{GBK, WINDOWS_1252};
 
-use crate::{EHCACHE_2, EHCACHE_3, TOML, read};
+use super::{EHCACHE_2, EHCACHE_3, TOML, read};
 
 #[track_caller]
 fn decode(bytes: &[u8]) -> ManagerConfig {

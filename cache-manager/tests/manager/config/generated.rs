@@ -8,7 +8,7 @@ use cache_manager::{
 };
 use fastrand::Rng;
 
-use crate::{EHCACHE_2, EHCACHE_3, TOML, read};
+use super::{EHCACHE_2, EHCACHE_3, TOML, read};
 
 fn maybe<T>(rng: &mut Rng, make: fn(&mut Rng) -> T) -> Option<T> {
     rng.bool().then(|| make(rng))
@@ -103,7 +103,7 @@ fn every_format_gives_the_same_settings() {
                 .unwrap();
         assert_eq!(
             (expected.maximum_size, expected.expire_after_write),
-            (Some(size), crate::seconds(ttl))
+            (Some(size), super::seconds(ttl))
         );
         for text in [
             format!("caches.a = {{ maximum_size = {size}, expire_after_write = 'PT{ttl}S' }}"),

@@ -6,7 +6,7 @@ use cache_manager::{
     RedisInvalidation, RedisMode,
 };
 
-use crate::{TOML, read, refused, seconds};
+use super::{TOML, read, refused, seconds};
 
 fn one(line: &str) -> CacheSettings {
     read(&format!("[caches.a]\n{line}"))

@@ -2,7 +2,7 @@ use cache_manager::{CacheSettings, ManagerConfig};
 use serde::Deserialize;
 use serde_json::json;
 
-use crate::{read, seconds};
+use super::{read, seconds};
 
 #[derive(Debug, Deserialize)]
 struct Application {

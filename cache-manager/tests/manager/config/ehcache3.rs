@@ -2,7 +2,7 @@ use std::path::Path;
 
 use cache_manager::DiskMode;
 
-use crate::{EHCACHE_3, read, refused, seconds, warned};
+use super::{EHCACHE_3, read, refused, seconds, warned};
 
 fn file(body: &str) -> String {
     format!("<config xmlns='http://www.ehcache.org/v3'>\n{body}</config>")

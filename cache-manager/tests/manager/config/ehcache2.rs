@@ -2,7 +2,7 @@ use std::path::Path;
 
 use cache_manager::{CacheSettings, ConfigReader, DiskMode, EvictionPolicy};
 
-use crate::{EHCACHE_2, read, refused, seconds, warned};
+use super::{EHCACHE_2, read, refused, seconds, warned};
 
 fn file(cache: &str) -> String {
     format!("<ehcache><diskStore path='/d'/>\n{cache}</ehcache>")

@@ -1,0 +1,137 @@
+//! The Redis tier, chosen in a file and in the builder. Each test starts a server on loopback.
+
+use std::net::TcpListener;
+use std::process::{Child, Command};
+use std::sync::Mutex;
+
+use cache_manager::tiers::RedisTier;
+use cache_manager::{CacheError, CacheManager, ConfigReader, EventKind};
+use tempfile::{TempDir, tempdir};
+
+use crate::database::Database;
+use crate::fixtures::{Builder, Numbers, builder, eventually, listen};
+
+struct Server {
+    url: String,
+    process: Child,
+    _folder: TempDir,
+}
+
+impl Server {
+    fn start() -> Self {
+        // No other test may take the port between its choice and the server's start.
+        static STARTING: Mutex<()> = Mutex::new(());
+        let _alone = STARTING.lock();
+        let free = TcpListener::bind("127.0.0.1:0").and_then(|it| it.local_addr());
+        let (port, folder) = (free.unwrap().port().to_string(), tempdir().unwrap());
+        let log = folder.path().join("log");
+        let process = Command::new("redis-server")
+            .args([
+                "--bind",
+                "127.0.0.1",
+                "--port",
+                &port,
+                "--save",
+                "",
+                "--logfile",
+                "log",
+            ])
+            .current_dir(folder.path())
+            .spawn()
+            .expect("the `redis` feature's tests need redis-server on the PATH");
+        let url = format!("redis://127.0.0.1:{port}");
+        let server = Self {
+            url,
+            process,
+            _folder: folder,
+        };
+        eventually(|| {
+            std::fs::read_to_string(&log).is_ok_and(|log| log.contains("Ready to accept"))
+        });
+        server
+    }
+
+    fn manager(&self, settings: &str) -> CacheManager {
+        let file = format!("[caches.numbers.redis]\nurl = '${{url}}'\ntimeout = '30s'\n{settings}");
+        let config = ConfigReader::new()
+            .property("url", &self.url)
+            .read_str(&file);
+        CacheManager::from_config(config.unwrap())
+    }
+
+    fn builder(&self, settings: &str) -> Builder {
+        self.manager(settings).builder("numbers").serializable()
+    }
+
+    fn node(&self, settings: &str) -> Numbers {
+        self.builder(settings).create().unwrap()
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = self.process.kill();
+        let _ = self.process.wait();
+    }
+}
+
+#[test]
+fn nodes_from_one_file_share_their_entries_in_each_mode() {
+    let server = Server::start();
+    for (settings, copies) in [
+        ("", 1),
+        ("invalidation = 'poll'\npoll_interval = '20ms'", 1),
+        ("mode = 'alone'", 0),
+    ] {
+        let (one, other) = (server.node(settings), server.node(settings));
+        one.put(1, 10).unwrap();
+        eventually(|| other.get(&1).unwrap() == Some(10) && other.entry_count().unwrap() == copies);
+        assert!(one.compare_and_replace(1, &10, 11).unwrap());
+        eventually(|| other.get(&1).unwrap() == Some(11));
+        one.remove(&1).unwrap();
+        eventually(|| other.get(&1).unwrap().is_none());
+    }
+}
+
+#[test]
+fn a_tier_in_the_builder_meets_one_from_a_file_under_the_same_prefix() {
+    let server = Server::start();
+    let tier = RedisTier::new(&server.url, "numbers").prefix("shop");
+    let tier = tier.timeout(crate::fixtures::MINUTE);
+    builder().tier(tier).create().unwrap().put(1, 10).unwrap();
+    assert_eq!(server.node("prefix = 'shop'").get(&1).unwrap(), Some(10));
+    assert_eq!(server.node("prefix = 'blog'").get(&1).unwrap(), None);
+}
+
+#[test]
+fn closing_leaves_redis_its_entries_and_destroying_erases_them() {
+    let server = Server::start();
+    let writer = server.node("");
+    writer.put(1, 10).unwrap();
+    writer.close().unwrap();
+    assert_eq!(server.node("").get(&1).unwrap(), Some(10));
+    server.manager("").destroy_cache("numbers").unwrap();
+    assert_eq!(server.node("").get(&1).unwrap(), None);
+}
+
+#[test]
+fn a_write_goes_to_the_database_and_redis_and_a_refused_one_to_neither() {
+    let server = Server::start();
+    let (cache, database) = Database::behind(server.builder(""));
+    let events = listen(&cache);
+    cache.put(1, 10).unwrap();
+    cache.put(1, -1).unwrap_err();
+    assert_eq!(database.rows(), [(1, 10)]);
+    assert_eq!(server.node("").get(&1).unwrap(), Some(10));
+    assert_eq!(events.take(), [(EventKind::Created, 1, None, Some(10))]);
+}
+
+#[test]
+fn while_redis_is_down_a_write_is_reported_and_reads_see_the_database() {
+    let server = Server::start();
+    let (cache, _database) = Database::behind(server.builder(""));
+    cache.put(1, 10).unwrap();
+    drop(server);
+    assert!(matches!(cache.put(1, 11), Err(CacheError::Tier(_))));
+    assert_eq!(cache.get(&1).unwrap(), Some(11));
+}
