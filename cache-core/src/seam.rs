@@ -6,6 +6,7 @@
 //! | read, or lead or join a key's load | [`Engine::acquire`], then [`Flight`] or [`Waiter`] |
 //! | read by a key that `Borrow` cannot express, such as `(&str, u32)` | [`Engine::hit`] with an [`Equivalent`] |
 //! | reload a value | [`Engine::begin_reload`] |
+//! | learn that a read of the plain `Cache` found a value due | [`Engine::set_reloader`] |
 //! | keep a key to yourself while you do I/O | [`Engine::claim`], then [`Claim`] |
 //! | see every change, in order | [`Observer`], in [`Settings::observers`] |
 //! | store keys that nobody asked for | [`Engine::watch`] |

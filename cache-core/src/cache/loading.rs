@@ -136,7 +136,7 @@ where
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
         match self.engine.hit(key) {
-            Some(hit) => Ok(hit.value),
+            Some(hit) => Ok(self.engine.serve(key, hit)),
             None => self.load::<Q, E, Own>(key, load),
         }
     }
@@ -159,7 +159,7 @@ where
         E: Send + Sync + 'static,
     {
         match self.engine.hit(key) {
-            Some(hit) => Ok(hit.value),
+            Some(hit) => Ok(self.engine.serve(key, hit)),
             None => self.load::<Q, E, Shared>(key, load),
         }
     }
@@ -174,7 +174,7 @@ where
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
         if let Some(hit) = self.engine.hit(key) {
-            return hit.value;
+            return self.engine.serve(key, hit);
         }
         let load = async { Ok::<_, Infallible>(load.await) };
         let Ok(value) = Box::pin(self.load_async::<Q, _, _, Own>(key, load)).await;
@@ -195,7 +195,7 @@ where
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
         if let Some(hit) = self.engine.hit(key) {
-            return Ok(hit.value);
+            return Ok(self.engine.serve(key, hit));
         }
         Box::pin(self.load_async::<Q, E, _, Own>(key, load)).await
     }
@@ -215,7 +215,7 @@ where
         E: Send + Sync + 'static,
     {
         if let Some(hit) = self.engine.hit(key) {
-            return Ok(hit.value);
+            return Ok(self.engine.serve(key, hit));
         }
         Box::pin(self.load_async::<Q, E, _, Shared>(key, load)).await
     }

@@ -44,7 +44,9 @@ where
     K: Hash + Eq + Clone + Send + Sync + 'static,
     V: Clone + Send + Sync + 'static,
 {
-    /// The value of `key`, if it has one. It never loads, and never waits for a load.
+    /// The value of `key`, if it has one. It loads no missing value, and waits for nobody's load.
+    ///
+    /// In a loading cache with `refresh_after_write` it starts a reload that is due, as `get` does.
     #[inline]
     pub fn get_if_present<Q>(&self, key: &Q) -> Option<V>
     where

@@ -17,6 +17,7 @@ mod maintenance;
 mod observer;
 mod read;
 mod registration;
+mod reloader;
 mod report;
 mod scan;
 mod segment;
@@ -31,7 +32,7 @@ use std::collections::TryReserveError;
 use std::fmt;
 use std::hash::Hash;
 use std::panic::{RefUnwindSafe, UnwindSafe};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use cache_stats::{CacheStats, StatsCounter};
 use crossbeam_utils::CachePadded;
@@ -43,6 +44,7 @@ use self::farewell::Farewells;
 pub use self::load::{Acquired, Flight, Reload, ReloadReason, Tally};
 pub use self::observer::{Change, ChangeKind, Observer, Origin};
 pub use self::read::Hit;
+use self::reloader::Reloader;
 pub(crate) use self::scan::Cursor;
 pub use self::scan::EntryInfo;
 use self::settings::{Listener, Weigher};
@@ -93,6 +95,7 @@ pub struct Engine<K, V> {
     gauge: Option<Box<dyn MemoryGauge>>,
     /// Writes have weak references to check, or a gauge to consult.
     has_upkeep: bool,
+    reloader: OnceLock<Reloader<K, V>>,
     name: Option<String>,
     farewells: Farewells,
     watches: CachePadded<Watches>,
@@ -144,6 +147,7 @@ impl<K: Key, V: Value> Engine<K, V> {
             value_is_alive: settings.value_is_alive,
             has_upkeep: weak || settings.gauge.is_some(),
             gauge: settings.gauge,
+            reloader: OnceLock::new(),
             name: settings.name,
             farewells: Farewells::default(),
             watches: CachePadded::default(),

@@ -57,7 +57,7 @@ impl<K: Key, V: Value> Engine<K, V> {
             (Some(stats), None) => stats.record_miss(),
             (None, _) => {}
         }
-        hit.map(|hit| hit.value)
+        hit.map(|hit| self.serve(key, hit))
     }
 
     /// Looks a key up, and counts a hit but not a miss: [`acquire`](Self::acquire) is to follow.

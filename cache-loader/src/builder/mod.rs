@@ -48,9 +48,12 @@ impl<K, V, E, C> LoadingCacheBuilder<K, V, E, C> {
         }
     }
 
-    /// Reloads a value when `get` or `get_all` finds it this old. Unlike expiry, that holds nobody
-    /// else up: others get the old value meanwhile. Set a longer `expire_after_write` too, so that
-    /// a value that nobody reads cannot grow old without limit.
+    /// Reloads a value when a read finds it this old. Unlike expiry, that holds nobody else up:
+    /// others get the old value meanwhile. Set a longer `expire_after_write` too, so that a value
+    /// that nobody reads cannot grow old without limit.
+    ///
+    /// Every look-up is such a read, `get_if_present` and `get_or_load` included. `contains_key`,
+    /// `entry_info` and iteration are not.
     ///
     /// With no [`executor`](Self::executor), the reader that finds the value due reloads it, and
     /// gets the new one. With one, or in an async cache, it gets the old one at once.
@@ -108,7 +111,7 @@ impl<K, V, E, C> LoadingCacheBuilder<K, V, E, C> {
         self
     }
 
-    /// Lets a reader of a due value wait this long for its reload, before it takes the old value.
+    /// Lets `get` and `get_all` wait this long for a due value's reload, before they take the old one.
     /// Use it where fresh is better, but late is worse. A blocking cache needs an
     /// [`executor`](Self::executor) too, or the reader that runs the reload waits for all of it.
     ///
@@ -292,6 +295,7 @@ impl<K, V, E, C> LoadingCacheBuilder<K, V, E, C>
 where
     K: Hash + Eq + Clone + Send + Sync + 'static,
     V: Clone + Send + Sync + 'static,
+    E: Send + Sync + 'static,
     C: Handle<Core = Core<K, V, E>>,
 {
     /// Builds the cache.
@@ -313,14 +317,18 @@ where
     /// As for [`CacheBuilder::try_build`], or if the refresh options contradict each other.
     pub fn try_build(mut self) -> Result<C, BuildError> {
         seam::settings(&mut self.cache).refresh = self.timing.check()?;
-        Ok(C::wrap(Arc::new(Core {
+        let core = Arc::new(Core {
             cache: self.cache.try_build()?,
             source: self.source,
             options: Options {
                 refresh_wait: self.timing.wait,
                 ..self.options
             },
-        })))
+        });
+        if self.timing.interval.is_some() {
+            core.reload_on_plain_reads();
+        }
+        Ok(C::wrap(core))
     }
 }
 

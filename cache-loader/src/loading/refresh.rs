@@ -21,6 +21,22 @@ pub(super) enum Reloading<V> {
 }
 
 impl<K: Key, V: Value, E: Send + Sync + 'static> Core<K, V, E> {
+    /// Has the reads of the plain `Cache` start reloads too. They cannot await, so they start none
+    /// in an async cache that has no runtime to spawn on, and they ignore `refresh_wait`.
+    pub(crate) fn reload_on_plain_reads(self: &Arc<Self>) {
+        let core = Arc::downgrade(self);
+        self.engine().set_reloader(move |key| {
+            let core = core.upgrade()?;
+            if core.source.is_async && core.runtime().is_none() {
+                return None;
+            }
+            match at_once(core.reload_due(key)) {
+                Reloading::Ended(value) => value,
+                Reloading::Running(_) => None,
+            }
+        });
+    }
+
     /// Starts the reload of a value that a read found due, unless somebody else has.
     pub(super) async fn reload_due(self: &Arc<Self>, key: &K) -> Reloading<V> {
         let owner = Owner::task();

@@ -13,7 +13,7 @@ use super::Core;
 
 pub(super) type Panic = Box<dyn Any + Send>;
 
-/// Runs the rules for a blocking cache.
+/// Runs rules that do not yield: all of a blocking cache, and the spawning of an async reload.
 #[inline]
 pub(crate) fn at_once<F: Future>(future: F) -> F::Output {
     match pin!(future).poll(&mut Context::from_waker(Waker::noop())) {

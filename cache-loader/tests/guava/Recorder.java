@@ -108,8 +108,8 @@ public final class Recorder {
         case 14 -> "iter";
         case 15, 16 -> (subject.mood.equals("slow") ? "get " : "refresh ") + key;
         case 17, 18, 19, 20 -> "get_all " + keys(random);
-        case 21, 22 -> (refreshes ? "get " : "get_if_present ") + key;
-        case 23 -> (refreshes ? "get_all " : "get_all_present ") + keys(random);
+        case 21, 22 -> "get_if_present " + key;
+        case 23 -> "get_all_present " + keys(random);
         case 24 -> (refreshes ? "get " : "get_or_load ") + key;
         default -> "get " + key;
       });

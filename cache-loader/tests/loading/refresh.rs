@@ -1,13 +1,16 @@
 //! Reloading values that are still being served.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use cache_loader::prelude::*;
 use cache_loader::{EvictionPolicy, LoadErrorKind, ManualTicker, RemovalCause, Ticker};
 
 use crate::fixtures::Asked::{Load, Reload};
-use crate::fixtures::{AGES, Flavour, INSTANT, Inbox, MINUTE, Rig, SECOND, rig, wait_until};
+use crate::fixtures::{
+    AGES, Flavour, INSTANT, Inbox, MINUTE, Rig, SECOND, block_on, rig, wait_until,
+};
 use crate::loads::WRITES;
 
 const NANOSECOND: Duration = Duration::from_nanos(1);
@@ -81,24 +84,110 @@ fn a_value_is_due_exactly_an_interval_after_each_write() {
     }
 }
 
+/// What the reader that starts a reload gets.
+fn seen_by_the_first_reader(flavour: Flavour) -> &'static str {
+    match flavour {
+        Flavour::Blocking => "new",
+        _ => "old",
+    }
+}
+
 #[test]
-fn only_get_and_get_all_start_a_reload() {
+fn get_all_starts_a_reload() {
     for flavour in Flavour::all() {
         let rig = aged(rig!(flavour, .refresh_after_write(MINUTE)));
-        assert_eq!(rig.get_if_present(&1), Some("old"));
-        assert_eq!(rig.get_or_load(&1, || "other"), "old");
-        rig.clean_up();
-        rig.settle();
-
         let reader = rig.get_all([1]);
         rig.source.expect(Reload(1, "old")).give("new");
-        let seen = if flavour == Flavour::Blocking {
-            "new"
-        } else {
-            "old"
-        };
+        let seen = seen_by_the_first_reader(flavour);
         assert_eq!(reader.result(), Ok([(1, seen)].into()));
     }
+}
+
+type Read = fn(&Cache<u32, &'static str>) -> &'static str;
+
+/// Each look-up of key 1 that a loading cache has from the plain one.
+const PLAIN_READS: [Read; 8] = [
+    |cache| cache.get_if_present(&1).unwrap(),
+    |cache| cache.get_all_present(&[1, 2])[&1],
+    |cache| cache.get_or_load(&1, || "unused"),
+    |cache| cache.try_get_or_load(&1, || Err(())).unwrap(),
+    |cache| cache.try_get_or_load_shared(&1, || Err(())).unwrap(),
+    |cache| block_on(cache.get_or_load_async(&1, async { "unused" })),
+    |cache| block_on(cache.try_get_or_load_async(&1, async { Err(()) })).unwrap(),
+    |cache| block_on(cache.try_get_or_load_shared_async(&1, async { Err(()) })).unwrap(),
+];
+
+#[test]
+fn every_read_of_the_plain_cache_starts_one_reload_and_waits_for_no_other() {
+    for flavour in Flavour::all() {
+        for read in PLAIN_READS {
+            let rig = aged(rig!(flavour, .refresh_after_write(MINUTE).refresh_wait(AGES)));
+            let first = rig.on_plain_cache(read);
+            let reload = rig.source.expect(Reload(1, "old"));
+            assert_eq!(rig.on_plain_cache(read).result(), "old");
+            reload.give("new");
+            assert_eq!(first.result(), seen_by_the_first_reader(flavour));
+            rig.settle();
+            assert_eq!(rig.on_plain_cache(read).result(), "new");
+            assert_eq!((rig.stats().hit_count(), rig.stats().load_count()), (3, 1));
+        }
+    }
+}
+
+#[test]
+fn get_if_present_backs_off_after_a_failed_reload() {
+    for flavour in Flavour::all() {
+        let rig = aged(rig!(flavour, .refresh_after_write(MINUTE)));
+        let read = || rig.on_plain_cache(|cache| cache.get_if_present(&1));
+        let first = read();
+        rig.source.expect(Reload(1, "old")).fail("down");
+        assert_eq!(first.result(), Some("old"));
+        rig.settle();
+        assert_eq!(read().result(), Some("old"));
+        rig.settle();
+        assert_eq!(rig.errors().len(), 1);
+    }
+}
+
+#[test]
+fn a_look_that_is_no_access_starts_no_reload() {
+    for flavour in Flavour::all() {
+        let rig = aged(rig!(flavour, .refresh_after_write(MINUTE)));
+        let looks = rig.on_plain_cache(|cache| {
+            cache.clean_up();
+            cache.contains_key(&1) && cache.entry_info(&1).is_some() && cache.iter().count() == 1
+        });
+        assert!(looks.result());
+        rig.settle();
+    }
+}
+
+#[cfg(feature = "tokio")]
+#[test]
+fn outside_a_runtime_a_plain_read_leaves_an_async_reload_to_the_next_reader() {
+    for flavour in Flavour::asynchronous() {
+        let rig = aged(rig!(flavour, .refresh_after_write(MINUTE)));
+        assert_eq!(PLAIN_READS.map(|read| read(&rig)), ["old"; 8]);
+        rig.settle();
+        fail_a_reload(&rig);
+    }
+}
+
+#[test]
+fn a_plain_handle_does_not_keep_the_loader_and_outlives_it() {
+    let (ticker, in_loader) = (ManualTicker::new(), Arc::new(1));
+    let held = Arc::clone(&in_loader);
+    let loading = CacheBuilder::new()
+        .ticker(ticker.clone())
+        .infallible_loader(move |_: &u32| *held)
+        .refresh_after_write(MINUTE)
+        .build();
+    let plain = Cache::clone(&loading);
+    plain.put(1, 0);
+    ticker.advance(MINUTE);
+    drop(loading);
+    assert_eq!(Arc::strong_count(&in_loader), 1);
+    assert_eq!(plain.get_if_present(&1), Some(0));
 }
 
 #[test]

@@ -1,0 +1,43 @@
+//! How the reads of a plain `Cache` reach the loader of the loading cache that it is part of.
+
+use std::borrow::Borrow;
+use std::hash::Hash;
+
+use super::{Engine, Hit, Key, Value};
+use crate::expiry::Freshness;
+
+/// Starts the reload of a key that is due, and gives the new value if it has one at once.
+pub(super) type Reloader<K, V> = Box<dyn Fn(&K) -> Option<V> + Send + Sync>;
+
+impl<K: Key, V: Value> Engine<K, V> {
+    /// Has `Cache`'s reads call `reloader`, with no lock or pin, for a value that they find due. It
+    /// gives the new value if it has one at once. Only the first call has an effect.
+    pub fn set_reloader(&self, reloader: impl Fn(&K) -> Option<V> + Send + Sync + 'static) {
+        self.reloader.get_or_init(|| Box::new(reloader));
+    }
+
+    /// The value to return for a hit on `key`, after starting its reload if that is due.
+    #[inline(always)]
+    pub(crate) fn serve<Q>(&self, key: &Q, hit: Hit<V>) -> V
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        match hit.freshness {
+            Freshness::Due => self.reload_for_reader(key).unwrap_or(hit.value),
+            Freshness::Fresh | Freshness::Reloading => hit.value,
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn reload_for_reader<Q>(&self, key: &Q) -> Option<V>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        let reloader = self.reloader.get()?;
+        let (hash, now) = (self.hashing.hash(key), self.now());
+        reloader(&self.peek_at(hash, key, now, |entry| entry.key().clone())?)
+    }
+}
