@@ -2,7 +2,8 @@
 //! caches. Depend on that crate.
 //!
 //! ```
-//! use cache_core::{Cache, CacheBuilder};
+//! # extern crate cache_core as cache_loader;
+//! use cache_loader::{Cache, CacheBuilder};
 //!
 //! let lengths: Cache<String, usize> = CacheBuilder::new().maximum_size(1_000).build();
 //! assert_eq!(lengths.get_or_load("hello", || "hello".len()), 5);

@@ -16,6 +16,7 @@ pub struct RemovalNotification<K, V> {
 
 impl<K, V> RemovalNotification<K, V> {
     /// A notification, for testing a listener or passing one on.
+    #[must_use]
     pub fn new(key: K, value: V, cause: RemovalCause) -> Self {
         Self { key, value, cause }
     }

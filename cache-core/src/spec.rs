@@ -23,8 +23,7 @@ impl<K, V> CacheBuilder<K, V> {
     /// `weak_keys`, `weak_values` or `soft_values` call. Building fails without it.
     ///
     /// ```
-    /// use cache_core::{Cache, CacheBuilder};
-    ///
+    /// # use cache_core::{Cache, CacheBuilder};
     /// let cache: Cache<u64, String> =
     ///     CacheBuilder::from_spec("maximumSize=1000,expireAfterWrite=10m")?.try_build()?;
     /// assert_eq!(cache.maximum_size(), Some(1000));

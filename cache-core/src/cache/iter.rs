@@ -1,5 +1,6 @@
 //! Iteration.
 
+use std::fmt;
 use std::hash::Hash;
 use std::iter::FusedIterator;
 
@@ -7,7 +8,6 @@ use super::Cache;
 use crate::engine::Cursor;
 
 /// The entries of a cache, from [`Cache::iter`].
-#[derive(Clone, Debug)]
 #[must_use = "iterators are lazy"]
 pub struct Iter<'a, K, V> {
     cache: &'a Cache<K, V>,
@@ -43,6 +43,21 @@ where
 }
 
 impl<K, V> FusedIterator for Iter<'_, K, V> where Self: Iterator {}
+
+impl<K, V> Clone for Iter<'_, K, V> {
+    fn clone(&self) -> Self {
+        Self {
+            cache: self.cache,
+            cursor: self.cursor.clone(),
+        }
+    }
+}
+
+impl<K, V> fmt::Debug for Iter<'_, K, V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Iter").field(self.cache).finish()
+    }
+}
 
 impl<'a, K, V> IntoIterator for &'a Cache<K, V>
 where

@@ -20,9 +20,10 @@ const LARGEST_SHARE: f64 = 0.5;
 /// own, or a clone.
 ///
 /// ```
+/// # use std::time::Duration;
 /// # use cache_core::{Cache, CacheBuilder, SystemMemoryGauge};
 /// # #[cfg(target_os = "linux")] {
-/// let gauge = SystemMemoryGauge::new()?.threshold(0.8);
+/// let gauge = SystemMemoryGauge::new()?.threshold(0.8).interval(Duration::from_secs(1));
 /// let tiles: Cache<u64, Vec<u8>> = CacheBuilder::new().soft_values(gauge).build();
 /// # }
 /// # std::io::Result::Ok(())

@@ -135,6 +135,7 @@ impl<T: Send + 'static> BackgroundListener<T> {
     }
 
     /// The closure to give to `removal_listener`. Several caches can share one queue.
+    #[must_use = "nothing is delivered until this is given to `removal_listener`"]
     pub fn sender(&self) -> impl Fn(T) + Send + Sync + use<T> {
         let this = self.clone();
         move |notification| this.send(notification)

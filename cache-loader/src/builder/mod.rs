@@ -311,7 +311,15 @@ where
         }
     }
 
-    /// Builds the cache.
+    /// Builds the cache, from settings that may be bad.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use cache_loader::prelude::*;
+    /// let builder = CacheBuilder::new().infallible_loader(|n: &u64| n + 1);
+    /// let error = builder.refresh_after_write(Duration::ZERO).try_build().unwrap_err();
+    /// assert_eq!(error.setting(), "refresh_after_write");
+    /// ```
     ///
     /// # Errors
     /// As for [`CacheBuilder::try_build`], or if the refresh options contradict each other.

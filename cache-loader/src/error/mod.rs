@@ -16,8 +16,9 @@ use self::missing::MissingKey;
 /// waited for that load share.
 ///
 /// It is an [`Error`](error::Error) for any `E` that can be printed, `anyhow::Error` and `String`
-/// included, and has the message of `E`. Such an `E` need not have a `source`, so neither has this;
-/// [`with_sources`](Self::with_sources) keeps the chain of one that does.
+/// included, and has the message of `E`. It has the `source` of an `E` that is an `io::Error`, or
+/// a `dyn Error + Send + Sync` in a `Box` or an `Arc`. For any other, which need not be an `Error`,
+/// [`with_sources`](Self::with_sources) keeps the chain.
 ///
 /// ```
 /// # use cache_loader::prelude::*;
@@ -223,7 +224,22 @@ impl<E: fmt::Display> fmt::Display for LoadError<E> {
     }
 }
 
-impl<E: fmt::Debug + fmt::Display> error::Error for LoadError<E> {}
+// A bound of `E: Error` would shut out `anyhow::Error`, `String` and boxed errors, so only the types
+// that are known here can be asked for their source.
+impl<E: fmt::Debug + fmt::Display + 'static> error::Error for LoadError<E> {
+    fn source(&self) -> Option<&(dyn error::Error + 'static)> {
+        type Erased = dyn error::Error + Send + Sync;
+
+        let inner: &dyn Any = self.inner()?;
+        if let Some(error) = inner.downcast_ref::<io::Error>() {
+            error.source()
+        } else if let Some(error) = inner.downcast_ref::<Box<Erased>>() {
+            error.source()
+        } else {
+            inner.downcast_ref::<Arc<Erased>>()?.source()
+        }
+    }
+}
 
 #[derive(Debug)]
 struct WithSources<E>(LoadError<E>);

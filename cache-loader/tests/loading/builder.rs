@@ -171,6 +171,10 @@ fn every_handle_can_be_shared_and_printed_whatever_it_holds() {
     shared::<BackgroundListener<Opaque>>();
     shared::<LoadError<std::io::Error>>();
     shared::<ThreadPool>();
+    shared::<cache_loader::Iter<'_, Opaque, Opaque>>();
+    shared::<cache_loader::WeakCache<Opaque, Opaque>>();
+    shared::<cache_loader::WeakValueCache<Opaque, Opaque>>();
+    shared::<WeakKey<Opaque>>();
     let printed = format!("{:?}", builder().name("users").build());
     assert!(
         printed.starts_with("LoadingCache(") && printed.contains("users"),

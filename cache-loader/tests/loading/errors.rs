@@ -1,6 +1,7 @@
 //! How `LoadError` fits into programs' own error handling.
 
 use std::error::Error;
+use std::sync::Arc;
 use std::{fmt, io};
 
 use cache_loader::prelude::*;
@@ -50,6 +51,23 @@ fn with_sources_keeps_the_chain_and_repeats_no_link() {
         failure(|| QueryFailed(io::Error::other("no route"))).map_err(LoadError::with_sources);
     let report = anyhow::Error::from(error.unwrap_err());
     assert_eq!(format!("{report:#}"), "the query failed: no route");
+}
+
+#[test]
+fn an_io_or_erased_error_keeps_its_chain_unasked() {
+    fn chain<E: fmt::Debug + fmt::Display + Send + Sync + 'static>(error: fn() -> E) -> String {
+        format!("{:#}", anyhow::Error::from(failure(error).unwrap_err()))
+    }
+    fn cause() -> QueryFailed {
+        QueryFailed(io::Error::other("no route"))
+    }
+
+    let chains = [
+        chain(|| io::Error::other(cause())),
+        chain::<Box<dyn Error + Send + Sync>>(|| Box::new(cause())),
+        chain::<Arc<dyn Error + Send + Sync>>(|| Arc::new(cause())),
+    ];
+    assert_eq!(chains, ["the query failed: no route"; 3]);
 }
 
 #[test]
