@@ -33,7 +33,7 @@ impl<T> Default for Column<T> {
 
 impl<T: Clone + Default> Column<T> {
     /// Stores `value`, growing the column to reach `id`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn set(&mut self, id: Id, value: T) {
         if id.index() >= self.0.len() {
             self.grow(id.index() + 1);

@@ -21,6 +21,7 @@ pub enum RemovalCause {
 impl RemovalCause {
     /// Whether the cache, and not the program, decided on the removal.
     #[must_use]
+    #[inline]
     pub fn was_evicted(self) -> bool {
         matches!(self, Self::Expired | Self::Size | Self::Collected)
     }

@@ -12,7 +12,7 @@ use super::budget::Delta;
 use super::segment::Visit;
 use super::state::State;
 use super::{Aftermath, Engine, Key, Origin, Value};
-use crate::eviction::{Entries, MAX_HITS};
+use crate::eviction::Entries;
 use crate::expiry::Nanos;
 use crate::flight::Ticket;
 use crate::hashing::KeyHash;
@@ -24,6 +24,15 @@ const ONE_MORE: Delta = Delta {
     count: 1,
     weight: 0,
 };
+
+/// Where a value went.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Written {
+    OverOldValue,
+    OverVictim,
+    /// Or beyond the bound, which trimming then restores.
+    InFreeRoom,
+}
 
 /// A segment's entries as the policy sees them, when each weighs 1.
 struct Unweighed<'a, K, V>(&'a Writer<'a, K, V>);
@@ -66,22 +75,26 @@ impl<K: Key, V: Value> Engine<K, V> {
     /// Stores a value in a bare cache, or hands it back.
     #[inline(always)]
     pub(super) fn put_bare(&self, hash: KeyHash, key: K, value: V) -> Result<(), (K, V)> {
-        let mut locked = self.table.lock(self.table.segment_of(hash));
-        let (mut store, state) = locked.open(|| State::new(self.policy));
-        if !state.flights.is_empty() || !self.is_undisturbed() {
-            return Err((key, value));
-        }
-        let Some(old) = store.find(hash.low(), &key) else {
-            store.prepare_insert();
-            self.insert_bare(locked, hash, key, value);
-            return Ok(());
+        let written = {
+            let mut locked = self.table.lock(self.table.segment_of(hash));
+            let (mut store, state) = locked.open(|| State::new(self.policy));
+            if !state.flights.is_empty() || !self.is_undisturbed() {
+                return Err((key, value));
+            }
+            let (id, written) = if let Some(old) = store.occupied(hash.low(), &key) {
+                let id = old.replace(Draft::untimed(hash, key, value));
+                state.policy.update(id, 1, &Unweighed(&store));
+                (id, Written::OverOldValue)
+            } else {
+                store.prepare_insert();
+                self.insert_bare(&mut store, state, Draft::untimed(hash, key, value))
+            };
+            if written == Written::InFreeRoom || store.should_collect() {
+                self.publish_bare(locked, hash, id, written);
+            }
+            written
         };
-        let (id, hits) = (old.id(), (old.hits() + 1).min(MAX_HITS));
-        store.replace(id, Draft::untimed(hash, key, value), hits);
-        state.policy.update(id, 1, &Unweighed(&store));
-        if store.should_collect() {
-            self.publish_bare(locked, hash, id, Delta::default());
-        }
+        self.count_victim(written);
         Ok(())
     }
 
@@ -89,37 +102,49 @@ impl<K: Key, V: Value> Engine<K, V> {
     /// the usual one, it changes nothing.
     #[inline(always)]
     pub(super) fn complete_bare(&self, hash: KeyHash, ticket: &mut Option<Ticket>, value: V) {
-        let mut locked = self.table.lock(self.table.segment_of(hash));
-        let (mut store, state) = locked.open(|| State::new(self.policy));
-        store.prepare_insert();
-        if self.is_undisturbed()
-            && let Some(key) = ticket.and_then(|ticket| state.flights.remove_lone_load(ticket))
-        {
+        let written = {
+            let mut locked = self.table.lock(self.table.segment_of(hash));
+            let (mut store, state) = locked.open(|| State::new(self.policy));
+            store.prepare_insert();
+            let usual = ticket.filter(|_| self.is_undisturbed());
+            let Some(key) = usual.and_then(|ticket| state.flights.remove_lone_load(ticket)) else {
+                return;
+            };
             *ticket = None;
             // The key is still absent, for any write would have revoked the load.
-            self.insert_bare(locked, hash, key, value);
-        }
+            let draft = Draft::untimed(hash, key, value);
+            let (id, written) = self.insert_bare(&mut store, state, draft);
+            if written == Written::InFreeRoom || store.should_collect() {
+                self.publish_bare(locked, hash, id, written);
+            }
+            written
+        };
+        self.count_victim(written);
     }
 
-    /// Adds an absent key, for which the store has been prepared, and unlocks.
+    /// Adds an absent key, for which the store has been prepared.
     #[inline(always)]
-    fn insert_bare(&self, mut locked: Locked<'_, K, V, State<K>>, hash: KeyHash, key: K, value: V) {
-        let (mut store, state) = locked.open(|| State::new(self.policy));
-        let id = store.insert(Draft::untimed(hash, key, value));
-        state.policy.insert(id, &Unweighed(&store));
+    fn insert_bare(
+        &self,
+        store: &mut Writer<'_, K, V>,
+        state: &mut State<K>,
+        draft: Draft<K, V>,
+    ) -> (Id, Written) {
+        let id = store.insert(draft);
+        state.policy.insert(id, &Unweighed(store));
         let victim = self
             .pressure_on(store.len(), ONE_MORE)
-            .and_then(|pressure| state.policy.evict(pressure, Some(id), &Unweighed(&store)));
+            .and_then(|pressure| state.policy.evict(pressure, Some(id), &Unweighed(store)));
         let Some(victim) = victim else {
-            return self.publish_bare(locked, hash, id, ONE_MORE);
+            return (id, Written::InFreeRoom);
         };
         store.remove(victim);
-        if store.should_collect() {
-            self.publish_bare(locked, hash, id, Delta::default());
-        } else {
-            drop(locked);
-        }
-        if self.stats.is_some() {
+        (id, Written::OverVictim)
+    }
+
+    #[inline(always)]
+    fn count_victim(&self, written: Written) {
+        if written == Written::OverVictim && self.stats.is_some() {
             self.announce(Departure {
                 cause: RemovalCause::Size,
                 weight: 1,
@@ -135,8 +160,8 @@ impl<K: Key, V: Value> Engine<K, V> {
         &self,
         locked: Locked<'_, K, V, State<K>>,
         hash: KeyHash,
-        written: Id,
-        delta: Delta,
+        id: Id,
+        written: Written,
     ) {
         let visit = Visit {
             index: self.table.segment_of(hash),
@@ -144,7 +169,10 @@ impl<K: Key, V: Value> Engine<K, V> {
             origin: Origin::Write,
         };
         self.edit_locked(locked, visit, &mut Aftermath::new(self), |segment| {
-            (segment.newcomer, segment.delta) = (Some(written), delta);
+            segment.newcomer = Some(id);
+            if written == Written::InFreeRoom {
+                segment.delta = ONE_MORE;
+            }
         });
     }
 }

@@ -97,13 +97,9 @@ impl<K: Key, V: Value> Engine<K, V> {
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        let key: K = key.to_owned();
-        let hash = self.hashing.hash(&key);
-        let ticket = match self.register_if_idle(hash, key.clone(), owner) {
-            Ok(ticket) => ticket,
-            Err(recorded) => return self.acquire_in_full(hash, (key, recorded), owner, tally),
+        let Some(flight) = self.lead_if_idle(key.to_owned(), owner) else {
+            return self.acquire_in_full(key.to_owned(), owner, tally);
         };
-        let flight = self.flight(hash, Some(ticket), key);
         if let Some(stats) = &self.stats
             && !mem::replace(&mut tally.missed, true)
         {
@@ -112,8 +108,16 @@ impl<K: Key, V: Value> Engine<K, V> {
         Acquired::Lead(flight)
     }
 
-    /// The usual case of `acquire`: the key has no entry, not even a dead one, and no flight.
-    /// Otherwise the key is handed back.
+    /// The usual case of `acquire`: the key has no entry, not even a dead one, and no flight. It
+    /// counts nothing.
+    #[inline(always)]
+    pub(crate) fn lead_if_idle(self: &Arc<Self>, key: K, owner: Owner) -> Option<Flight<'_, K, V>> {
+        let hash = self.hashing.hash(&key);
+        let ticket = self.register_if_idle(hash, key.clone(), owner).ok()?;
+        Some(self.flight(hash, Some(ticket), key))
+    }
+
+    /// A key that is not registered is handed back, to be dropped after the unlock.
     #[inline(always)]
     fn register_if_idle(&self, hash: KeyHash, key: K, owner: Owner) -> Result<Ticket, K> {
         let mut locked = self.table.lock(self.table.segment_of(hash));
@@ -130,14 +134,14 @@ impl<K: Key, V: Value> Engine<K, V> {
 
     #[cold]
     #[inline(never)]
-    fn acquire_in_full<'a>(
+    pub(crate) fn acquire_in_full<'a>(
         self: &'a Arc<Self>,
-        hash: KeyHash,
-        (key, recorded): (K, K),
+        key: K,
         owner: Owner,
         tally: &mut Tally,
     ) -> Acquired<'a, K, V> {
-        let (now, mut recorded) = (self.now(), Some(recorded));
+        let (hash, now) = (self.hashing.hash(&key), self.now());
+        let mut recorded = Some(key.clone());
         let step = self.inspect(self.table.segment_of(hash), |store, state| {
             if let Some(id) = self.locate::<K>(store, hash.low(), &key, now).live() {
                 let entry = store.entry(id);
@@ -166,6 +170,7 @@ impl<K: Key, V: Value> Engine<K, V> {
     }
 
     /// Counts a miss now, for a look-up that may never get as far as [`acquire`](Self::acquire).
+    #[inline]
     pub fn count_miss(&self) -> Tally {
         if let Some(stats) = &self.stats {
             stats.record_miss();
@@ -278,26 +283,28 @@ impl<K: Key, V: Value> Flight<'_, K, V> {
 
     /// Stores `value` unless a write has overtaken the flight, and gives it to those who wait.
     #[inline(always)]
-    pub fn complete(self, value: &V, lifetime: Lifetime) {
-        let Self {
-            mut registration,
-            key,
-        } = self;
+    pub fn complete(mut self, value: &V, lifetime: Lifetime) {
+        if lifetime != Lifetime::Default || !self.try_complete_bare(value) {
+            self.complete_in_full(value, lifetime);
+        }
+    }
+
+    /// The usual case of `complete`, which spares moving the flight. Returns whether it has ended.
+    #[inline(always)]
+    pub(crate) fn try_complete_bare(&mut self, value: &V) -> bool {
         let Registration {
             engine,
             hash,
             ticket,
-        } = &mut registration;
-        if lifetime == Lifetime::Default && engine.is_bare() {
+        } = &mut self.registration;
+        if engine.is_bare() {
             engine.complete_bare(*hash, ticket, value.clone());
         }
-        if ticket.is_some() {
-            Self { registration, key }.complete_in_full(value, lifetime);
-        }
+        ticket.is_none()
     }
 
     #[inline(never)]
-    fn complete_in_full(self, value: &V, lifetime: Lifetime) {
+    pub(crate) fn complete_in_full(self, value: &V, lifetime: Lifetime) {
         let engine = self.registration.engine.clone();
         self.complete_in(value, lifetime, &mut Aftermath::new(&engine));
     }

@@ -8,7 +8,7 @@ use cache_stats::RemovalCause;
 use super::budget::Delta;
 use super::state::{State, View};
 use super::{Aftermath, ChangeKind, Engine, Key, Origin, Value};
-use crate::eviction::{Entries, MAX_HITS, Pressure};
+use crate::eviction::{Entries, Pressure};
 use crate::expiry::Nanos;
 use crate::flight::{Kind, Record};
 use crate::id::Id;
@@ -240,8 +240,7 @@ impl<K: Key, V: Value> Segment<'_, '_, K, V> {
     #[inline]
     fn overwrite(&mut self, id: Id, draft: Draft<K, V>, weight: u64) -> Id {
         let old_weight = self.release(id, RemovalCause::Replaced);
-        let hits = (self.store.entry(id).hits() + 1).min(MAX_HITS);
-        self.store.replace(id, draft, hits);
+        self.store.replace(id, draft);
         self.add_weight(id, weight);
         self.state
             .policy
@@ -377,7 +376,9 @@ impl<K: Key, V: Value> Segment<'_, '_, K, V> {
         }
         if engine.timed.load(Relaxed) {
             let (was, (due, _)) = (summary.due.get(), self.state.timers.earliest());
-            summary.due.set(due);
+            if due != was {
+                summary.due.set(due);
+            }
             if due < was {
                 engine.next_due.lower_to(due);
             }

@@ -72,7 +72,7 @@ impl Ring {
         self.front = front;
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn push_back<T>(&mut self, id: Id, links: &mut Links<T>) {
         if self.len == 0 {
             self.front = id;
@@ -91,7 +91,7 @@ impl Ring {
     }
 
     /// Unlinks `id`, which must be in this ring.
-    #[inline]
+    #[inline(always)]
     pub(super) fn remove<T>(&mut self, id: Id, links: &mut Links<T>) {
         let Link { prev, next, .. } = links[id];
         links[Id(prev)].next = next;

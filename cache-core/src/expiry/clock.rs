@@ -23,6 +23,7 @@ impl Nanos {
 }
 
 impl From<Duration> for Nanos {
+    #[inline]
     fn from(duration: Duration) -> Self {
         u64::try_from(duration.as_nanos()).map_or(Self::NEVER, Self)
     }
@@ -35,6 +36,7 @@ impl From<Option<Duration>> for Nanos {
 }
 
 impl From<Nanos> for Duration {
+    #[inline]
     fn from(nanos: Nanos) -> Self {
         Self::from_nanos(nanos.0)
     }

@@ -1,6 +1,7 @@
 //! The flights of one segment. A key has at most one active flight, and any number of revoked ones.
 
 use std::borrow::Borrow;
+use std::mem;
 
 use hashbrown::HashTable;
 
@@ -96,15 +97,19 @@ impl<K> Registry<K> {
     /// it. It owns a key, so drop it after the unlock.
     #[inline(always)]
     pub(crate) fn remove_lone_load(&mut self, ticket: Ticket) -> Option<K> {
-        let is_lone = self.others.is_empty();
-        let record = self.first.take_if(|record| {
-            is_lone
-                && record.ticket.number == ticket.number
-                && matches!(record.kind, Kind::Load)
-                && !record.revoked
-                && record.audience.is_empty()
-        })?;
-        Some(record.key)
+        let record = self.first.as_ref()?;
+        let is_usual = self.others.is_empty()
+            && record.ticket.number == ticket.number
+            && matches!(record.kind, Kind::Load)
+            && !record.revoked
+            && record.audience.is_empty();
+        if !is_usual {
+            return None;
+        }
+        let Record { key, audience, .. } = self.first.take()?;
+        // It is empty, and not dropping it lets the compiler leave the record where it is.
+        mem::forget(audience);
+        Some(key)
     }
 
     #[inline]

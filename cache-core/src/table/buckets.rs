@@ -41,6 +41,12 @@ impl<T> Bucket<T> {
     }
 
     #[inline(always)]
+    fn offer<'a, R>(&'a self, slots: Slots, accept: &impl Accept<'a, T, R>) -> Option<R> {
+        let slot = self.slot(slots);
+        accept(NonNull::new(slot.load(Acquire))?, Slot(slot))
+    }
+
+    #[inline(always)]
     fn vacate(&self, slots: Slots) {
         self.slot(slots).store(ptr::null_mut(), Release);
         let control = self.control.load(Relaxed);
@@ -227,6 +233,21 @@ impl<T> Published<T> {
 /// leaves all others to a whole probe out of line.
 pub(super) struct Buckets<'a, T>(Packed<T>, PhantomData<&'a [Bucket<T>]>);
 
+/// Where a pointer was found.
+pub(super) struct Slot<'a, T>(&'a AtomicPtr<T>);
+
+impl<T> Slot<'_, T> {
+    /// Puts a pointer with the same hash in its place. For the holder of the segment's lock.
+    #[inline(always)]
+    pub(super) fn set(self, pointer: *mut T) {
+        self.0.store(pointer, Release);
+    }
+}
+
+/// Judges a pointer that a probe has found.
+pub(super) trait Accept<'a, T: 'a, R>: Fn(NonNull<T>, Slot<'a, T>) -> Option<R> {}
+impl<'a, T: 'a, R, F: Fn(NonNull<T>, Slot<'a, T>) -> Option<R>> Accept<'a, T, R> for F {}
+
 /// A slot in use: how many buckets along its probe, and where in that bucket.
 struct Place {
     steps: usize,
@@ -253,17 +274,16 @@ impl<'a, T> Buckets<'a, T> {
         &all[self.0.home(hash).wrapping_add(offset) & (all.len() - 1)]
     }
 
-    /// The first pointer with this hash that `accept` takes. It may be offered one twice.
+    /// What `accept` makes of the first pointer with this hash that it takes. It may be offered one
+    /// twice.
     #[inline(always)]
-    pub(super) fn find(self, hash: u32, accept: impl Fn(NonNull<T>) -> bool) -> Option<NonNull<T>> {
+    pub(super) fn find<R>(self, hash: u32, accept: impl Accept<'a, T, R>) -> Option<R> {
         let bucket = self.home(hash);
         let control = bucket.control.load(Acquire);
         match matches(control, hash) {
             Some(slots) => {
-                if let Some(pointer) = NonNull::new(bucket.slot(slots).load(Acquire))
-                    && accept(pointer)
-                {
-                    return Some(pointer);
+                if let Some(found) = bucket.offer(slots, &accept) {
+                    return Some(found);
                 }
             }
             None if control < PASSED => return None,
@@ -274,21 +294,19 @@ impl<'a, T> Buckets<'a, T> {
 
     #[cold]
     #[inline(never)]
-    fn find_further(self, hash: u32, accept: impl Fn(NonNull<T>) -> bool) -> Option<NonNull<T>> {
-        self.probe(hash, accept).map(|(pointer, _)| pointer)
+    fn find_further<R>(self, hash: u32, accept: impl Accept<'a, T, R>) -> Option<R> {
+        self.probe(hash, accept).map(|(found, _)| found)
     }
 
     #[inline]
-    fn probe(&self, hash: u32, accept: impl Fn(NonNull<T>) -> bool) -> Option<(NonNull<T>, Place)> {
+    fn probe<R>(&self, hash: u32, accept: impl Accept<'a, T, R>) -> Option<(R, Place)> {
         for steps in 0..self.0.len() {
             let bucket = self.along(hash, steps);
             let control = bucket.control.load(Acquire);
             let mut candidates = matches(control, hash);
             while let Some(slots) = candidates {
-                if let Some(pointer) = NonNull::new(bucket.slot(slots).load(Acquire))
-                    && accept(pointer)
-                {
-                    return Some((pointer, Place { steps, slots }));
+                if let Some(found) = bucket.offer(slots, &accept) {
+                    return Some((found, Place { steps, slots }));
                 }
                 candidates = slots.rest();
             }
@@ -377,7 +395,7 @@ impl<'a, T> Buckets<'a, T> {
 
     #[inline]
     fn place_of(&self, hash: u32, pointer: *mut T) -> Place {
-        let found = self.probe(hash, |found| found.as_ptr() == pointer);
+        let found = self.probe(hash, |found, _| (found.as_ptr() == pointer).then_some(()));
         found.expect("a stored node is in its segment's index").1
     }
 

@@ -21,6 +21,7 @@ pub(crate) use self::grace::{Pin, is_pinned};
 use self::node::Node;
 pub(crate) use self::node::{Draft, Entry};
 pub(crate) use self::retired::Garbage;
+use self::retired::Retired;
 use self::store::Store;
 pub(crate) use self::store::Writer;
 use crate::hashing::KeyHash;
@@ -31,13 +32,16 @@ const_thread_local! {
     static LOCKED_TABLE: Cell<usize> = Cell::new(0);
 }
 
-/// Made on the first write, so that an empty cache is small.
-type Contents<K, V, S> = Option<Box<(Store<K, V>, S)>>;
+struct Contents<K, V, S> {
+    retired: Retired<K, V>,
+    /// Made on the first write, so that an empty cache is small. An overwrite only reads it, so its
+    /// cache lines can stay shared between cores.
+    rest: Option<Box<(Store<K, V>, S)>>,
+}
 
 #[repr(align(64))]
-struct Segment<K, V, S, U> {
+struct Segment<K, V, S> {
     contents: Mutex<Contents<K, V, S>>,
-    summary: U,
 }
 
 /// Each segment has an `S` under its lock, and a summary `U` that can be read without it.
@@ -45,7 +49,8 @@ pub(crate) struct Table<K, V, S, U> {
     /// Apart from the locks, so that writers do not take readers' cache lines away.
     published: Box<[Published<Node<K, V>>]>,
     /// As many as `published`: a power of two, and one more than `segment_mask`.
-    segments: Box<[Segment<K, V, S, U>]>,
+    segments: Box<[Segment<K, V, S>]>,
+    summaries: Box<[U]>,
     segment_mask: usize,
     /// Published for each segment until its first use, so that readers always find an array.
     _empty: BucketArray<Node<K, V>>,
@@ -56,13 +61,16 @@ impl<K, V, S, U> Table<K, V, S, U> {
     pub(crate) fn new(segments: usize, summary: impl Fn() -> U) -> Self {
         let segments = 0..segments.next_power_of_two();
         let segment = |_| Segment {
-            contents: Mutex::new(None),
-            summary: summary(),
+            contents: Mutex::new(Contents {
+                retired: Retired::new(),
+                rest: None,
+            }),
         };
         let empty = BucketArray::smallest();
         Self {
             segment_mask: segments.end - 1,
             published: segments.clone().map(|_| Published::new(&empty)).collect(),
+            summaries: segments.clone().map(|_| summary()).collect(),
             segments: segments.map(segment).collect(),
             _empty: empty,
         }
@@ -80,7 +88,7 @@ impl<K, V, S, U> Table<K, V, S, U> {
 
     #[inline]
     pub(crate) fn summary(&self, segment: usize) -> &U {
-        &self.segments[segment].summary
+        &self.summaries[segment]
     }
 
     /// Looks a key up without a lock.
@@ -103,8 +111,10 @@ impl<K, V, S, U> Table<K, V, S, U> {
         // under the pin. So the node's grace period had not begun when the pin was made.
         let entry = |node| unsafe { Entry::from_ptr(node) };
         let low = hash.low();
-        let found = buckets.find(low, move |node| entry(node).is_for(low, key));
-        found.map(entry)
+        buckets.find(low, move |node, _| {
+            let entry = entry(node);
+            entry.is_for(low, key).then_some(entry)
+        })
     }
 
     /// Locks a segment. Panics if this thread is already inside a lock of this table.
@@ -174,16 +184,21 @@ impl<K, V, S> Locked<'_, K, V, S> {
     #[inline(always)]
     pub(crate) fn open(&mut self, state: impl FnOnce() -> S) -> (Writer<'_, K, V>, &mut S) {
         let published = self.published;
-        let contents = self
-            .contents
-            .get_or_insert_with(|| first_use(published, state));
-        let (store, state) = &mut **contents;
-        (Writer { store, published }, state)
+        let Contents { retired, rest } = &mut *self.contents;
+        let (store, state) = &mut **rest.get_or_insert_with(|| first_use(published, state));
+        (
+            Writer {
+                store,
+                retired,
+                published,
+            },
+            state,
+        )
     }
 
     /// Whether the segment has ever been opened.
     pub(crate) fn is_used(&self) -> bool {
-        self.contents.is_some()
+        self.contents.rest.is_some()
     }
 }
 

@@ -214,6 +214,11 @@ impl<'a, K, V> Entry<'a, K, V> {
     }
 
     #[inline]
+    pub(super) fn hits_after_one_more(self) -> u8 {
+        (self.hits() + 1).min(MAX_HITS)
+    }
+
+    #[inline]
     pub(crate) fn set_hits(self, hits: u8) {
         let state = self.state() & !HITS | u32::from(hits) & HITS;
         self.node().state.store(state, Relaxed);

@@ -19,29 +19,18 @@ const MOST_SPARES: usize = 3 * PLAIN_BATCH;
 /// With this many batches waiting, a reader has been descheduled, and writers should give way.
 const CONGESTED: usize = 16;
 
-struct Batch<K, V> {
-    number: u64,
-    period: GracePeriod,
-    nodes: Garbage<K, V>,
-    _arrays: Vec<BucketArray<Node<K, V>>>,
-}
-
+/// The open batch and the ripe nodes. Every write changes them, so they are kept small enough to
+/// share a cache line with the segment's lock.
 pub(super) struct Retired<K, V> {
     open: Garbage<K, V>,
-    open_arrays: Vec<BucketArray<Node<K, V>>>,
-    sealed: VecDeque<Batch<K, V>>,
     ripe: Garbage<K, V>,
-    batches_sealed: u64,
 }
 
 impl<K, V> Retired<K, V> {
     pub(super) fn new() -> Self {
         Self {
             open: Garbage::default(),
-            open_arrays: Vec::new(),
-            sealed: VecDeque::new(),
             ripe: Garbage::default(),
-            batches_sealed: 0,
         }
     }
 
@@ -49,12 +38,6 @@ impl<K, V> Retired<K, V> {
     #[inline(always)]
     pub(super) fn push(&mut self, node: OwnedNode<K, V>) {
         self.open.0.push(node);
-    }
-
-    /// Takes an array that is no longer published.
-    pub(super) fn push_array(&mut self, array: BucketArray<Node<K, V>>) {
-        self.open_arrays.push(array);
-        self.seal();
     }
 
     /// A node that no reader holds and that has no destructor.
@@ -77,31 +60,36 @@ impl<K, V> Retired<K, V> {
         }
     }
 
-    /// Begins the grace period of the open batch.
-    pub(super) fn seal(&mut self) {
-        if self.open.0.is_empty() && self.open_arrays.is_empty() {
+    /// Begins the grace period of the open batch, and of an array that is no longer published.
+    pub(super) fn seal(
+        &mut self,
+        array: Option<BucketArray<Node<K, V>>>,
+        sealed: &mut Sealed<K, V>,
+    ) {
+        if self.open.0.is_empty() && array.is_none() {
             return;
         }
-        self.batches_sealed += 1;
+        sealed.so_far += 1;
         let next = Garbage(Vec::with_capacity(self.open.0.len().min(PLAIN_BATCH)));
-        self.sealed.push_back(Batch {
-            number: self.batches_sealed,
+        sealed.batches.push_back(Batch {
+            number: sealed.so_far,
             period: GracePeriod::begin(),
             nodes: mem::replace(&mut self.open, next),
-            _arrays: mem::take(&mut self.open_arrays),
+            _array: array,
         });
-        self.ripen();
+        self.ripen(sealed);
     }
 
-    fn ripen(&mut self) {
-        while let Some(mut batch) = self.sealed.pop_front_if(|batch| batch.period.has_ended()) {
+    fn ripen(&mut self, sealed: &mut Sealed<K, V>) {
+        let is_ripe = |batch: &mut Batch<K, V>| batch.period.has_ended();
+        while let Some(mut batch) = sealed.batches.pop_front_if(is_ripe) {
             self.ripe.take_over(&mut batch.nodes);
         }
     }
 
     /// Moves ripe nodes to `garbage`, apart from a few spares.
-    pub(super) fn harvest(&mut self, garbage: &mut Garbage<K, V>) {
-        self.ripen();
+    pub(super) fn harvest(&mut self, sealed: &mut Sealed<K, V>, garbage: &mut Garbage<K, V>) {
+        self.ripen(sealed);
         if !OwnedNode::<K, V>::IS_PLAIN {
             garbage.take_over(&mut self.ripe);
         } else if self.ripe.0.len() > MOST_SPARES {
@@ -109,21 +97,43 @@ impl<K, V> Retired<K, V> {
             self.ripe.0.shrink_to(2 * MOST_SPARES);
         }
     }
+}
+
+struct Batch<K, V> {
+    number: u64,
+    period: GracePeriod,
+    nodes: Garbage<K, V>,
+    _array: Option<BucketArray<Node<K, V>>>,
+}
+
+/// The batches whose grace periods are running, oldest first.
+pub(super) struct Sealed<K, V> {
+    batches: VecDeque<Batch<K, V>>,
+    so_far: u64,
+}
+
+impl<K, V> Sealed<K, V> {
+    pub(super) fn new() -> Self {
+        Self {
+            batches: VecDeque::new(),
+            so_far: 0,
+        }
+    }
 
     /// The grace period of the latest batch that is still waiting.
     pub(super) fn latest_period(&self) -> Option<u64> {
-        self.sealed.back().map(|batch| batch.number)
+        self.batches.back().map(|batch| batch.number)
     }
 
     /// Whether a batch of `period`, or an earlier one, is still waiting.
     pub(super) fn awaits(&self, period: u64) -> bool {
-        self.sealed
+        self.batches
             .front()
             .is_some_and(|batch| batch.number <= period)
     }
 
     pub(super) fn is_congested(&self) -> bool {
-        self.sealed.len() >= CONGESTED
+        self.batches.len() >= CONGESTED
     }
 }
 

@@ -9,9 +9,9 @@ use std::mem;
 
 use hashbrown::Equivalent;
 
-use super::buckets::{BucketArray, Published};
+use super::buckets::{BucketArray, Published, Slot};
 use super::node::{Draft, Entry, Node, OwnedNode};
-use super::retired::{Garbage, Retired, discard};
+use super::retired::{Garbage, Retired, Sealed, discard};
 use crate::id::Id;
 
 pub(super) struct Store<K, V> {
@@ -20,7 +20,7 @@ pub(super) struct Store<K, V> {
     capacity: usize,
     nodes: Vec<Option<OwnedNode<K, V>>>,
     free_ids: Vec<Id>,
-    retired: Retired<K, V>,
+    sealed: Sealed<K, V>,
 }
 
 impl<K, V> Store<K, V> {
@@ -32,11 +32,28 @@ impl<K, V> Store<K, V> {
             array,
             nodes: Vec::new(),
             free_ids: Vec::new(),
-            retired: Retired::new(),
+            sealed: Sealed::new(),
         };
         published.set(&store.array);
         store
     }
+}
+
+/// Looks a key up. `array` and `_nodes` are those of one `Store`, borrowed apart.
+#[inline(always)]
+fn find<'a, 'n, K, V, Q: Equivalent<K> + ?Sized>(
+    array: &'a BucketArray<Node<K, V>>,
+    _nodes: &'n [Option<OwnedNode<K, V>>],
+    hash: u32,
+    key: &Q,
+) -> Option<(Slot<'a, Node<K, V>>, Entry<'n, K, V>)> {
+    // SAFETY: a store's array points only to nodes in its list, and the borrow keeps them there.
+    let entry = |node| unsafe { Entry::from_ptr(node) };
+    // The hash is compared too, because a replacement needs it to be the same.
+    array.buckets().find(hash, move |node, slot| {
+        let entry: Entry<'n, K, V> = entry(node);
+        (entry.hash() == hash && key.equivalent(entry.key())).then_some((slot, entry))
+    })
 }
 
 impl<K, V> Drop for Store<K, V> {
@@ -48,6 +65,7 @@ impl<K, V> Drop for Store<K, V> {
 /// Access to a segment's entries, for the holder of its lock.
 pub(crate) struct Writer<'a, K, V> {
     pub(super) store: &'a mut Store<K, V>,
+    pub(super) retired: &'a mut Retired<K, V>,
     pub(super) published: &'a Published<Node<K, V>>,
 }
 
@@ -86,12 +104,7 @@ impl<K, V> Writer<'_, K, V> {
         K: Borrow<Q>,
         Q: Eq + ?Sized,
     {
-        // SAFETY: the array points only to nodes in `self.store.nodes`, and the borrow of `self`
-        // keeps them there.
-        let entry = |node| unsafe { Entry::from_ptr(node) };
-        // The hash is compared too, because `replace` needs it to be the same.
-        let is_wanted = move |node| entry(node).hash() == hash && key.equivalent(entry(node).key());
-        self.store.array.buckets().find(hash, is_wanted).map(entry)
+        find(&self.store.array, &self.store.nodes, hash, key).map(|(_, entry)| entry)
     }
 
     /// Makes sure that `insert` can follow. If that is impossible it panics, having changed nothing.
@@ -124,7 +137,7 @@ impl<K, V> Writer<'_, K, V> {
         self.published.set(&array);
         self.store.capacity = array.capacity();
         let old = mem::replace(&mut self.store.array, array);
-        self.store.retired.push_array(old);
+        self.retired.seal(Some(old), &mut self.store.sealed);
         Ok(())
     }
 
@@ -138,7 +151,7 @@ impl<K, V> Writer<'_, K, V> {
             .pop()
             .unwrap_or_else(|| new_id(&mut store.nodes));
         let hash = draft.hash;
-        let node = OwnedNode::new(draft, id, 0, store.retired.spare());
+        let node = OwnedNode::new(draft, id, 0, self.retired.spare());
         let pointer = node.as_ptr();
         // The id is free, so there is nothing to drop, and not looking spares a cache miss.
         mem::forget(store.nodes[id.index()].replace(node));
@@ -146,15 +159,34 @@ impl<K, V> Writer<'_, K, V> {
         id
     }
 
-    /// Gives the entry `id` new contents with the same hash, in one step for readers.
+    /// Gives the entry `id` new contents with the same hash, in one step for readers. That counts
+    /// as a hit.
     #[inline(always)]
-    pub(crate) fn replace(&mut self, id: Id, draft: Draft<K, V>, hits: u8) {
+    pub(crate) fn replace(&mut self, id: Id, draft: Draft<K, V>) {
         let store = &mut *self.store;
         let stored = store.nodes[id.index()].as_mut().expect("the id is in use");
-        let node = OwnedNode::new(draft, id, hits, store.retired.spare());
+        let hits = stored.entry().hits_after_one_more();
+        let node = OwnedNode::new(draft, id, hits, self.retired.spare());
         let buckets = store.array.buckets();
         buckets.replace(stored.entry().hash(), stored.as_ptr(), node.as_ptr());
-        store.retired.push(mem::replace(stored, node));
+        self.retired.push(mem::replace(stored, node));
+    }
+
+    /// Finds a key's entry in order to replace it, which then needs no second probe.
+    #[inline(always)]
+    pub(crate) fn occupied(&mut self, hash: u32, key: &K) -> Option<Occupied<'_, K, V>>
+    where
+        K: Eq,
+    {
+        let (slot, entry) = find(&self.store.array, &self.store.nodes, hash, key)?;
+        let (id, hits) = (entry.id(), entry.hits_after_one_more());
+        Some(Occupied {
+            slot,
+            id,
+            hits,
+            stored: &mut self.store.nodes[id.index()],
+            retired: self.retired,
+        })
     }
 
     #[inline(always)]
@@ -164,7 +196,7 @@ impl<K, V> Writer<'_, K, V> {
         let entry = stored.as_ref().expect("the id is in use").entry();
         store.array.buckets().remove(entry.hash(), entry.as_ptr());
         if let Some(node) = stored.take() {
-            store.retired.push(node);
+            self.retired.push(node);
         }
         store.free_ids.push(id);
     }
@@ -172,26 +204,26 @@ impl<K, V> Writer<'_, K, V> {
     /// Whether enough has been removed to make `collect` worth its cost.
     #[inline]
     pub(crate) fn should_collect(&self) -> bool {
-        self.store.retired.is_due(self.len())
+        self.retired.is_due(self.len())
     }
 
     /// Begins a grace period for what was removed, and hands out what has served its own. Returns
     /// the period that must end before all the rest can go.
     pub(crate) fn collect(&mut self, garbage: &mut Garbage<K, V>) -> Option<u64> {
-        self.store.retired.seal();
-        self.store.retired.harvest(garbage);
-        self.store.retired.latest_period()
+        self.retired.seal(None, &mut self.store.sealed);
+        self.retired.harvest(&mut self.store.sealed, garbage);
+        self.store.sealed.latest_period()
     }
 
     /// Hands out what has served its grace period. Returns whether that includes all of `period`.
     pub(crate) fn collect_through(&mut self, period: u64, garbage: &mut Garbage<K, V>) -> bool {
-        self.store.retired.harvest(garbage);
-        !self.store.retired.awaits(period)
+        self.retired.harvest(&mut self.store.sealed, garbage);
+        !self.store.sealed.awaits(period)
     }
 
     /// Whether removed entries are piling up behind a stalled reader.
     pub(crate) fn is_congested(&self) -> bool {
-        self.store.retired.is_congested()
+        self.store.sealed.is_congested()
     }
 
     /// The ids in use. Panics if the index and the nodes disagree.
@@ -209,6 +241,27 @@ impl<K, V> Writer<'_, K, V> {
             buckets().slot_of(entry.hash(), entry.as_ptr());
         }
         ids
+    }
+}
+
+/// An entry that is about to be replaced.
+pub(crate) struct Occupied<'a, K, V> {
+    slot: Slot<'a, Node<K, V>>,
+    id: Id,
+    hits: u8,
+    stored: &'a mut Option<OwnedNode<K, V>>,
+    retired: &'a mut Retired<K, V>,
+}
+
+impl<K, V> Occupied<'_, K, V> {
+    /// As [`Writer::replace`].
+    #[inline(always)]
+    pub(crate) fn replace(self, draft: Draft<K, V>) -> Id {
+        let node = OwnedNode::new(draft, self.id, self.hits, self.retired.spare());
+        self.slot.set(node.as_ptr());
+        let old = self.stored.replace(node);
+        self.retired.push(old.expect("the id is in use"));
+        self.id
     }
 }
 

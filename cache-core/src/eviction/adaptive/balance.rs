@@ -58,7 +58,7 @@ impl Balance {
         (u64::from(gap) + 1) * factor < u64::from(idle) * u64::from(len)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn on_miss(&mut self, hash: u32, len: u32) {
         let Some([window, main]) = self.slot(hash) else {
             return;

@@ -58,21 +58,24 @@ impl History {
     }
 
     /// Records the key and returns true, if there is a table and it has no record of the key.
-    #[inline]
+    #[inline(always)]
     pub(super) fn put_if_unknown(&mut self, hash: u32, usage: Usage) -> bool {
-        let bucket = self.bucket(hash).filter(|bucket| !holds(bucket, hash));
-        bucket.map(|bucket| push(bucket, hash, usage)).is_some()
+        match self.bucket(hash) {
+            Some(bucket) if !holds(bucket, hash) => push(bucket, hash, usage),
+            _ => return false,
+        }
+        true
     }
 }
 
 /// Tests all four slots at once: which of them matches cannot be predicted.
-#[inline]
+#[inline(always)]
 fn holds(bucket: &[Slot; 4], hash: u32) -> bool {
     let matches = |index: usize| bucket[index] & FINGERPRINT == fingerprint(hash);
     matches(0) | matches(1) | matches(2) | matches(3)
 }
 
-#[inline]
+#[inline(always)]
 fn push(bucket: &mut [Slot; 4], hash: u32, usage: Usage) {
     let new = u32::from(usage.seen.0) << 16 | u32::from(usage.count) << 12 | fingerprint(hash);
     let [a, b, c, d] = *bucket;
