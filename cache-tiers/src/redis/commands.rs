@@ -142,35 +142,29 @@ impl Node {
     }
 
     pub(super) fn put(&self, key: &[u8], record: &Record) -> Result<(), TierError> {
-        self.store(PUT, key, Stamp::new(), record)
+        self.store(PUT, key, Stamp::new(), record, &mut self.writing(key))
             .map(drop)
             .inspect_err(|error| {
                 // A server that refuses a value, as for want of memory, may still remove the older one.
-                if error.kind() == TierErrorKind::Unavailable {
-                    self.link.owe(Owed::key(key), error);
-                } else {
+                if error.kind() != TierErrorKind::Unavailable {
                     drop(self.remove(key));
                 }
             })
     }
 
     pub(super) fn remove(&self, key: &[u8]) -> Result<(), TierError> {
-        let removed = self.run(&self.script(REMOVE, key, Stamp::new()));
-        removed
-            .map(drop)
-            .inspect_err(|error| self.owe(Owed::key(key), error))
+        let removal = self.script(REMOVE, key, Stamp::new());
+        self.run_with(&removal, &mut self.writing(key)).map(drop)
     }
 
     pub(super) fn clear(&self) -> Result<(), TierError> {
-        let cleared = self.clear_with(&mut |packed, count| self.link.call(packed, count));
-        cleared.inspect_err(|error| self.owe(Owed::Everything, error))
+        self.clear_with(&mut |packed, count| self.link.write(|| Owed::Everything, packed, count))
     }
 
-    /// A command that is forbidden would be forbidden again, and the link would never come up.
-    fn owe(&self, debt: Owed, error: &TierError) {
-        if error.kind() == TierErrorKind::Unavailable {
-            self.link.owe(debt, error);
-        }
+    /// Only an outage leaves a debt. A command that is forbidden would be forbidden again, and the link
+    /// would never come up.
+    fn writing(&self, key: &[u8]) -> impl FnMut(&[u8], usize) -> Result<Vec<Value>, TierError> {
+        move |packed, count| self.link.write(|| Owed::key(key), packed, count)
     }
 
     /// Removes what failed writes have left out of date.
@@ -241,7 +235,8 @@ impl Node {
     ) -> Result<Fill, TierError> {
         let stamp = Stamp(token.get());
         lock(&self.leases).remove(&stamp);
-        self.store(FILL, key, stamp, record)
+        let call = &mut |packed: &[u8], count| self.link.call(packed, count);
+        self.store(FILL, key, stamp, record, call)
             .inspect_err(|_| self.release(key, token))
     }
 
@@ -272,6 +267,7 @@ impl Node {
         key: &[u8],
         stamp: Stamp,
         record: &Record,
+        call: &mut Call<'_>,
     ) -> Result<Fill, TierError> {
         let lifetime = record.time_to_live.or(self.settings.time_to_live);
         // The writer's copy would not know of a default lifetime, so then the echo is left to drop it.
@@ -282,7 +278,7 @@ impl Node {
         write
             .arg(format::encode(stamp, &record.value))
             .arg(format::millis(lifetime));
-        let reply = self.run(&write);
+        let reply = self.run_with(&write, call);
         if matches!(reply, Ok(Value::Int(1))) {
             return Ok(Fill::Stored);
         }

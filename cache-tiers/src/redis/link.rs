@@ -2,7 +2,8 @@
 //!
 //! The first call to find Redis away takes the link down; later calls fail at once. Only the supervisor
 //! brings it up, and only when nothing is owed, so a value that a failed write should have replaced is
-//! not read back after an outage.
+//! not read back after an outage. Writes go through while it pays: refusing them would add to the debt,
+//! and a busy node would never be free of it.
 
 use std::collections::HashSet;
 use std::mem;
@@ -59,6 +60,19 @@ struct State {
     paying: bool,
 }
 
+impl State {
+    fn takes_writes(&self) -> bool {
+        self.down.is_none() || (self.paying && !self.closed)
+    }
+
+    fn owe(&mut self, debt: Owed) {
+        self.owed = Some(match self.owed.take() {
+            Some(earlier) => earlier.merge(debt),
+            None => debt,
+        });
+    }
+}
+
 pub(super) struct Link {
     pub(super) server: Server,
     state: Mutex<State>,
@@ -86,17 +100,41 @@ impl Link {
     /// Sends packed commands, which must be safe to run twice, and reads `count` replies. Every error
     /// of an open link is `Unavailable`.
     pub(super) fn call(&self, packed: &[u8], count: usize) -> Result<Vec<Value>, TierError> {
+        self.send(None, packed, count)
+    }
+
+    /// As `call`, for a write whose failure leaves a `debt`. The link stays down until that is paid.
+    pub(super) fn write(
+        &self,
+        debt: impl Fn() -> Owed,
+        packed: &[u8],
+        count: usize,
+    ) -> Result<Vec<Value>, TierError> {
+        self.send(Some(&debt), packed, count)
+    }
+
+    fn send(
+        &self,
+        debt: Option<&dyn Fn() -> Owed>,
+        packed: &[u8],
+        count: usize,
+    ) -> Result<Vec<Value>, TierError> {
         let (session, pooled) = {
             let mut state = lock(&self.state);
-            if let Some(why) = state.down.clone() {
+            if let Some(why) = state.down.clone()
+                && !(debt.is_some() && state.takes_writes())
+            {
                 state.refused_calls += 1;
+                if let Some(debt) = debt {
+                    state.owe(debt());
+                }
                 return Err(why);
             }
             (state.session, state.idle.pop())
         };
         let outcome = self.exchange_or_reconnect(pooled, packed, count);
         let mut state = lock(&self.state);
-        let current = state.session == session && state.down.is_none();
+        let current = state.session == session && state.takes_writes();
         match outcome {
             Ok((connection, replies)) => {
                 if current && state.idle.len() < MOST_IDLE_CONNECTIONS {
@@ -105,7 +143,10 @@ impl Link {
                 Ok(replies)
             }
             Err(error) => {
-                if current {
+                if let Some(debt) = debt {
+                    state.owe(debt());
+                }
+                if current || debt.is_some() {
                     self.take_down(&mut state, &error);
                 }
                 Err(outage(&error))
@@ -159,17 +200,14 @@ impl Link {
         self.take_down(&mut lock(&self.state), why);
     }
 
-    /// Records what a failed write has left out of date. The link stays down until that is mended.
-    pub(super) fn owe(&self, debt: Owed, why: &TierError) {
+    /// Takes back a debt that could not be paid.
+    pub(super) fn put_back(&self, debt: Owed) {
         let mut state = lock(&self.state);
-        state.owed = Some(match state.owed.take() {
-            Some(earlier) => earlier.merge(debt),
-            None => debt,
-        });
-        self.take_down(&mut state, why);
+        state.owe(debt);
+        state.paying = false;
     }
 
-    /// Brings the link up, unless there is a debt: then the caller must pay it or owe it again.
+    /// Brings the link up, unless there is a debt: then the caller must pay it or put it back.
     pub(super) fn raise_or_take_debt(&self) -> Option<Owed> {
         let mut state = lock(&self.state);
         let debt = state.owed.take();

@@ -90,7 +90,7 @@ fn connect(node: &Node, context: &TierContext) -> Result<Watch, TierError> {
             exchange(&mut connection, packed, count).map_err(|error| link.server.error(&error))
         });
         if let Err(error) = paid {
-            link.owe(debt, &error);
+            link.put_back(debt);
             return Err(error);
         }
     }

@@ -4,6 +4,7 @@ mod access;
 mod leases;
 mod nodes;
 mod outages;
+mod relay;
 mod server;
 mod storage;
 mod tls;

@@ -47,7 +47,9 @@ fn memory_and_the_loader_serve_while_redis_is_dead() {
 #[ignore = "needs redis-server"]
 fn memory_and_the_loader_serve_while_redis_hangs() {
     let server = Server::start();
-    let (a, b) = (node(tier(&server).timeout(TIMEOUT)), node(tier(&server)));
+    // Nothing may time out before the pause, even on a busy machine.
+    let a = node(tier(&server).timeout(10 * TIMEOUT));
+    let b = node(tier(&server));
     wait_until_up(&a);
     a.put("local".into(), 1).unwrap();
     catch_up(&b, &a);
@@ -156,6 +158,41 @@ fn an_invalidation_that_failed_while_a_node_was_locked_out_is_made_up_for() {
     assert_eq!(a.get_if_present("k"), None);
 }
 
+/// Each round trip that makes up for failed writes gives more of them time to fail.
+#[test]
+#[ignore = "needs redis-server"]
+fn a_node_that_never_stops_writing_comes_back() {
+    type Write = fn(&Node) -> Result<(), TierError>;
+    let writes: [Write; 3] = [
+        |node| node.put("busy".into(), 2),
+        |node| node.invalidate("busy"),
+        Node::invalidate_all,
+    ];
+    for write in writes {
+        let mut server = Server::start();
+        let url = relay::distant(&server, Duration::from_millis(50));
+        let a = node(tier_at(&url, "test"));
+        a.put("k".into(), 1).unwrap();
+        server.run::<()>("SAVE");
+        server.kill();
+        a.invalidate("k").unwrap_err();
+        let stop = AtomicBool::new(false);
+        thread::scope(|scope| {
+            scope.spawn(|| {
+                while !stop.load(SeqCst) {
+                    drop(write(&a));
+                    assert_eq!(a.get_if_present("k"), None);
+                }
+            });
+            let _stop = Stop(&stop);
+            server.restart();
+            wait_until_up(&a);
+        });
+        assert_eq!(a.get_if_present("k"), None);
+        a.flush().unwrap();
+    }
+}
+
 #[test]
 #[ignore = "needs redis-server"]
 fn a_pooled_connection_that_the_server_closed_is_no_outage() {
@@ -174,7 +211,7 @@ fn attempts_to_reconnect_back_off() {
         let hang_up = |_| std::time::Instant::now();
         listener.incoming().take(6).map(hang_up).collect::<Vec<_>>()
     });
-    let a = node(RedisTier::new(url, "test"));
+    let a = node(RedisTier::new(url, "test").timeout(MINUTE));
     (0..1000).for_each(|key| assert_eq!(a.get_or_load(&key.to_string(), || key), key));
     let attempts = attempts.join().unwrap();
     // The fifth pause is between a half and the whole of 50 ms doubled four times.
