@@ -1,11 +1,12 @@
 //! Counts of what a cache's tier did.
 
-use std::fmt;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::{fmt, ops};
 
-/// A snapshot of what a cache's tier has done. These counts are always kept.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+/// A snapshot of what a cache's tier has done. These counts are always kept. `later - earlier`
+/// gives what happened between two snapshots.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct TierStats {
     hits: u64,
     misses: u64,
@@ -36,6 +37,19 @@ impl TierStats {
     #[must_use]
     pub fn failure_count(&self) -> u64 {
         self.failures
+    }
+}
+
+impl ops::Sub for TierStats {
+    type Output = Self;
+
+    fn sub(self, earlier: Self) -> Self {
+        Self {
+            hits: self.hits.saturating_sub(earlier.hits),
+            misses: self.misses.saturating_sub(earlier.misses),
+            undecodable: self.undecodable.saturating_sub(earlier.undecodable),
+            failures: self.failures.saturating_sub(earlier.failures),
+        }
     }
 }
 

@@ -41,6 +41,9 @@ fn a_look_up_goes_memory_then_tier_then_loader() {
         below.to_string(),
         "1 hits, 1 misses, 0 undecodable, 0 failures"
     );
+    assert_eq!(cache.get_if_present("nowhere"), None);
+    let since = cache.tier_stats() - below;
+    assert_eq!((since.hit_count(), since.miss_count()), (0, 1));
 }
 
 #[test]
