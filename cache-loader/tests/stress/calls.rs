@@ -49,9 +49,14 @@ fn any_key<T: Item>(subject: &Subject<T>) -> T {
 
 fn write<T: Item>(subject: &Subject<T>, key: &T) {
     let cache = &subject.cache;
+    let with_lifetime = match subject.shape.time {
+        Time::None => false,
+        Time::Late => fastrand::u8(..100) == 0,
+        Time::Fixed | Time::Real | Time::PerEntry => true,
+    };
     match fastrand::u8(..8) {
         0 | 1 => cache.invalidate(key),
-        2 if subject.shape.time != Time::None => {
+        2 if with_lifetime => {
             cache.put_with_ttl(key.clone(), key.value(), fastrand::u32(..5) * TICK);
         }
         _ => cache.put(key.clone(), key.value()),

@@ -22,6 +22,8 @@ pub enum Bound {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Time {
     None,
+    /// None, until a rare `put_with_ttl`. That ends a bare cache's short lane under load.
+    Late,
     /// After write and after access, with refresh.
     Fixed,
     /// The same, on the default ticker.
@@ -31,13 +33,20 @@ pub enum Time {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Extra {
-    /// With no time either, reads and writes take their shortest paths.
+    /// With no time or weigher either, reads and writes take the short lane.
     Bare,
+    /// Statistics, with which writes still do.
+    Counter,
     Listener,
     /// A listener, statistics and a memory gauge.
     Watched,
-    /// A listener, and four hashes for all the keys.
-    Colliding,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Hashes {
+    Spread,
+    /// Four for all the keys, so buckets overflow.
+    Four,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -45,17 +54,22 @@ pub struct Shape {
     policy: EvictionPolicy,
     segments: usize,
     pub keys: u64,
+    hashes: Hashes,
     pub bound: Bound,
     pub time: Time,
     pub extra: Extra,
 }
 
 macro_rules! shapes {
-    ($($policy:ident, $segments:literal, $keys:literal, $bound:expr, $time:ident, $extra:ident;)+) => {
+    ($(
+        $policy:ident, $segments:literal, $keys:literal, $hashes:ident,
+        $bound:expr, $time:ident, $extra:ident;
+    )+) => {
         [$(Shape {
             policy: $policy,
             segments: $segments,
             keys: $keys,
+            hashes: Hashes::$hashes,
             bound: $bound,
             time: Time::$time,
             extra: Extra::$extra,
@@ -63,17 +77,20 @@ macro_rules! shapes {
     };
 }
 
-pub const SHAPES: [Shape; 10] = shapes! {
-    Adaptive, 1, 4, Bound::None, None, Bare;
-    Adaptive, 4, 400, Bound::Size(100), None, Bare;
-    Adaptive, 1, 60, Bound::Size(30), None, Colliding;
-    Adaptive, 4, 100, Bound::Weight(200), Fixed, Watched;
-    Adaptive, 2, 20, Bound::Size(12), PerEntry, Listener;
-    Adaptive, 16, 1000, Bound::None, Real, Watched;
-    Lru, 8, 16, Bound::Size(3), None, Listener;
-    Lru, 1, 8, Bound::None, Fixed, Listener;
-    Lfu, 2, 40, Bound::Weight(60), PerEntry, Colliding;
-    Fifo, 4, 30, Bound::Weight(12), Fixed, Watched;
+pub const SHAPES: [Shape; 13] = shapes! {
+    Adaptive, 1, 4, Spread, Bound::None, None, Bare;
+    Adaptive, 4, 400, Spread, Bound::Size(100), None, Bare;
+    Lfu, 2, 80, Four, Bound::Size(40), None, Bare;
+    Lru, 4, 40, Spread, Bound::Size(8), None, Counter;
+    Fifo, 2, 30, Spread, Bound::Size(16), Late, Bare;
+    Adaptive, 1, 60, Four, Bound::Size(30), None, Listener;
+    Adaptive, 4, 100, Spread, Bound::Weight(200), Fixed, Watched;
+    Adaptive, 2, 20, Spread, Bound::Size(12), PerEntry, Listener;
+    Adaptive, 16, 1000, Spread, Bound::None, Real, Watched;
+    Lru, 8, 16, Spread, Bound::Size(3), None, Listener;
+    Lru, 1, 8, Spread, Bound::None, Fixed, Listener;
+    Lfu, 2, 40, Four, Bound::Weight(60), PerEntry, Listener;
+    Fifo, 4, 30, Spread, Bound::Weight(12), Fixed, Watched;
 };
 
 impl Shape {
@@ -91,15 +108,18 @@ impl Shape {
             builder = builder.ticker(Faulty(ticker.clone()));
         }
         builder = match self.time {
-            Time::None => builder,
+            Time::None | Time::Late => builder,
             Time::Fixed | Time::Real => builder
                 .expire_after_write(30 * TICK)
                 .expire_after_access(20 * TICK),
             Time::PerEntry => builder.expire_after(Faulty(())),
         };
+        if self.hashes == Hashes::Four {
+            builder = builder.hasher(BuildHasherDefault::<FourHashes>::default());
+        }
         match self.extra {
             Extra::Bare | Extra::Listener => builder,
-            Extra::Colliding => builder.hasher(BuildHasherDefault::<FourHashes>::default()),
+            Extra::Counter => builder.stats_counter(Faulty(())),
             Extra::Watched => builder.stats_counter(Faulty(())).soft_values(|| {
                 pass(Site::Gauge);
                 0.1

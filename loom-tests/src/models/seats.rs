@@ -5,6 +5,7 @@
 use std::cell::Cell;
 
 use cache_core::Cache;
+use loom::sync::mpsc::{Sender, channel};
 
 use super::explore::{explore, race, race_a_new_thread};
 use super::fixture::{KEY, one_segment};
@@ -18,7 +19,7 @@ struct Nesting(Box<u32>);
 
 impl Clone for Nesting {
     fn clone(&self) -> Self {
-        if let Some(call) = WITHIN.with(Cell::take) {
+        if let Ok(Some(call)) = WITHIN.try_with(Cell::take) {
             call();
         }
         Self(self.0.clone())
@@ -88,5 +89,32 @@ fn a_value_outlives_its_own_clone_that_removes_it() {
             WITHIN.with(|within| within.set(Some(Box::new(move || handle.invalidate(&KEY)))));
             read(cache)
         })
+    });
+}
+
+/// Reads when its thread ends, in a borrowed seat that no outer read backs.
+struct LastRead(Subject, Sender<Option<u32>>);
+
+impl Drop for LastRead {
+    fn drop(&mut self) {
+        loom::explore();
+        self.1.send(read(&self.0)).unwrap();
+    }
+}
+
+#[test]
+fn a_read_during_its_threads_exit_races_a_removal() {
+    loom::thread_local!(static LAST: Cell<Option<LastRead>> = Cell::new(None));
+    explore([None, Some(1)], || {
+        let (cache, (tell, hear)) = (subject(), channel());
+        let handle = cache.clone();
+        let reader = loom::thread::spawn(move || {
+            assert_eq!(read(&handle), Some(1));
+            LAST.with(|last| last.set(Some(LastRead(handle, tell))));
+        });
+        // Loom lets `join` return before the thread's destructors run.
+        reader.join().unwrap();
+        cache.invalidate(&KEY);
+        hear.recv().unwrap()
     });
 }
