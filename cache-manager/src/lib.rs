@@ -64,4 +64,5 @@ pub mod prelude {
     pub use cache_loader::prelude::*;
 
     pub use crate::{CacheManager, CacheSettings, ManagedCache, ManagerConfig};
+    pub use crate::{cache_config, cache_evict, cache_put, cacheable};
 }

@@ -18,7 +18,7 @@ impl<K: Key, V: Value> Engine<K, V> {
 
     /// The value to return for a hit on `key`, after starting its reload if that is due.
     #[inline(always)]
-    pub(crate) fn serve<Q>(&self, key: &Q, hit: Hit<V>) -> V
+    pub fn serve<Q>(&self, key: &Q, hit: Hit<V>) -> V
     where
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,

@@ -2,8 +2,8 @@
 
 use proc_macro2::{Span, TokenStream};
 use quote::ToTokens;
-use syn::Expr;
 use syn::spanned::Spanned;
+use syn::{Expr, Index, Type};
 
 use super::{Expansion, code, local};
 use crate::operation::{Key, Receiver};
@@ -16,7 +16,7 @@ impl Expansion<'_> {
     pub(super) fn with_key(&self, key: &Key, then: &TokenStream) -> TokenStream {
         let (receiver, generator) = match key {
             Key::Written(written) => return self.with_written_key(written, then),
-            Key::AllEntries => return self.with_parts(&[], then),
+            Key::AllEntries => return self.with_parts(&Part::Tuple(Vec::new()), then),
             Key::Arguments {
                 receiver,
                 generator,
@@ -24,26 +24,21 @@ impl Expansion<'_> {
         };
         let receiver = (self.function.receiver.iter())
             .filter(|_| *receiver == Receiver::InKey)
-            .map(|it| (it.to_token_stream(), it.span(), Role::Receiver));
+            .map(|it| Part::One(it.to_token_stream(), it.span(), Role::Receiver));
         let arguments = (self.function.arguments.iter())
-            .map(|it| (it.whole.to_token_stream(), it.declared.span(), Role::Part));
-        let parts: Vec<_> = receiver.chain(arguments).collect();
+            .map(|it| Part::declared(it.whole.to_token_stream(), &it.declared));
+        let parts = Part::Tuple(receiver.chain(arguments).collect());
         let Some(generator) = generator else {
             return self.with_parts(&parts, then);
         };
         let name = self.function.name().to_string();
         let owned = self.with_parts(&parts, &self.owned());
         let generated = code!(at generator.span() => (#generator)(#name, #owned));
-        self.with_parts(&[(generated, generator.span(), Role::Part)], then)
+        self.with_parts(&Part::One(generated, generator.span(), Role::Other), then)
     }
 
     pub(super) fn with_written_key(&self, written: &Expr, then: &TokenStream) -> TokenStream {
-        let part = |it: &Expr| (it.to_token_stream(), it.span(), Role::Part);
-        let parts: Vec<_> = match written {
-            Expr::Tuple(tuple) if tuple.elems.len() != 1 => tuple.elems.iter().map(part).collect(),
-            _ => vec![part(written)],
-        };
-        self.with_parts(&parts, then)
+        self.with_parts(&Part::written(written), then)
     }
 
     /// Makes `__key` owned.
@@ -53,18 +48,10 @@ impl Expansion<'_> {
     }
 
     /// A `match` keeps the temporaries of the parts alive.
-    fn with_parts(&self, parts: &[(TokenStream, Span, Role)], then: &TokenStream) -> TokenStream {
-        let places = parts.iter().map(|(part, at, _)| code!(at *at => &(#part)));
-        let names: Vec<_> = (0..parts.len()).map(|at| local("part", at)).collect();
-        let views = parts.iter().zip(&names).map(|((_, at, role), name)| {
-            let library = self.library(*at);
-            let view = code!(at *at => #library::Part::new(#name).peel().peel().view());
-            match role {
-                Role::Receiver => code!(at *at => #library::check_receiver(#view)),
-                Role::Part => code!(at *at => #library::check_key(#view)),
-            }
-        });
-        let key = tuple(&views.collect::<Vec<_>>());
+    fn with_parts(&self, parts: &Part, then: &TokenStream) -> TokenStream {
+        let mut places = Vec::new();
+        let key = self.view(parts, &mut places);
+        let names = (0..places.len()).map(|at| local("part", at));
         code! {
             match (#(#places,)*) {
                 (#(#names,)*) => {
@@ -74,13 +61,70 @@ impl Expansion<'_> {
             }
         }
     }
+
+    /// The borrowed form of `part`. Its values are added to `places`, and named by position.
+    fn view(&self, part: &Part, places: &mut Vec<TokenStream>) -> TokenStream {
+        let (value, at, role) = match part {
+            Part::One(value, at, role) => (value, *at, role),
+            Part::Tuple(parts) => {
+                let views = parts.iter().map(|part| self.view(part, places));
+                return tuple(&views.collect::<Vec<_>>());
+            }
+        };
+        let (library, name) = (self.library(at), local("part", places.len()));
+        places.push(code!(at at => &(#value)));
+        let view = code!(at at => #library::Part::new(#name).peel().peel().view());
+        match role {
+            Role::Receiver => code!(at at => #library::check_receiver(#view)),
+            Role::Other => code!(at at => #library::check_key(#view)),
+        }
+    }
+}
+
+/// A key or a part of one. Tuples are taken apart, so that each element may be borrowed.
+enum Part {
+    One(TokenStream, Span, Role),
+    Tuple(Vec<Part>),
 }
 
 /// Chooses the advice for a part that cannot be a key.
-#[derive(Clone, Copy)]
 enum Role {
     Receiver,
-    Part,
+    Other,
+}
+
+impl Part {
+    fn written(value: &Expr) -> Self {
+        match value {
+            Expr::Tuple(tuple) if keeps_its_shape(tuple.elems.len()) => {
+                Self::Tuple(tuple.elems.iter().map(Self::written).collect())
+            }
+            _ => Self::One(value.to_token_stream(), value.span(), Role::Other),
+        }
+    }
+
+    fn declared(place: TokenStream, declared: &Type) -> Self {
+        let mut inner = declared;
+        loop {
+            inner = match inner {
+                Type::Group(group) => &group.elem,
+                Type::Reference(reference) => &reference.elem,
+                Type::Tuple(tuple) if keeps_its_shape(tuple.elems.len()) => {
+                    let element = |(at, declared)| {
+                        let at = Index::from(at);
+                        Self::declared(code!(#place.#at), declared)
+                    };
+                    return Self::Tuple(tuple.elems.iter().enumerate().map(element).collect());
+                }
+                _ => return Self::One(place, declared.span(), Role::Other),
+            };
+        }
+    }
+}
+
+/// `tuple` unwraps a lone element.
+fn keeps_its_shape(elements: usize) -> bool {
+    elements != 1
 }
 
 fn tuple(parts: &[TokenStream]) -> TokenStream {

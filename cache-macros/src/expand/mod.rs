@@ -227,5 +227,10 @@ fn local(name: &str, index: usize) -> Ident {
 
 /// The test of a `condition` or an `unless`.
 fn test(value: &Expr) -> TokenStream {
-    code!(at value.span() => ::core::convert::identity::<bool>(#value))
+    code! { at value.span() =>
+        {
+            let __holds: ::core::primitive::bool = #value;
+            __holds
+        }
+    }
 }

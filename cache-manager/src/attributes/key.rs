@@ -225,3 +225,17 @@ impl<'a> Part<'a, [&str]> {
         Texts(self.0.0)
     }
 }
+
+impl<'a> Part<'a, Vec<&str>> {
+    #[inline]
+    pub fn view(&self) -> Texts<'a> {
+        Texts(self.0.0)
+    }
+}
+
+impl<'a, const N: usize> Part<'a, [&str; N]> {
+    #[inline]
+    pub fn view(&self) -> Texts<'a> {
+        Texts(self.0.0)
+    }
+}

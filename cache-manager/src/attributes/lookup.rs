@@ -31,7 +31,8 @@ enum Calling {
 /// The body's value, and for each `#[cacheable]`, whether its `unless` held.
 type Ran<V, const N: usize> = (V, [bool; N]);
 
-impl<V: Value> Lookups<V> {
+// With the bound on the methods, an unfit value does not also give "no such method" errors.
+impl<V> Lookups<V> {
     #[inline(always)]
     pub fn new(_value: PhantomData<fn() -> V>) -> Self {
         Self {
@@ -54,7 +55,10 @@ impl<V: Value> Lookups<V> {
         key: P,
         attribute: usize,
         sharing: Sharing,
-    ) -> Option<V> {
+    ) -> Option<V>
+    where
+        V: Value,
+    {
         if self.calling == Calling::OnMiss
             && self.places.is_empty()
             && let Some(value) = stores.first()?.hit(key)
@@ -75,7 +79,9 @@ impl<V: Value> Lookups<V> {
         key: P,
         attribute: usize,
         sharing: Sharing,
-    ) {
+    ) where
+        V: Value,
+    {
         let Some(cache) = cache.filter(|cache| cache.memory().is_some()) else {
             return;
         };

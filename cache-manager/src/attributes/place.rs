@@ -101,10 +101,10 @@ impl<K: Key, V: Value> Place<K, V> {
         if self.sharing == Sharing::Alone
             && let Some(hit) = engine.hit(&self.key)
         {
-            return Step::Found(hit.value);
+            return Step::Found(engine.serve(&self.key, hit));
         }
         match engine.acquire(&self.key, owner, tally) {
-            Acquired::Hit(hit) => Step::Found(hit.value),
+            Acquired::Hit(hit) => Step::Found(engine.serve(&self.key, hit)),
             Acquired::Lead(flight) => Step::Leads(Loading {
                 flight,
                 stopwatch: engine.stopwatch(),

@@ -5,7 +5,7 @@ use std::ops::Deref;
 use std::sync::Arc;
 
 use cache_core::Cache;
-use cache_core::seam::{self, Key, Value};
+use cache_core::seam::{self, Engine, Freshness, Hit, Key, Value};
 use smallvec::SmallVec;
 
 use super::backend::Backend;
@@ -56,7 +56,12 @@ impl<'a, K: Key, V: Value> Store<'a, K, V> {
             Held::Owned(cache) => cache.memory(),
             Held::Gone | Held::Failed(_) => None,
         };
-        Some(seam::engine(memory?).hit(&Probe(key))?.value)
+        let engine = seam::engine(memory?);
+        let hit = engine.hit(&Probe(key))?;
+        Some(match hit.freshness {
+            Freshness::Due => serve_due(engine, key, hit.value),
+            Freshness::Fresh | Freshness::Reloading => hit.value,
+        })
     }
 
     /// A handle that borrows nothing, so that the function's body may change or drop its owner.
@@ -68,6 +73,14 @@ impl<'a, K: Key, V: Value> Store<'a, K, V> {
             Held::Gone | Held::Failed(_) => None,
         }
     }
+}
+
+/// Starts the reload of a loading cache's old value, as its other look-ups do.
+#[cold]
+#[inline(never)]
+fn serve_due<P: BorrowedKey, V: Value>(engine: &Engine<P::Owned, V>, key: P, value: V) -> V {
+    let freshness = Freshness::Due;
+    engine.serve(&key.to_key(), Hit { value, freshness })
 }
 
 /// A cache, or anything that derefs to one. `Via` counts the derefs, and keeps the impls apart.

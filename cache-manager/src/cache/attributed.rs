@@ -1,4 +1,4 @@
-//! A managed cache as the caching attributes use it: without its loader and its writer.
+//! A managed cache as the caching attributes use it: with no read-through and no write-through.
 
 use std::sync::Arc;
 

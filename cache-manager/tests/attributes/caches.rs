@@ -1,10 +1,11 @@
 //! Caches that are named, given or resolved.
 
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use cache_manager::{
     CacheBuilder, CacheBuilderExt, CacheError, CacheManager, CacheSettings, EntryListener,
-    ManagedCache, ManagerConfig, cache_evict, cache_put, cacheable,
+    ManagedCache, ManagerConfig, ManualTicker, cache_evict, cache_put, cacheable,
 };
 use futures_lite::future::block_on;
 
@@ -180,6 +181,23 @@ fn an_expression_gives_any_cache_or_a_pointer_to_one() {
         loading.get(&7).ok(),
     ];
     assert_eq!(held, [Some(1); 3]);
+}
+
+#[test]
+fn a_hit_starts_the_refresh_of_a_loading_cache_wherever_it_is_listed() {
+    #[cacheable(cache = [first, second], key = 7)]
+    fn find(first: &Numbers, second: &Numbers) -> u32 {
+        run()
+    }
+    let (ticker, minute) = (ManualTicker::new(), Duration::from_secs(60));
+    let builder = CacheBuilder::new().ticker(ticker.clone());
+    let loader = builder.loader(|_: &u32| Ok::<_, ()>(run() * 100));
+    let (loading, empty) = (loader.refresh_after_write(minute).build(), numbers());
+    assert_eq!([find(&loading, &numbers()), find(&loading, &empty)], [1, 1]);
+    ticker.advance(minute);
+    assert_eq!(find(&loading, &empty), 200);
+    ticker.advance(minute);
+    assert_eq!(find(&empty, &loading), 300);
 }
 
 #[test]

@@ -80,6 +80,28 @@ fn borrowed_arguments_are_kept_in_their_owned_forms() {
 }
 
 #[test]
+fn tuples_and_lists_may_hold_borrowed_text() {
+    type Key = ((String, (u8, String)), Vec<String>, Vec<String>);
+    struct Index(Cache<Key, u32>);
+    impl Index {
+        #[cacheable(cache = self.0)]
+        fn find(&self, (_name, _): (&str, &(u8, &str)), _: Vec<&str>, _: &[&str; 1]) -> u32 {
+            run()
+        }
+        #[cacheable(cache = self.0, key = ((text, (1_u8, text)), vec![text], [text]))]
+        fn written(&self, text: &str) -> u32 {
+            run()
+        }
+    }
+    let (index, text) = (Index(CacheBuilder::new().build()), String::from("a"));
+    let find = |number| index.find((&text, &(number, &text)), vec![&text], &[&text]);
+    assert_eq!(
+        [find(1), find(2), find(1), index.written(&text)],
+        [1, 2, 1, 1]
+    );
+}
+
+#[test]
 fn a_hit_clones_no_argument() {
     #[derive(Hash, PartialEq, Eq)]
     struct Counted;
@@ -166,6 +188,16 @@ fn a_key_expression_replaces_the_arguments() {
         calls.map(|(name, weight)| find(&mut Connection, name, weight)),
         [1, 1, 2]
     );
+}
+
+#[test]
+fn constant_text_is_a_key_in_parentheses() {
+    #[cacheable(cache = cache, key = ("all"))]
+    fn find(cache: &Cache<String, u32>) -> u32 {
+        run()
+    }
+    let cache = CacheBuilder::new().build();
+    assert_eq!((find(&cache), cache.get_if_present("all")), (1, Some(1)));
 }
 
 #[test]
