@@ -1,9 +1,11 @@
 //! What `cache-manager` builds on. It is outside the compatibility promise.
 
+use std::collections::HashSet;
+
 use cache_core::Cache;
 
-use crate::TieredCache;
 use crate::levels::{TierKey, TierValue};
+use crate::{TierError, TieredCache};
 
 /// The upper level. A write to it does not reach the tier.
 pub fn memory<K, V>(cache: &TieredCache<K, V>) -> &Cache<K, V> {
@@ -13,4 +15,11 @@ pub fn memory<K, V>(cache: &TieredCache<K, V>) -> &Cache<K, V> {
 /// A key's value in either level. It counts as no access, and copies nothing to memory.
 pub fn peek<K: TierKey, V: TierValue>(cache: &TieredCache<K, V>, key: &K) -> Option<V> {
     cache.levels.peek(key)
+}
+
+/// The keys of both levels, or `None` if the tier cannot list its own.
+pub fn keys<K: TierKey, V: TierValue>(
+    cache: &TieredCache<K, V>,
+) -> Result<Option<HashSet<K>>, TierError> {
+    cache.levels.keys()
 }

@@ -52,6 +52,17 @@ pub trait Tier: Send + Sync + 'static {
     /// An error goes to the caller.
     fn clear(&self) -> Result<(), TierError>;
 
+    /// The keys that have records, in any order and perhaps repeated, or `None` if the store cannot
+    /// list them. A key that is written or removed meanwhile may be missed.
+    ///
+    /// `cache-manager` asks, to iterate and to tell a writer of every removal.
+    ///
+    /// # Errors
+    /// An error goes to the caller.
+    fn keys(&self) -> Result<Option<Vec<Vec<u8>>>, TierError> {
+        Ok(None)
+    }
+
     /// Asks for the right to load a key that was missing. `waited` is the time since the first asking.
     ///
     /// The cache orders loads and writes within its process. Override this, [`fill`](Self::fill) and
@@ -129,6 +140,9 @@ impl<T: Tier + ?Sized> Tier for Box<T> {
     }
     fn clear(&self) -> Result<(), TierError> {
         (**self).clear()
+    }
+    fn keys(&self) -> Result<Option<Vec<Vec<u8>>>, TierError> {
+        (**self).keys()
     }
     fn lease(&self, key: &[u8], waited: Duration) -> Result<Lease, TierError> {
         (**self).lease(key, waited)

@@ -72,7 +72,7 @@ impl Batch {
             .map(|(key, (_, change))| (&**key, change))
     }
 
-    fn get(&self, key: &[u8]) -> Option<Change> {
+    pub(super) fn get(&self, key: &[u8]) -> Option<Change> {
         let change = self.changes.get(key).map(|(_, change)| change.clone());
         change.or(self.clears.then_some(Change::Remove))
     }
@@ -149,6 +149,20 @@ impl Buffer {
             .next
             .get(key)
             .or_else(|| state.current.as_ref()?.get(key)))
+    }
+
+    /// The net effect of the changes that the store does not show yet.
+    pub(super) fn pending(&self) -> Result<Batch, TierError> {
+        let (state, mut net) = (self.open_state()?, Batch::default());
+        for batch in state.current.as_deref().into_iter().chain([&state.next]) {
+            if batch.clears {
+                net = Batch::clearing();
+            }
+            for (key, (arrival, change)) in &batch.changes {
+                net.insert(key, *arrival, change.clone());
+            }
+        }
+        Ok(net)
     }
 
     pub(super) fn push(

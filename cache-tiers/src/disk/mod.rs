@@ -248,6 +248,21 @@ impl Tier for DiskTier {
         self.shared()?.buffer.clear()
     }
 
+    fn keys(&self) -> Result<Option<Vec<Vec<u8>>>, TierError> {
+        let shared = self.shared()?;
+        let now = Millis::of(shared.context.now());
+        // The buffer first, since changes move from there to the store.
+        let pending = shared.buffer.pending()?;
+        let mut keys = shared.store.keys(now)?;
+        keys.retain(|key| pending.get(key).is_none());
+        for (key, change) in pending.in_order() {
+            if matches!(change, Change::Put(entry) if now < entry.deadline()) {
+                keys.push(key.to_vec());
+            }
+        }
+        Ok(Some(keys))
+    }
+
     fn flush(&self) -> Result<(), TierError> {
         self.shared()?.buffer.flush()
     }

@@ -85,6 +85,17 @@ impl Store {
         })
     }
 
+    /// The keys that have not expired. It reads in steps, so that no commit waits long for it.
+    pub(super) fn keys(&self, now: Millis) -> Result<Vec<Vec<u8>>, TierError> {
+        let (mut keys, mut from) = (Vec::new(), Some(Vec::new()));
+        while let Some(first) = from {
+            let snapshot = self.snapshot.read().unwrap_or_else(PoisonError::into_inner);
+            let entries = snapshot.as_ref().map_err(Clone::clone)?;
+            from = self.guard(|| tables::list(entries, &first, now, &mut keys))?;
+        }
+        Ok(keys)
+    }
+
     /// Commits `batch`, sweeps, and compacts if that is due.
     pub(super) fn commit(&self, batch: &Batch, now: Millis) -> Result<(), TierError> {
         let mut open = lock(&self.open);

@@ -24,10 +24,35 @@ const BYTES: TableDefinition<(), u64> = TableDefinition::new("bytes");
 /// The most expired entries that one transaction removes, since each dirties pages.
 const SWEEP_STEP: usize = 10_000;
 
+/// The most entries that a listing reads from one snapshot.
+const LIST_STEP: usize = 500;
+
 pub(super) type Snapshot = ReadOnlyTable<Bytes, Bytes>;
 
 pub(super) fn snapshot(database: &Database) -> Result<Snapshot, Error> {
     Ok(database.begin_read()?.open_table(ENTRIES)?)
+}
+
+/// Adds the live keys of one step from `first` on, and returns the key at which to go on.
+pub(super) fn list(
+    entries: &Snapshot,
+    first: &[u8],
+    now: Millis,
+    keys: &mut Vec<Vec<u8>>,
+) -> Result<Option<Vec<u8>>, Error> {
+    for (read, row) in entries.range(first..)?.enumerate() {
+        let (key, stored) = row?;
+        if read == LIST_STEP {
+            return Ok(Some(key.value().to_vec()));
+        }
+        // A damaged key would name an entry that the cache never had.
+        let entry = Entry::decode(key.value(), stored.value())
+            .ok_or_else(|| Error::Corrupted("an entry fails its checksum".into()))?;
+        if now < entry.deadline() {
+            keys.push(key.value().to_vec());
+        }
+    }
+    Ok(None)
 }
 
 pub(super) fn has_expired(database: &Database, now: Millis) -> Result<bool, Error> {

@@ -209,6 +209,12 @@ impl<K: Key, V: Value> Ledger<K, V> {
         lock(&self.state).slots.get(key)?.spill.clone()
     }
 
+    pub(super) fn spilling_keys(&self) -> Vec<K> {
+        let state = lock(&self.state);
+        let spilling = state.slots.iter().filter(|(_, slot)| slot.spill.is_some());
+        spilling.map(|(key, _)| key.clone()).collect()
+    }
+
     /// Always true for the thread whose write has just evicted, until someone takes the spill.
     pub(super) fn has_spills(&self) -> bool {
         self.has_spills.load(Relaxed)

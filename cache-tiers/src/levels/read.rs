@@ -1,6 +1,6 @@
 //! Look-ups in the tier. A failure is counted, and is a miss.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use cache_core::seam::{Acquired, Aftermath, Flight, Owner, Tally};
@@ -82,6 +82,18 @@ impl<K: TierKey, V: TierValue> Levels<K, V> {
     pub(crate) fn peek(&self, key: &K) -> Option<V> {
         let below = || Some(self.read_uncounted(key).ok()??.value);
         self.engine().peek(key).or_else(below)
+    }
+
+    /// The keys of both levels, or `None` if the tier cannot list its own.
+    pub(crate) fn keys(&self) -> Result<Option<HashSet<K>>, TierError> {
+        // In the order in which an evicted value moves, so that none slips past.
+        let mut keys: HashSet<_> = self.cache.iter().map(|(key, _)| key).collect();
+        let spilling = self.ledger.spilling_keys().into_iter();
+        keys.extend(spilling.filter(|key| self.spilled(key).is_some()));
+        Ok(self.call(|tier| tier.keys())?.map(|below| {
+            keys.extend(below.iter().filter_map(|bytes| codec::decode(bytes)));
+            keys
+        }))
     }
 
     pub(crate) fn read(&self, key: &K) -> Read<V> {

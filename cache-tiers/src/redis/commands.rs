@@ -181,24 +181,9 @@ impl Node {
     /// Leases go first, so that no load which began before the clear can fill behind the scan.
     fn clear_with(&self, call: &mut Call<'_>) -> Result<(), TierError> {
         for stem in [&self.keys.leases, &self.keys.entries] {
-            let mut cursor = 0_u64;
-            loop {
-                let mut scan = cmd("SCAN");
-                scan.arg(cursor)
-                    .arg("MATCH")
-                    .arg(format!("{stem}*"))
-                    .arg("COUNT")
-                    .arg(2 * STEP);
-                let found: Vec<Vec<u8>>;
-                (cursor, found) = redis::from_redis_value(self.run_with(&scan, call)?)
-                    .map_err(|error| self.link.server.error(&error.into()))?;
-                if !found.is_empty() {
-                    self.run_with(cmd("UNLINK").arg(found), call)?;
-                }
-                if cursor == 0 {
-                    break;
-                }
-            }
+            self.scan(stem, call, |found, call| {
+                self.run_with(cmd("UNLINK").arg(found), call).map(drop)
+            })?;
         }
         let mut announce = cmd("EVAL");
         announce
@@ -207,6 +192,46 @@ impl Node {
             .arg(&self.keys.cleared)
             .arg(&self.keys.log);
         self.run_with(&announce, call).map(drop)
+    }
+
+    pub(super) fn list(&self) -> Result<Vec<Vec<u8>>, TierError> {
+        let (stem, mut keys) = (&self.keys.entries, Vec::new());
+        let call = &mut |packed: &[u8], count| self.link.call(packed, count);
+        self.scan(stem, call, |found, _| {
+            let own = found
+                .iter()
+                .filter_map(|name| name.strip_prefix(stem.as_bytes()));
+            keys.extend(own.map(<[u8]>::to_vec));
+            Ok(())
+        })?;
+        Ok(keys)
+    }
+
+    /// Gives `visit` the names that start with `stem`, some at a time.
+    fn scan(
+        &self,
+        stem: &str,
+        call: &mut Call<'_>,
+        mut visit: impl FnMut(Vec<Vec<u8>>, &mut Call<'_>) -> Result<(), TierError>,
+    ) -> Result<(), TierError> {
+        let mut cursor = 0_u64;
+        loop {
+            let mut scan = cmd("SCAN");
+            scan.arg(cursor)
+                .arg("MATCH")
+                .arg(format!("{stem}*"))
+                .arg("COUNT")
+                .arg(2 * STEP);
+            let found: Vec<Vec<u8>>;
+            (cursor, found) = redis::from_redis_value(self.run_with(&scan, call)?)
+                .map_err(|error| self.link.server.error(&error.into()))?;
+            if !found.is_empty() {
+                visit(found, call)?;
+            }
+            if cursor == 0 {
+                return Ok(());
+            }
+        }
     }
 
     pub(super) fn lease(&self, key: &[u8], waited: Duration) -> Result<Lease, TierError> {

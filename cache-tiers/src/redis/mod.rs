@@ -74,6 +74,10 @@ impl Tier for RedisTier {
         self.node()?.clear()
     }
 
+    fn keys(&self) -> Result<Option<Vec<Vec<u8>>>, TierError> {
+        self.node()?.list().map(Some)
+    }
+
     fn lease(&self, key: &[u8], waited: Duration) -> Result<Lease, TierError> {
         self.node()?.lease(key, waited)
     }
