@@ -36,6 +36,14 @@ struct FromGuava;
 struct References;
 
 #[cfg(doctest)]
+#[doc = include_str!("../../docs/manager.md")]
+struct Manager;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/configuration.md")]
+struct Configuration;
+
+#[cfg(doctest)]
 #[doc = include_str!("../../docs/tiers.md")]
 struct Tiers;
 

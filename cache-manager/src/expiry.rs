@@ -44,15 +44,21 @@ impl fmt::Display for ExpiryPolicy {
     }
 }
 
-impl<K, V> Expiry<K, V> for ExpiryPolicy {
-    fn after_create(&self, _: &K, _: &V) -> Option<Duration> {
-        match *self {
+impl ExpiryPolicy {
+    pub(crate) fn limit(self) -> Option<Duration> {
+        match self {
             Self::Eternal => None,
             Self::Created(limit)
             | Self::Modified(limit)
             | Self::Accessed(limit)
             | Self::Touched(limit) => Some(limit),
         }
+    }
+}
+
+impl<K, V> Expiry<K, V> for ExpiryPolicy {
+    fn after_create(&self, _: &K, _: &V) -> Option<Duration> {
+        self.limit()
     }
 
     fn after_update(&self, _: &K, _: &V, time_left: Option<Duration>) -> Option<Duration> {

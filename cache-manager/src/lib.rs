@@ -20,7 +20,7 @@
 //! | `metrics` | `CacheManager::export_metrics` |
 //! | `disk`, `redis`, `redis-tls` | the tiers that a cache's settings can ask for |
 //! | `tiers` | a tier of your own, and `cache-tiers` as the module `tiers` |
-//! | `tokio` | `cache-loader`'s async loading caches |
+//! | `tokio` | `cache-loader`'s async loading caches, and those of `tiers` |
 //!
 //! All of `cache-loader` is re-exported, so this is the only dependency that a program needs.
 
@@ -35,6 +35,13 @@ mod expiry;
 mod locks;
 mod manager;
 mod provider;
+/// Keeps `cache-loader`'s hidden module out of the glob below.
+///
+/// ```compile_fail,E0603
+/// use cache_manager::seam;
+/// ```
+#[allow(hidden_glob_reexports)]
+mod seam {}
 mod statistics;
 mod writer;
 

@@ -73,6 +73,7 @@ pub struct BatchError<E> {
 
 impl<E> BatchError<E> {
     /// The first `done` items reached the source, and the rest did not.
+    #[must_use]
     pub fn after(done: usize, error: E) -> Self {
         Self { done, error }
     }

@@ -76,16 +76,29 @@ where
     /// Removes every entry, and tells the writer and the listeners of each.
     /// [`clear`](Self::clear) tells neither.
     ///
-    /// A tier cannot list its keys, so entries that are only there are cleared untold.
+    /// If a tier of your own cannot list its keys, the entries that are only there are cleared untold.
     pub fn remove_all(&self) -> Result<(), CacheError> {
-        let mut keys = self.iter()?.map(|(key, _)| key).peekable();
+        let inner = self.open()?;
+        let store = &inner.store;
+        let is_watched =
+            inner.writer.is_some() || inner.events.is_heard() || inner.statistics.is_on();
+        if store.tiered().is_some() && !is_watched {
+            // One step, where each removal would be a commit or a round trip.
+            return store.clear();
+        }
+        if let Some(keys) = store.keys_of_both_levels()? {
+            return self.remove_in_batches(keys.into_iter());
+        }
+        self.remove_in_batches(store.memory().iter().map(|(key, _)| key))?;
+        store.tiered().map_or(Ok(()), |tiered| tiered.clear())
+    }
+
+    fn remove_in_batches(&self, keys: impl Iterator<Item = K>) -> Result<(), CacheError> {
+        let mut keys = keys.peekable();
         while keys.peek().is_some() {
             self.remove_many(keys.by_ref().take(REMOVAL_BATCH))?;
         }
-        self.inner
-            .store
-            .tiered()
-            .map_or(Ok(()), |tiered| tiered.clear())
+        Ok(())
     }
 }
 

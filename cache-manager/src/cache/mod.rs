@@ -290,6 +290,8 @@ impl<K: Key, V: Value> Member for Inner<K, V> {
             entry_count: self.store.memory().entry_count(),
             weighted_size: self.store.memory().weighted_size(),
             stats: self.statistics.since_reset(),
+            #[cfg(feature = "tiers")]
+            tier_stats: self.store.tiered().map(Tiered::stats),
         }
     }
 

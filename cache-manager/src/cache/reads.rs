@@ -3,7 +3,6 @@
 use std::borrow::Borrow;
 use std::hash::Hash;
 
-use cache_core::Iter;
 use cache_core::seam::{self, Key, Value};
 
 use super::ManagedCache;
@@ -57,10 +56,18 @@ where
             || (store.tiered().is_some() && store.contains_key(&key.to_owned())))
     }
 
-    /// The entries in memory, in no order. Each that is present throughout is met once. It counts
-    /// as no access.
-    pub fn iter(&self) -> Result<Iter<'_, K, V>, CacheError> {
-        Ok(self.open()?.store.memory().iter())
+    /// The entries, in no order. Each that is present throughout is met once. It counts as no access.
+    ///
+    /// With a tier, all keys are listed first, and each value is read in its turn; an entry that is
+    /// written during the listing may be missed. A tier of your own that cannot list its keys adds
+    /// nothing to memory's entries.
+    pub fn iter(&self) -> Result<impl Iterator<Item = (K, V)>, CacheError> {
+        let store = &self.open()?.store;
+        let listed = store.keys_of_both_levels()?;
+        let in_memory = listed.is_none().then(|| store.memory().iter());
+        let entry = |key| store.tiered()?.peek(&key).map(|value| (key, value));
+        let in_either = listed.into_iter().flatten().filter_map(entry);
+        Ok(in_memory.into_iter().flatten().chain(in_either))
     }
 
     /// The number of entries in memory, which may include some that have just expired.

@@ -66,6 +66,12 @@ impl ConfigError {
     pub fn key(&self) -> Option<&str> {
         self.place.key.as_deref()
     }
+
+    /// The fault and its mend, without the file, line and key.
+    #[must_use]
+    pub fn message(&self) -> &str {
+        &self.message
+    }
 }
 
 impl fmt::Display for ConfigError {

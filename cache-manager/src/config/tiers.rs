@@ -20,13 +20,15 @@ pub struct DiskSettings {
     /// The most bytes of keys and values on disk.
     pub maximum_bytes: Option<u64>,
     /// The most bytes that wait in memory to be written.
-    pub write_buffer: Option<u64>,
+    pub write_buffer_bytes: Option<u64>,
+    /// The most bytes of the file that are kept in memory.
+    pub page_cache_bytes: Option<u64>,
     /// How often expired entries are removed from disk.
     pub sweep_interval: Option<Duration>,
 }
 
 /// What a disk tier is for.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum DiskMode {
     /// Holds what memory evicts, and starts empty.
@@ -45,7 +47,8 @@ impl DiskSettings {
             mode,
             maximum_entries: None,
             maximum_bytes: None,
-            write_buffer: None,
+            write_buffer_bytes: None,
+            page_cache_bytes: None,
             sweep_interval: None,
         }
     }
@@ -59,7 +62,12 @@ impl DiskSettings {
         line(f, "disk.mode", Some(Quoted(mode)))?;
         line(f, "disk.maximum_entries", self.maximum_entries)?;
         line(f, "disk.maximum_bytes", self.maximum_bytes.map(Size))?;
-        line(f, "disk.write_buffer", self.write_buffer.map(Size))?;
+        line(
+            f,
+            "disk.write_buffer_bytes",
+            self.write_buffer_bytes.map(Size),
+        )?;
+        line(f, "disk.page_cache_bytes", self.page_cache_bytes.map(Size))?;
         line(f, "disk.sweep_interval", span(self.sweep_interval))
     }
 }
@@ -89,7 +97,7 @@ pub struct RedisSettings {
 }
 
 /// Whether a cache in Redis also keeps entries in memory.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum RedisMode {
     /// Memory in front of Redis.
@@ -100,7 +108,7 @@ pub enum RedisMode {
 }
 
 /// How a near cache learns that its copy is out of date.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum RedisInvalidation {
     /// The server says so.
@@ -162,6 +170,18 @@ impl RedisUrl {
     #[must_use]
     pub fn expose_secret(&self) -> &str {
         &self.0
+    }
+}
+
+impl From<String> for RedisUrl {
+    fn from(url: String) -> Self {
+        Self(url)
+    }
+}
+
+impl From<&str> for RedisUrl {
+    fn from(url: &str) -> Self {
+        Self(url.to_owned())
     }
 }
 

@@ -61,6 +61,10 @@ pub(super) fn size(text: &str, units: &[(&str, u64)]) -> Option<u64> {
     scale(number.trim(), unit.into())?.try_into().ok()
 }
 
+pub(super) fn manager_name(text: &str) -> Result<String, String> {
+    cache_name(text).map_err(|_| "the name is empty; name the manager, or remove `name`".to_owned())
+}
+
 pub(super) fn cache_name(text: &str) -> Result<String, String> {
     match text.trim() {
         "" => Err("the name is empty; give the cache a name".to_owned()),

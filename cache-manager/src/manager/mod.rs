@@ -1,6 +1,8 @@
 //! A manager: caches by name.
 
 mod attributed;
+#[cfg(feature = "metrics")]
+mod export;
 mod registry;
 mod report;
 

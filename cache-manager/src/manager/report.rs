@@ -26,6 +26,9 @@ pub struct CacheReport {
     pub weighted_size: u64,
     /// What has been counted since the last reset.
     pub stats: ManagedStats,
+    /// What its tier has done, if it has one.
+    #[cfg(feature = "tiers")]
+    pub tier_stats: Option<cache_tiers::TierStats>,
 }
 
 impl fmt::Display for CacheReport {
@@ -64,108 +67,5 @@ impl CacheManager {
             .map(|report| (report.name.clone(), report))
             .collect();
         Ok(by_name.into_values().collect())
-    }
-
-    /// Publishes every open cache's figures through the `metrics` facade, with the labels `manager`
-    /// and `cache`. Call it before each scrape, or on a timer.
-    ///
-    /// | Metric | Further label |
-    /// |---|---|
-    /// | `managed_cache_requests_total` | `result`: `hit`, `miss` |
-    /// | `managed_cache_loads_total` | `result`: `success`, `failure` |
-    /// | `managed_cache_puts_total`, `managed_cache_removals_total`, `managed_cache_evictions_total` | |
-    /// | `managed_cache_entries`, `managed_cache_weight`, `managed_cache_load_seconds` (gauges) | |
-    /// | `managed_cache_setting` (a gauge for each that is set) | `setting`: `maximum_size`, `maximum_weight`, `expire_after_write_seconds`, `expire_after_access_seconds`, `record_stats` |
-    ///
-    /// The counters are not affected by `reset_stats`. A closed cache's figures keep their last values.
-    #[cfg(feature = "metrics")]
-    pub fn export_metrics(&self) -> Result<(), CacheError> {
-        for member in self.registry.members()? {
-            let (report, totals) = (member.report(), member.statistics().totals());
-            let labels = |further: Option<(&'static str, &'static str)>| -> Vec<metrics::Label> {
-                let names = [
-                    ("manager", self.name().to_owned()),
-                    ("cache", report.name.clone()),
-                ];
-                names
-                    .iter()
-                    .map(Into::into)
-                    .chain(further.iter().map(Into::into))
-                    .collect()
-            };
-            for (name, result, count) in [
-                (
-                    "managed_cache_requests_total",
-                    Some("hit"),
-                    totals.hit_count(),
-                ),
-                (
-                    "managed_cache_requests_total",
-                    Some("miss"),
-                    totals.miss_count(),
-                ),
-                (
-                    "managed_cache_loads_total",
-                    Some("success"),
-                    totals.load_success_count(),
-                ),
-                (
-                    "managed_cache_loads_total",
-                    Some("failure"),
-                    totals.load_failure_count(),
-                ),
-                ("managed_cache_puts_total", None, totals.put_count()),
-                ("managed_cache_removals_total", None, totals.removal_count()),
-                (
-                    "managed_cache_evictions_total",
-                    None,
-                    totals.eviction_count(),
-                ),
-            ] {
-                metrics::counter!(name, labels(result.map(|result| ("result", result))))
-                    .absolute(count);
-            }
-            for (name, value) in [
-                ("managed_cache_entries", report.entry_count as f64),
-                ("managed_cache_weight", report.weighted_size as f64),
-                (
-                    "managed_cache_load_seconds",
-                    totals.total_load_time().as_secs_f64(),
-                ),
-            ] {
-                metrics::gauge!(name, labels(None)).set(value);
-            }
-            let settings = &report.settings;
-            for (setting, value) in [
-                (
-                    "maximum_size",
-                    settings.maximum_size.map(|size| size as f64),
-                ),
-                (
-                    "maximum_weight",
-                    settings.maximum_weight.map(|weight| weight as f64),
-                ),
-                (
-                    "expire_after_write_seconds",
-                    settings.expire_after_write.map(|limit| limit.as_secs_f64()),
-                ),
-                (
-                    "expire_after_access_seconds",
-                    settings
-                        .expire_after_access
-                        .map(|limit| limit.as_secs_f64()),
-                ),
-                (
-                    "record_stats",
-                    Some(f64::from(u8::from(settings.record_stats))),
-                ),
-            ] {
-                if let Some(value) = value {
-                    metrics::gauge!("managed_cache_setting", labels(Some(("setting", setting))))
-                        .set(value);
-                }
-            }
-        }
-        Ok(())
     }
 }

@@ -60,7 +60,10 @@ fn an_update_by_any_operation_leaves_a_created_limit_running() {
 #[test]
 fn a_limit_of_zero_keeps_nothing() {
     for policy in [Created, Modified, Accessed, Touched] {
-        let cache = builder().expiry(policy(MINUTE * 0)).create().unwrap();
+        let cache = builder()
+            .expiry(policy(std::time::Duration::ZERO))
+            .create()
+            .unwrap();
         cache.put(1, 10).unwrap();
         assert_eq!(cache.get(&1).unwrap(), None);
     }

@@ -52,6 +52,13 @@ pub fn in_each_shape(test: impl Fn(Builder)) {
     }
 }
 
+/// What iteration meets, in the order of the keys.
+pub fn entries(cache: &Numbers) -> Vec<(u32, i64)> {
+    let mut entries: Vec<_> = cache.iter().unwrap().collect();
+    entries.sort_unstable();
+    entries
+}
+
 #[track_caller]
 pub fn assert_says(error: impl Display, parts: &[&str]) {
     let error = error.to_string();

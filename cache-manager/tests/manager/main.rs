@@ -9,6 +9,8 @@ mod disk;
 mod events;
 mod expiry;
 mod fixtures;
+#[cfg(feature = "disk")]
+mod listing;
 mod managers;
 mod manual;
 mod operations;
@@ -18,5 +20,8 @@ mod provider;
 mod read_through;
 #[cfg(all(feature = "redis", feature = "toml"))]
 mod redis;
+#[cfg(all(feature = "redis", feature = "toml"))]
+#[path = "../support/redis_server.rs"]
+mod redis_server;
 mod statistics;
 mod write_through;

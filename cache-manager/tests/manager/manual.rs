@@ -8,13 +8,13 @@ fn sources(path: &Path) -> String {
         Ok(folder) => folder
             .map(|entry| sources(&entry.unwrap().path()))
             .collect(),
-        Err(_) => fs::read_to_string(path).unwrap(),
+        Err(_) => String::from_utf8_lossy(&fs::read(path).unwrap()).into_owned(),
     }
 }
 
 #[test]
 fn each_row_of_the_java_names_has_a_test() {
-    let tests = sources(Path::new("tests/manager")).replace('\r', "");
+    let tests = sources(Path::new("tests")).replace('\r', "");
     let page = include_str!("../../../docs/from-jsr-107.md").lines();
     let rows: Vec<_> = page
         .filter(|line| line.starts_with("| ") && !line.ends_with("| Test |"))

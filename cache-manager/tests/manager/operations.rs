@@ -153,6 +153,7 @@ fn iteration_meets_each_entry_and_allows_removal() {
     cache
         .put_all((0..100).map(|key| (key, key.into())))
         .unwrap();
+    assert_eq!(crate::fixtures::entries(&cache).len(), 100);
     let removed = |(key, _): &(u32, i64)| cache.remove(key).unwrap();
     let mut met: Vec<_> = cache.iter().unwrap().filter(removed).collect();
     met.sort_unstable();

@@ -1,56 +1,13 @@
 //! The Redis tier, chosen in a file and in the builder. Each test starts a server on loopback.
 
-use std::net::TcpListener;
-use std::process::{Child, Command};
-use std::sync::Mutex;
-
 use cache_manager::tiers::RedisTier;
 use cache_manager::{CacheError, CacheManager, ConfigReader, EventKind};
-use tempfile::{TempDir, tempdir};
 
 use crate::database::Database;
-use crate::fixtures::{Builder, Numbers, builder, eventually, listen};
-
-struct Server {
-    url: String,
-    process: Child,
-    _folder: TempDir,
-}
+use crate::fixtures::{Builder, Numbers, builder, entries, eventually, listen};
+use crate::redis_server::Server;
 
 impl Server {
-    fn start() -> Self {
-        // No other test may take the port between its choice and the server's start.
-        static STARTING: Mutex<()> = Mutex::new(());
-        let _alone = STARTING.lock();
-        let free = TcpListener::bind("127.0.0.1:0").and_then(|it| it.local_addr());
-        let (port, folder) = (free.unwrap().port().to_string(), tempdir().unwrap());
-        let log = folder.path().join("log");
-        let process = Command::new("redis-server")
-            .args([
-                "--bind",
-                "127.0.0.1",
-                "--port",
-                &port,
-                "--save",
-                "",
-                "--logfile",
-                "log",
-            ])
-            .current_dir(folder.path())
-            .spawn()
-            .expect("the `redis` feature's tests need redis-server on the PATH");
-        let url = format!("redis://127.0.0.1:{port}");
-        let server = Self {
-            url,
-            process,
-            _folder: folder,
-        };
-        eventually(|| {
-            std::fs::read_to_string(&log).is_ok_and(|log| log.contains("Ready to accept"))
-        });
-        server
-    }
-
     fn manager(&self, settings: &str) -> CacheManager {
         let file = format!("[caches.numbers.redis]\nurl = '${{url}}'\ntimeout = '30s'\n{settings}");
         let config = ConfigReader::new()
@@ -65,13 +22,6 @@ impl Server {
 
     fn node(&self, settings: &str) -> Numbers {
         self.builder(settings).create().unwrap()
-    }
-}
-
-impl Drop for Server {
-    fn drop(&mut self) {
-        let _ = self.process.kill();
-        let _ = self.process.wait();
     }
 }
 
@@ -134,4 +84,24 @@ fn while_redis_is_down_a_write_is_reported_and_reads_see_the_database() {
     drop(server);
     assert!(matches!(cache.put(1, 11), Err(CacheError::Tier(_))));
     assert_eq!(cache.get(&1).unwrap(), Some(11));
+}
+
+#[test]
+fn iteration_and_remove_all_cover_other_nodes_entries_and_no_other_caches() {
+    let server = Server::start();
+    let (one, neighbour) = (server.node(""), server.node("prefix = 'blog'"));
+    one.put_all((0..1100).map(|key| (key, 0))).unwrap();
+    neighbour.put(5000, 0).unwrap();
+    let other = server.node("mode = 'alone'");
+    assert!(
+        entries(&other)
+            .into_iter()
+            .eq((0..1100).map(|key| (key, 0)))
+    );
+    let events = listen(&other);
+    other.remove_all().unwrap();
+    assert_eq!((events.take().len(), entries(&other)), (1100, vec![]));
+    assert_eq!(entries(&neighbour), [(5000, 0)]);
+    drop(server);
+    assert!(matches!(other.remove_all(), Err(CacheError::Tier(_))));
 }

@@ -100,15 +100,9 @@ fn the_manager_reports_every_caches_settings_and_statistics() {
 }
 
 #[cfg(feature = "metrics")]
-#[test]
-fn the_manager_exports_metrics() {
+fn exported(manager: &cache_manager::CacheManager) -> Vec<String> {
     use metrics_util::debugging::{DebugValue, DebuggingRecorder};
 
-    let manager = declaring_users("maximumSize=1,expireAfterWrite=1m,recordStats");
-    let cache = manager.cache::<u32, i64>("users").unwrap();
-    cache.put_all([(1, 10), (2, 20)]).unwrap();
-    cache.get_all([2, 3, 4]).unwrap();
-    cache.reset_stats().unwrap();
     let recorder = DebuggingRecorder::new();
     metrics::with_local_recorder(&recorder, || manager.export_metrics()).unwrap();
 
@@ -132,8 +126,19 @@ fn the_manager_exports_metrics() {
         ));
     }
     lines.sort();
+    lines
+}
+
+#[cfg(feature = "metrics")]
+#[test]
+fn the_manager_exports_metrics() {
+    let manager = declaring_users("maximumSize=1,expireAfterWrite=1m,recordStats");
+    let cache = manager.cache::<u32, i64>("users").unwrap();
+    cache.put_all([(1, 10), (2, 20)]).unwrap();
+    cache.get_all([2, 3, 4]).unwrap();
+    cache.reset_stats().unwrap();
     assert_eq!(
-        lines,
+        exported(&manager),
         [
             "managed_cache_entries{} 1",
             "managed_cache_evictions_total{} 1",
@@ -146,8 +151,41 @@ fn the_manager_exports_metrics() {
             "managed_cache_requests_total{result=miss} 2",
             "managed_cache_setting{setting=expire_after_write_seconds} 60",
             "managed_cache_setting{setting=maximum_size} 1",
+            "managed_cache_setting{setting=read_through} 0",
             "managed_cache_setting{setting=record_stats} 1",
+            "managed_cache_setting{setting=write_through} 0",
             "managed_cache_weight{} 1",
         ]
     );
+}
+
+#[cfg(all(feature = "metrics", feature = "disk"))]
+#[test]
+fn a_tier_a_policy_and_a_loader_show_in_the_metrics() {
+    use cache_manager::{ExpiryPolicy, tiers::DiskTier};
+
+    let (manager, folder) = (
+        declaring_users("maximumSize=1"),
+        tempfile::tempdir().unwrap(),
+    );
+    let builder = manager.builder("users").loader(Loads::default());
+    let builder = builder.expiry(ExpiryPolicy::Created(60 * crate::fixtures::MINUTE));
+    let cache = builder
+        .tier(DiskTier::overflow(folder.path(), "users"))
+        .create()
+        .unwrap();
+    cache.put_all([(1, 10), (2, 20)]).unwrap();
+    for key in [1, 3, 4] {
+        cache.get_if_present(&key).unwrap();
+    }
+    let lines = exported(&manager);
+    for line in [
+        "managed_cache_tier_requests_total{result=hit} 1",
+        "managed_cache_tier_requests_total{result=miss} 2",
+        "managed_cache_tier_errors_total{kind=failure} 0",
+        "managed_cache_setting{setting=expiry_seconds} 3600",
+        "managed_cache_setting{setting=read_through} 1",
+    ] {
+        assert!(lines.iter().any(|it| it == line), "{line} in {lines:#?}");
+    }
 }

@@ -142,6 +142,10 @@ impl<K: Key, V: Value> Tiered<K, V> for Below<K, V> {
         self.cache.get_all(keys)
     }
 
+    fn keys(&self) -> Result<Option<HashSet<K>>, CacheError> {
+        self.cache.keys()
+    }
+
     fn peek(&self, key: &K) -> Option<V> {
         self.cache.peek(key)
     }

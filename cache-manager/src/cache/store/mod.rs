@@ -9,6 +9,7 @@ mod below;
 mod open;
 mod rendezvous;
 
+use std::collections::{HashMap, HashSet};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -49,7 +50,9 @@ pub(crate) trait Tiered<K, V>: Send + Sync {
     fn memory(&self) -> &Cache<K, V>;
     fn get(&self, key: &K) -> Option<V>;
     fn get_async<'a>(&'a self, key: &'a K) -> Boxed<'a, Option<V>>;
-    fn get_all(&self, keys: &[K]) -> std::collections::HashMap<K, V>;
+    fn get_all(&self, keys: &[K]) -> HashMap<K, V>;
+    /// The keys of both levels, or `None` if the tier cannot list its own.
+    fn keys(&self) -> Result<Option<HashSet<K>>, CacheError>;
     /// Counts as no access, and copies nothing to memory.
     fn peek(&self, key: &K) -> Option<V>;
     fn load(&self, key: &K, load: &mut dyn FnMut() -> Result<V, Unstored<V>>) -> Loaded<V>;
@@ -163,6 +166,11 @@ impl<K: Key, V: Value> Store<K, V> {
             || self
                 .tiered()
                 .is_some_and(|tiered| tiered.peek(key).is_some())
+    }
+
+    /// `None` if only memory can be listed.
+    pub(super) fn keys_of_both_levels(&self) -> Result<Option<HashSet<K>>, CacheError> {
+        self.tiered().map_or(Ok(None), Tiered::keys)
     }
 
     pub(super) fn clear(&self) -> Result<(), CacheError> {

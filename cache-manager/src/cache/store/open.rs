@@ -1,6 +1,6 @@
 //! From settings to a tier, and from a tier to a store.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use cache_core::seam::{self, Key, Value};
@@ -33,7 +33,8 @@ pub(in crate::cache) fn tier_of(name: &str, settings: &CacheSettings) -> Option<
         };
         tier = set(tier, disk.maximum_entries, DiskTier::maximum_entries);
         tier = set(tier, disk.maximum_bytes, DiskTier::maximum_bytes);
-        tier = set(tier, disk.write_buffer, DiskTier::write_buffer_bytes);
+        tier = set(tier, disk.write_buffer_bytes, DiskTier::write_buffer_bytes);
+        tier = set(tier, disk.page_cache_bytes, DiskTier::page_cache_bytes);
         tier = set(tier, disk.sweep_interval, DiskTier::sweep_interval);
         return Some(Box::new(tier));
     }
@@ -116,6 +117,10 @@ where
 
     fn get_all(&self, keys: &[K]) -> HashMap<K, V> {
         self.get_all_present(keys)
+    }
+
+    fn keys(&self) -> Result<Option<HashSet<K>>, CacheError> {
+        cache_tiers::seam::keys(self).map_err(failed)
     }
 
     fn peek(&self, key: &K) -> Option<V> {

@@ -12,7 +12,7 @@ use super::element::{Element, Unsupported};
 use super::{NEEDS_WEIGHER, bytes, declare};
 use crate::config::error::ConfigError;
 use crate::config::properties::Properties;
-use crate::config::values::{boolean, cache_name, count, one_of, shown};
+use crate::config::values::{boolean, cache_name, count, manager_name, one_of, shown};
 use crate::config::{CacheSettings, DiskMode, DiskSettings, ManagerConfig};
 
 const HEAP_BYTES: &str = "maxBytesLocalHeap";
@@ -121,7 +121,7 @@ struct Shared {
 
 pub(super) fn read(mut root: Element<'_>) -> Result<ManagerConfig, ConfigError> {
     let mut config = ManagerConfig::new();
-    config.name = root.attribute("name", |name| Ok(name.to_owned()))?;
+    config.name = root.attribute("name", manager_name)?;
     let shared = Shared {
         folder: root.child("diskStore")?.map(disk_store).transpose()?,
         heap_pool: root.attribute(HEAP_BYTES, bytes)?.and_then(bound),
@@ -314,7 +314,8 @@ fn disk(element: &mut Element<'_>, shared: &Shared) -> Result<Option<DiskSetting
         mode,
         maximum_entries,
         maximum_bytes,
-        write_buffer: megabytes.map(|megabytes| megabytes.saturating_mul(1 << 20)),
+        write_buffer_bytes: megabytes.map(|megabytes| megabytes.saturating_mul(1 << 20)),
+        page_cache_bytes: None,
         sweep_interval,
     }))
 }

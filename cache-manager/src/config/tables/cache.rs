@@ -9,7 +9,7 @@ use super::tree::Field;
 use crate::config::error::{ConfigError, Place};
 use crate::config::values::{boolean, count, one_of, shown, size};
 use crate::config::{
-    CacheSettings, DiskMode, DiskSettings, RedisInvalidation, RedisMode, RedisSettings,
+    CacheSettings, DiskMode, DiskSettings, RedisInvalidation, RedisMode, RedisSettings, RedisUrl,
 };
 use crate::expiry::ExpiryPolicy;
 
@@ -133,14 +133,16 @@ fn read_disk(
         mode,
         maximum_entries,
         maximum_bytes,
-        write_buffer,
+        write_buffer_bytes,
+        page_cache_bytes,
         sweep_interval,
     ] = table.fields([
         "folder",
         "mode",
         "maximum_entries",
         "maximum_bytes",
-        "write_buffer",
+        "write_buffer_bytes",
+        "page_cache_bytes",
         "sweep_interval",
     ])?;
     let modes = [
@@ -152,7 +154,12 @@ fn read_disk(
     set(&mut disk.mode, mode, |mode| one_of(mode, &modes))?;
     set(&mut disk.maximum_entries, maximum_entries, or_none(count))?;
     set(&mut disk.maximum_bytes, maximum_bytes, or_none(bytes))?;
-    set(&mut disk.write_buffer, write_buffer, some(bytes))?;
+    set(
+        &mut disk.write_buffer_bytes,
+        write_buffer_bytes,
+        some(bytes),
+    )?;
+    set(&mut disk.page_cache_bytes, page_cache_bytes, some(bytes))?;
     set(&mut disk.sweep_interval, sweep_interval, some(interval))?;
     Ok(disk)
 }
@@ -192,7 +199,7 @@ fn read_redis(
     let modes = [("near", RedisMode::Near), ("alone", RedisMode::Alone)];
     let invalidations = [("push", RedisInvalidation::Push), ("poll", polling)];
     set(&mut redis.url, url, |url| {
-        redis_url(url).map(|url| RedisSettings::new(url).url)
+        redis_url(url).map(RedisUrl::from)
     })?;
     set(&mut redis.prefix, prefix, |prefix| {
         Ok(Some(prefix.to_owned()))

@@ -22,7 +22,7 @@ fn manager(tree: Value, properties: &Properties) -> Result<ManagerConfig, Config
 
     let mut config = ManagerConfig::new();
     if let Some(name) = name {
-        config.name = Some(name.read(|name| Ok(name.to_owned()))?);
+        config.name = Some(name.read(values::manager_name)?);
     }
     let defaults = match defaults {
         Some(defaults) => cache::read(&defaults, &CacheSettings::default())?,

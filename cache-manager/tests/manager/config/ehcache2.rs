@@ -78,7 +78,7 @@ fn disk_settings_are_read() {
         (Some(900), Some(2 << 30))
     );
     assert_eq!(
-        (disk.write_buffer, disk.sweep_interval),
+        (disk.write_buffer_bytes, disk.sweep_interval),
         (Some(4 << 20), seconds(30))
     );
 }

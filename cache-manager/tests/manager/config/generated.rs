@@ -68,7 +68,8 @@ fn settings(rng: &mut Rng) -> CacheSettings {
         let mut disk = DiskSettings::new(name(rng), mode);
         disk.maximum_entries = maybe(rng, number);
         disk.maximum_bytes = maybe(rng, number);
-        disk.write_buffer = maybe(rng, number);
+        disk.write_buffer_bytes = maybe(rng, number);
+        disk.page_cache_bytes = maybe(rng, number);
         disk.sweep_interval = maybe(rng, duration);
         disk
     });

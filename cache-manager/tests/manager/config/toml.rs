@@ -208,6 +208,9 @@ fn names_must_be_unique_and_not_empty() {
     refused("[caches.a]\n[caches.a]", &["line 2", "remove or rename"]);
     refused("[caches.a]\n[caches.' a']", &["line 2", "declared twice"]);
     refused("[caches.'']", &["line 1", "name is empty"]);
+    for blank in ["name = ' '", "<ehcache name=''/>"] {
+        refused(blank, &["line 1", "name the manager"]);
+    }
 }
 
 #[test]
@@ -238,6 +241,7 @@ fn an_error_names_the_file() {
     std::fs::write(&path, "nme = 'x'").unwrap();
     let error = ManagerConfig::from_file(&path).unwrap_err();
     assert_eq!((error.file(), error.line()), (Some(&*path), Some(1)));
+    assert_eq!(error.message(), "unknown key; did you mean `name`?");
 }
 
 #[test]
