@@ -10,7 +10,7 @@ use std::{fmt, io, thread};
 use redis::io::tcp::TcpSettings;
 use redis::{
     Client, Connection, ConnectionAddr, ConnectionInfo, ErrorKind, IntoConnectionInfo,
-    ProtocolVersion, RedisError, RedisResult, ServerErrorKind, Value,
+    ProtocolVersion, RedisError, RedisResult, Value,
 };
 
 use super::options::Settings;
@@ -75,14 +75,11 @@ impl Server {
         let kind = match error.kind() {
             ErrorKind::Io if is_tls_refusal(error) => TierErrorKind::Rejected,
             ErrorKind::Io | ErrorKind::Parse => TierErrorKind::Unavailable,
-            ErrorKind::Server(
-                ServerErrorKind::BusyLoading
-                | ServerErrorKind::MasterDown
-                | ServerErrorKind::ReadOnly,
-            ) => TierErrorKind::Unavailable,
-            _ if error.code() == Some("BUSY") => TierErrorKind::Unavailable,
-            _ if error.code() == Some("WRONGTYPE") => TierErrorKind::Format,
-            _ => TierErrorKind::Rejected,
+            _ => match cause(error) {
+                Some("BUSY" | "LOADING" | "MASTERDOWN" | "READONLY") => TierErrorKind::Unavailable,
+                Some("WRONGTYPE") => TierErrorKind::Format,
+                _ => TierErrorKind::Rejected,
+            },
         };
         self.describe(kind, &error.to_string())
     }
@@ -113,6 +110,19 @@ pub(super) fn exchange(
 ) -> RedisResult<Vec<Value>> {
     connection.send_packed_command(packed)?;
     (0..count).map(|_| connection.recv_response()).collect()
+}
+
+/// The server's code for an error. Redis 6 reports one within a script as `ERR`, and the code follows
+/// the script's line number.
+fn cause(error: &RedisError) -> Option<&str> {
+    let detail = error.detail().unwrap_or_default();
+    match detail.rsplit_once("@user_script:") {
+        Some((_, place)) if detail.starts_with("Error running script") => {
+            let (_line, message) = place.split_once(": ")?;
+            message.trim_start_matches('-').split(' ').next()
+        }
+        _ => error.code(),
+    }
 }
 
 fn bad_setting(message: impl fmt::Display) -> TierError {
@@ -146,10 +156,67 @@ fn with_tls(
         reason = "a program that needs post-quantum TLS installs its own provider"
     )]
     let _ = rustls::crypto::ring::default_provider().install_default();
-    let client = Client::build_with_tls(info, certificates.clone()).map_err(|error| {
-        bad_setting(format_args!(
-            "the TLS certificates cannot be read ({error}); give them as PEM"
-        ))
-    })?;
+    // The parser's own message is dropped: it quotes a bad line, which may be a whole private key.
+    let read = |certificates: redis::TlsCertificates, pem: Option<&[u8]>, what| {
+        const START: &[u8] = b"-----BEGIN CERTIFICATE-----";
+        Client::build_with_tls(info.clone(), certificates)
+            .ok()
+            .filter(|_| pem.is_none_or(|pem| pem.windows(START.len()).any(|text| text == START)))
+            .ok_or_else(|| {
+                bad_setting(format_args!(
+                    "{what}; give the contents of PEM files, with their line breaks"
+                ))
+            })
+    };
+    let (roots, identity) = (&certificates.root_cert, &certificates.client_tls);
+    if roots.is_some() {
+        let alone = redis::TlsCertificates {
+            client_tls: None,
+            root_cert: roots.clone(),
+        };
+        let what = "tls_root_certificates holds no certificate, or one that cannot be read";
+        read(alone, roots.as_deref(), what)?;
+    }
+    let chain = identity.as_ref().map(|identity| &*identity.client_cert);
+    let what = "tls_client_identity is not a certificate chain and an unencrypted private key";
+    let client = read(certificates.clone(), chain, what)?;
     Ok(client.get_connection_info().clone())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::RedisTier;
+
+    /// The replies of Redis 6.2.6, and of 7.0.
+    #[test]
+    fn an_error_in_a_script_has_the_same_kind_on_every_server() {
+        use TierErrorKind::{Format, Rejected, Unavailable};
+        let old = "ERR Error running script (call to f_256d4ff4): @user_script:1:";
+        let server = Server::new(&RedisTier::new("redis://127.0.0.1", "").settings).unwrap();
+        for (reply, kind) in [
+            (format!("{old} WRONGTYPE Operation against a key"), Format),
+            (
+                format!("{old} @user_script: 1: -READONLY You can't write"),
+                Unavailable,
+            ),
+            (
+                format!("{old} @user_script: 1: Unknown Redis command"),
+                Rejected,
+            ),
+            (
+                "READONLY You can't write script: 256d4ff4, on @user_script:1.".into(),
+                Unavailable,
+            ),
+            (
+                "LOADING Redis is loading the dataset in memory".into(),
+                Unavailable,
+            ),
+            ("MASTERDOWN Link with MASTER is down".into(), Unavailable),
+        ] {
+            let value = redis::parse_redis_value(format!("-{reply}\r\n").as_bytes());
+            let error = value.and_then(Value::extract_error).unwrap_err();
+            assert_eq!(server.error(&error).kind(), kind, "{reply}");
+        }
+    }
 }

@@ -150,8 +150,7 @@ fn a_primary_that_becomes_a_replica_counts_as_down_until_it_is_promoted() {
 #[test]
 #[ignore = "needs redis-server"]
 fn a_cluster_node_fails_the_build() {
-    let bus = super::server::free_port().to_string();
-    let server = Server::with(&["--cluster-enabled", "yes", "--cluster-port", &bus]);
+    let server = Server::with(&["--cluster-enabled", "yes"]);
     let error = try_node(tier(&server)).unwrap_err();
     assert!(
         error.to_string().contains("Redis Cluster is not supported"),

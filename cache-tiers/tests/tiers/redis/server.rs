@@ -18,12 +18,14 @@ pub struct Server {
     process: Option<Child>,
 }
 
-/// A port below the range of outgoing connections, so that it stays free while a server is down.
+/// A port below the range of outgoing connections, so that it stays free while a server is down. A
+/// cluster node also takes the port 10,000 above its own.
 pub fn free_port() -> u16 {
     static NEXT: AtomicU16 = AtomicU16::new(0);
-    let first = 10_000 + (std::process::id() % 100) as u16 * 200;
+    let first = 10_000 + (std::process::id() % 50) as u16 * 200;
+    let is_free = |port| TcpListener::bind(("127.0.0.1", port)).is_ok();
     std::iter::repeat_with(|| first + NEXT.fetch_add(1, Ordering::Relaxed))
-        .find(|port| TcpListener::bind(("127.0.0.1", *port)).is_ok())
+        .find(|port| is_free(*port) && is_free(port + 10_000))
         .unwrap()
 }
 
