@@ -3,6 +3,8 @@
 use std::any::Any;
 use std::panic::{self, AssertUnwindSafe};
 
+use crate::sync::MODEL_CHECKING;
+
 /// Runs `code`. If it panics, logs that `what` did, and returns `None`.
 pub fn contain<R>(what: &str, code: impl FnOnce() -> R) -> Option<R> {
     panic::catch_unwind(AssertUnwindSafe(code))
@@ -19,6 +21,10 @@ pub fn panic_message(payload: &(dyn Any + Send)) -> &str {
 
 #[cold]
 fn report(what: &str, payload: Box<dyn Any + Send>) {
+    // Loom reports a race by panicking, which it may do while a node is being dropped.
+    if MODEL_CHECKING {
+        panic::resume_unwind(payload);
+    }
     // The logger and the payload's destructor are users' code too.
     let second = panic::catch_unwind(AssertUnwindSafe(move || {
         log::error!("{what} panicked: {}", panic_message(&*payload));

@@ -48,10 +48,11 @@ fn a_thread_and_a_future_share_one_load() {
 
 #[test]
 fn a_put_wins_against_a_load() {
-    explore_lanes([(1, Some(2)), (2, Some(2))], |lane| {
+    explore_lanes([(1, vec![2]), (2, vec![2])], |lane| {
         let cache = empty(lane);
         let (loaded, ()) = race(&cache, load(1), |cache| cache.put(KEY, 2));
-        (loaded, cache.get_if_present(&KEY))
+        // A read would not show a second entry for the key.
+        (loaded, values(&cache))
     });
 }
 

@@ -109,3 +109,19 @@ fn an_eviction_wins_against_a_requested_reload() {
 fn an_eviction_by_a_load_wins_against_a_requested_reload() {
     wins_against_a_requested_reload(|cache| _ = cache.get_or_load(&1, || 2), None);
 }
+
+#[test]
+fn an_eviction_by_a_load_wins_against_a_reload_that_began_after_the_load() {
+    explore_lanes([None], |lane| {
+        let cache = lane.one_segment().maximum_size(1).build();
+        cache.put(KEY, 1);
+        let load = |cache: &Cache<u8, u32>| cache.get_or_load(&1, || 2);
+        race(&cache, load, |cache| {
+            let begun = engine(cache).begin_reload(KEY, ReloadReason::Requested, Owner::thread());
+            if let Reload::Lead(flight, Some(1)) = begun {
+                flight.complete(&11, Lifetime::Default);
+            }
+        });
+        cache.get_if_present(&KEY)
+    });
+}
