@@ -236,6 +236,29 @@ fn the_first_entries_under_a_huge_maximum_take_about_as_much_as_under_none() {
     assert!(bounded <= unbounded + 8 * KIB, "{bounded}, {unbounded}");
 }
 
+/// Nodes come in two sizes, and an allocator must be told the right one when it takes one back.
+#[test]
+fn a_dropped_cache_gives_back_every_byte() {
+    fn churn<V: seam::Value>(value: fn(u64) -> V) {
+        let cache = CacheBuilder::new().maximum_size(100).build();
+        for n in 0..2_000 {
+            match n % 7 {
+                0 | 1 => cache.put_with_ttl(n % 300, value(n), HOUR),
+                2 => cache.invalidate(&((n - 1) % 300)),
+                _ => cache.put(n % 300, value(n)),
+            }
+        }
+    }
+    let _turn = take_turn();
+    // The first kind of value lets nodes be reused, and the second does not.
+    let runs: [fn(); 2] = [|| churn(|n| n), || churn(Box::new)];
+    for run in runs {
+        run();
+        let used = measure(run);
+        assert_eq!((used.count_current, used.bytes_current), (0, 0));
+    }
+}
+
 /// Runs `step` on `count` fresh keys, after enough others to bring the cache to its working size.
 #[track_caller]
 fn assert_stays_flat(cache: &Cache<u64, u64>, count: u64, step: impl Fn(u64)) {

@@ -269,9 +269,14 @@ impl<'a, T> Buckets<'a, T> {
     }
 
     #[inline]
+    fn position(&self, hash: u32, steps: usize) -> usize {
+        let offset = steps.wrapping_mul(stride(hash));
+        self.0.home(hash).wrapping_add(offset) & (self.0.len() - 1)
+    }
+
+    #[inline]
     fn along(&self, hash: u32, steps: usize) -> &'a Bucket<T> {
-        let (all, offset) = (self.all(), steps.wrapping_mul(stride(hash)));
-        &all[self.0.home(hash).wrapping_add(offset) & (all.len() - 1)]
+        &self.all()[self.position(hash, steps)]
     }
 
     /// What `accept` makes of the first pointer with this hash that it takes. It may be offered one
@@ -366,7 +371,7 @@ impl<'a, T> Buckets<'a, T> {
     /// Panics if `pointer` is not in the array.
     #[cold]
     #[inline(never)]
-    pub(super) fn slot_of(self, hash: u32, pointer: *mut T) -> &'a AtomicPtr<T> {
+    fn slot_of(self, hash: u32, pointer: *mut T) -> &'a AtomicPtr<T> {
         let place = self.place_of(hash, pointer);
         self.along(hash, place.steps).slot(place.slots)
     }
@@ -399,9 +404,22 @@ impl<'a, T> Buckets<'a, T> {
         found.expect("a stored node is in its segment's index").1
     }
 
-    /// The number of slots in use.
-    pub(super) fn occupied(self) -> usize {
-        let tags = |bucket: &Bucket<T>| (bucket.control.load(Relaxed) & HIGH_BITS).count_ones();
-        self.all().iter().map(|bucket| tags(bucket) as usize).sum()
+    /// Panics unless the array holds just these pointers, with the counts that their probes need.
+    pub(super) fn validate(self, entries: impl Iterator<Item = (u32, *mut T)>) {
+        let (mut used, mut passed) = (vec![0; self.0.len()], vec![0; self.0.len()]);
+        for (hash, pointer) in entries {
+            let steps = self.place_of(hash, pointer).steps;
+            used[self.position(hash, steps)] += 1;
+            (0..steps).for_each(|step| passed[self.position(hash, step)] += 1);
+        }
+        for (index, bucket) in self.all().iter().enumerate() {
+            let control = bucket.control.load(Relaxed);
+            let tags = (control & HIGH_BITS).count_ones();
+            assert_eq!(tags, used[index], "slots in use");
+            assert!(
+                control >= PASSED_FULL || control / PASSED == passed[index],
+                "the count of entries that passed a bucket"
+            );
+        }
     }
 }

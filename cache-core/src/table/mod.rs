@@ -59,7 +59,9 @@ pub(crate) struct Table<K, V, S, U> {
 impl<K, V, S, U> Table<K, V, S, U> {
     /// Makes `segments` segments, rounded up to a power of two.
     pub(crate) fn new(segments: usize, summary: impl Fn() -> U) -> Self {
-        let segments = 0..segments.next_power_of_two();
+        // Wrapping to 0 would leave `segment_mask` out of bounds.
+        let count = segments.checked_next_power_of_two();
+        let segments = 0..count.expect("the number of segments is far too large");
         let segment = |_| Segment {
             contents: Mutex::new(Contents {
                 retired: Retired::new(),

@@ -39,6 +39,8 @@ impl<K, V> Store<K, V> {
     }
 }
 
+type Located<'a, 'n, K, V> = (Slot<'a, Node<K, V>>, Entry<'n, K, V>);
+
 /// Looks a key up. `array` and `_nodes` are those of one `Store`, borrowed apart.
 #[inline(always)]
 fn find<'a, 'n, K, V, Q: Equivalent<K> + ?Sized>(
@@ -46,7 +48,7 @@ fn find<'a, 'n, K, V, Q: Equivalent<K> + ?Sized>(
     _nodes: &'n [Option<OwnedNode<K, V>>],
     hash: u32,
     key: &Q,
-) -> Option<(Slot<'a, Node<K, V>>, Entry<'n, K, V>)> {
+) -> Option<Located<'a, 'n, K, V>> {
     // SAFETY: a store's array points only to nodes in its list, and the borrow keeps them there.
     let entry = |node| unsafe { Entry::from_ptr(node) };
     // The hash is compared too, because a replacement needs it to be the same.
@@ -233,13 +235,11 @@ impl<K, V> Writer<'_, K, V> {
             .filter(|&id| self.get(id).is_some())
             .collect();
         assert_eq!(ids.len(), self.len(), "free ids");
-        let buckets = || self.store.array.buckets();
-        assert_eq!(buckets().occupied(), ids.len(), "slots in use");
-        for &id in &ids {
+        self.store.array.buckets().validate(ids.iter().map(|&id| {
             let entry = self.entry(id);
             assert_eq!(entry.id(), id, "a node's id");
-            buckets().slot_of(entry.hash(), entry.as_ptr());
-        }
+            (entry.hash(), entry.as_ptr())
+        }));
         ids
     }
 }
