@@ -15,7 +15,7 @@ use super::write_through::WriteThrough;
 use crate::events::Hub;
 use crate::manager::Member;
 use crate::statistics::Statistics;
-use crate::{CacheError, DiskMode, ExpiryPolicy};
+use crate::{CacheError, DiskMode};
 
 type OpenTier<K, V> =
     Box<dyn FnOnce(CacheBuilder<K, V>) -> Result<Box<dyn Tiered<K, V>>, CacheError>>;
@@ -134,15 +134,10 @@ impl<K: Key, V: Value> ManagedCacheBuilder<K, V> {
         let tier = self.take_tier();
         let refuse =
             |setting, problem: &str| Err(CacheError::setting(&self.name, setting, problem));
+        if let (Some(_), Some((setting, problem))) = (&tier, self.settings.conflict_with_tier()) {
+            return refuse(setting, problem);
+        }
         match (tier, asked) {
-            (Some(_), _) if self.settings.refresh_after_write.is_some() => refuse(
-                "refresh_after_write",
-                "a cache with a tier is not refreshed; use expire_after_write",
-            ),
-            (Some(_), _) if matches!(self.settings.expiry, ExpiryPolicy::Accessed(_)) => refuse(
-                "expiry",
-                "a tier cannot follow the `accessed` policy; use `touched`",
-            ),
             (None, Some((feature, is_compiled_in, is_dispensable))) => {
                 let problem = if is_compiled_in {
                     "the tier stores keys and values through serde; create the cache with `.serializable()`".to_owned()

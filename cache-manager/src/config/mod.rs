@@ -103,6 +103,7 @@ impl ManagerConfig {
     }
 
     /// The declared caches, in the order of their names.
+    #[must_use]
     pub fn caches(&self) -> impl ExactSizeIterator<Item = (&str, &CacheSettings)> {
         self.caches
             .iter()

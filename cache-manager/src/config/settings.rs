@@ -118,6 +118,16 @@ impl CacheSettings {
         self.record_stats = settings.stats.is_some() || settings.record_metrics;
     }
 
+    /// A setting that no cache with a tier can have, and its mend.
+    pub(crate) fn conflict_with_tier(&self) -> Option<(&'static str, &'static str)> {
+        if self.refresh_after_write.is_some() {
+            let problem = "a cache with a tier is not refreshed; use expire_after_write";
+            return Some(("refresh_after_write", problem));
+        }
+        let problem = "a tier cannot follow the `accessed` policy; use `touched`";
+        matches!(self.expiry, ExpiryPolicy::Accessed(_)).then_some(("expiry", problem))
+    }
+
     /// Overrides the settings that `spec` names.
     pub(super) fn apply_spec(&mut self, spec: &str) -> Result<(), String> {
         let spec = Spec::parse(spec).map_err(|error| error.to_string())?;

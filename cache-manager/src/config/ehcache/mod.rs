@@ -20,12 +20,14 @@ use super::{CacheSettings, MAXIMUM_DEPTH, ManagerConfig, values};
 const MAXIMUM_ATTRIBUTES: usize = 256;
 const MAXIMUM_PREFIXES: usize = 64;
 
+const DEFINITIONS: [&str; 2] = ["<!ENTITY", "<!ATTLIST"];
+
 const NEEDS_WEIGHER: &str = "a bound in bytes becomes maximum_weight, and values cannot be \
     measured for you; create the cache with a weigher that returns bytes, or bound it in entries";
 
 pub(super) fn read(source: &Source, properties: &Properties) -> Result<ManagerConfig, ConfigError> {
     check_width(source)?;
-    let text = without_declaration(&source.text);
+    let text = without_definitions(without_declaration(&source.text));
     let document = parse(source, &text)?;
     check_depth(source, &document)?;
 
@@ -48,25 +50,19 @@ pub(super) fn read(source: &Source, properties: &Properties) -> Result<ManagerCo
 }
 
 fn parse<'a>(source: &Source, text: &'a str) -> Result<Document<'a>, ConfigError> {
-    let document = match Document::parse(text) {
-        Err(roxmltree::Error::DtdDetected) => {
-            if let Some(at) = text.find("<!ENTITY").or_else(|| text.find("<!ATTLIST")) {
-                return Err(on_line(source.line_at(at)).error(
-                    "entities and attribute defaults in a DOCTYPE are never resolved; write the \
-                     text in place, or use a ${name} property",
-                ));
-            }
-            Document::parse_with_options(
-                text,
-                ParsingOptions {
-                    allow_dtd: true,
-                    ..Default::default()
-                },
-            )
-        }
-        other => other,
+    let options = ParsingOptions {
+        allow_dtd: true,
+        ..Default::default()
     };
-    document.map_err(|error| {
+    Document::parse_with_options(text, options).map_err(|error| {
+        let row = error.pos().row as usize;
+        let line = source.text.lines().nth(row.saturating_sub(1)).unwrap_or("");
+        if DEFINITIONS.iter().any(|keyword| line.contains(keyword)) {
+            return on_line(row).error(
+                "entities and attribute defaults in a DOCTYPE are never resolved; write the text \
+                 in place, or use a ${name} property",
+            );
+        }
         use roxmltree::Error::{NoRootNode, UnclosedRootNode, UnexpectedEndOfStream};
         let (line, mend) = match error {
             NoRootNode | UnclosedRootNode | UnexpectedEndOfStream => (
@@ -74,11 +70,19 @@ fn parse<'a>(source: &Source, text: &'a str) -> Result<Document<'a>, ConfigError
                 "the file ends early, so restore the rest",
             ),
             _ => (
-                error.pos().row as usize,
+                row,
                 "close each tag, put values in straight quotes, and write & as &amp;",
             ),
         };
         on_line(line).error(format!("not well-formed XML: {error}; {mend}"))
+    })
+}
+
+/// In lower case these keywords define nothing: they are a syntax error in a DOCTYPE, and still
+/// harmless in a comment.
+fn without_definitions(text: String) -> String {
+    DEFINITIONS.iter().fold(text, |text, keyword| {
+        text.replace(keyword, &keyword.to_ascii_lowercase())
     })
 }
 

@@ -33,6 +33,12 @@ fn manager(tree: Value, properties: &Properties) -> Result<ManagerConfig, Config
         config
             .warnings
             .extend(values::missing_tier(&settings, table.place()));
+        let has_tier = settings.disk.is_some() || settings.redis.is_some();
+        if let Some((setting, problem)) = settings.conflict_with_tier().filter(|_| has_tier) {
+            // Not an error, since the code that creates the cache may override either.
+            let message = format!("`{setting}` and the tier will be refused together: {problem}");
+            config.warnings.push(table.place().warning(message));
+        }
         Ok::<_, ConfigError>(settings)
     };
     if let Some(template) = template {

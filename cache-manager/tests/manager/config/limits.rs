@@ -94,3 +94,14 @@ fn a_doctype_is_allowed_and_its_file_is_not_read() {
     assert!(read(&file("a")).cache("a").is_some());
     refused(&file("&name;"), &["unknown entity"]);
 }
+
+#[test]
+fn a_definition_is_refused_in_a_doctype_and_allowed_in_a_comment() {
+    for definition in ["<!ENTITY a 'b'>", "<!ATTLIST cache eternal CDATA 'true'>"] {
+        let root = "<ehcache><cache name='a'/></ehcache>";
+        let commented = format!("<!DOCTYPE xml><!-- {definition} -->{root}");
+        assert!(read(&commented).cache("a").is_some());
+        let defined = format!("<!DOCTYPE ehcache SYSTEM '<!--' [\n{definition}]>{root}<!-- -->");
+        refused(&defined, &["line 2", "never resolved"]);
+    }
+}

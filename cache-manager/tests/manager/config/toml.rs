@@ -252,3 +252,23 @@ fn an_empty_file_is_a_warning() {
             .contains("declares no cache")
     );
 }
+
+#[test]
+fn a_setting_that_no_tier_can_follow_is_a_warning() {
+    for (setting, mend) in [
+        ("refresh_after_write = '1m'", "use expire_after_write"),
+        ("expiry = 'accessed 1m'", "use `touched`"),
+    ] {
+        let config = read(&format!(
+            "[defaults]\n{setting}\n[caches.a]\n[caches.b]\ndisk.folder = 'x'"
+        ));
+        let warned = config
+            .warnings()
+            .iter()
+            .filter(|it| it.message().contains(mend));
+        assert_eq!(
+            warned.map(|it| it.key()).collect::<Vec<_>>(),
+            [Some("caches.b")]
+        );
+    }
+}
