@@ -68,7 +68,7 @@ impl Expansion<'_> {
         code!(at operation.span => #library::private_cache(#home, #name, || #builder))
     }
 
-    /// An expression that borrows as a slice of `Store`s.
+    /// An expression whose type is `Stores`.
     pub(super) fn stores(&self, index: usize, operation: &Operation) -> TokenStream {
         let library = self.library(operation.span);
         match &operation.target {
@@ -99,7 +99,13 @@ impl Expansion<'_> {
                     }),
                     false => code!(#library::Caller::ANY),
                 };
-                code!([#(#library::named(#manager, #names, #caller, #set_up, #function)),*])
+                code!((#library::Named {
+                    manager: #manager,
+                    names: [#(#names),*],
+                    caller: #caller,
+                    set_up: #set_up,
+                    function: #function,
+                }))
             }
         }
     }
@@ -146,7 +152,7 @@ impl Expansion<'_> {
             }
             _ => {
                 let stores = self.stores(index, operation);
-                code!(#library::Eviction::#given(&#stores, #function))
+                code!(#library::Eviction::#given(#stores, #function))
             }
         }
     }

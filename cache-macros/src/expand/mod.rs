@@ -107,8 +107,8 @@ impl Expansion<'_> {
         let library = self.library(Span::call_site());
         Ok(code! {
             #shape
-            let __on = #library::caching_is_on();
             #private_caches
+            let __on = #library::caching_is_on();
             #(#plans)*
             #early
             let __value = #value;

@@ -72,9 +72,9 @@ impl Expansion<'_> {
         };
         let probe = code! { at operation.span =>
             if let ::core::option::Option::Some(__value) =
-                __lookups.hit_or_add(&#stores, __key, #place, #sharing)
+                __lookups.hit_or_add(#stores, __key, #place, #sharing)
             {
-                break '__found __value;
+                break '__found __lookups.found(__value);
             }
         };
         let probe = self.with_key(&operation.key, &probe);

@@ -60,7 +60,7 @@ impl Expansion<'_> {
             let (planned_value, value) = value.split(code!(__planned_value));
             let stores = self.stores(index, operation);
             let function = self.full_name();
-            let put = code!(at operation.span => #library::Put::new(&#stores, #function));
+            let put = code!(at operation.span => #library::Put::new(#stores, #function));
             (put, planned_value, code!((#key, #value)))
         } else {
             (self.eviction(index, operation), code!(()), key)

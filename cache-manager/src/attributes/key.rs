@@ -10,7 +10,7 @@ use std::borrow::{Borrow, Cow};
 use std::hash::{Hash, Hasher};
 use std::ops::Deref;
 
-use cache_core::seam::{Equivalent, Key};
+use cache_core::seam::{Engine, Equivalent, Hit, Key, Value};
 
 /// A key, or a part of one, that still borrows from the arguments.
 #[diagnostic::on_unimplemented(
@@ -27,6 +27,12 @@ pub trait BorrowedKey: Hash + Copy {
 
     /// Whether `to_key` would give `key`.
     fn matches(&self, key: &Self::Owned) -> bool;
+
+    /// The key's value, if it has one. A miss is not counted: a load is to follow.
+    #[inline(always)]
+    fn hit<V: Value>(self, engine: &Engine<Self::Owned, V>) -> Option<Hit<V>> {
+        engine.hit(&Probe(self))
+    }
 }
 
 #[diagnostic::do_not_recommend]
@@ -40,6 +46,11 @@ impl<T: Hash + Eq + ToOwned<Owned: Key> + ?Sized> BorrowedKey for &T {
     #[inline]
     fn matches(&self, key: &T::Owned) -> bool {
         *self == key.borrow()
+    }
+
+    #[inline(always)]
+    fn hit<V: Value>(self, engine: &Engine<T::Owned, V>) -> Option<Hit<V>> {
+        engine.hit(self)
     }
 }
 
@@ -115,7 +126,7 @@ macro_rules! tuples {
 tuples!([A 0] B 1 C 2 D 3 E 4 F 5 G 6 H 7 I 8 J 9 K 10 L 11);
 
 /// A borrowed key in the form that the engine looks up.
-pub(super) struct Probe<P>(pub(super) P);
+struct Probe<P>(P);
 
 impl<P: Hash> Hash for Probe<P> {
     #[inline]

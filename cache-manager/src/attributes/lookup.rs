@@ -7,18 +7,17 @@
 use std::future::poll_fn;
 use std::marker::PhantomData;
 use std::pin::pin;
-use std::sync::Arc;
 
-use cache_core::seam::{Owner, Value};
+use cache_core::seam::{self, Engine, Freshness, Hit, Owner, Value};
 
-use super::backend::Backend;
 use super::key::BorrowedKey;
 use super::place::{AnyPlace, Entered, Further, Lead, Place, Produced, Sharing};
-use super::store::Store;
+use super::store::{Handles, Stores};
 
 /// The places where one call's value may be.
 pub struct Lookups<V> {
-    places: Vec<Box<dyn AnyPlace<V>>>,
+    /// `None` until the first, which is cheaper for a hit to set up than an empty list.
+    places: Option<Vec<Box<dyn AnyPlace<V>>>>,
     calling: Calling,
 }
 
@@ -36,7 +35,7 @@ impl<V> Lookups<V> {
     #[inline(always)]
     pub fn new(_value: PhantomData<fn() -> V>) -> Self {
         Self {
-            places: Vec::new(),
+            places: None,
             calling: Calling::OnMiss,
         }
     }
@@ -51,7 +50,7 @@ impl<V> Lookups<V> {
     #[inline(always)]
     pub fn hit_or_add<P: BorrowedKey>(
         &mut self,
-        stores: &[Store<'_, P::Owned, V>],
+        stores: impl Stores<P::Owned, V>,
         key: P,
         attribute: usize,
         sharing: Sharing,
@@ -59,40 +58,58 @@ impl<V> Lookups<V> {
     where
         V: Value,
     {
-        if self.calling == Calling::OnMiss
-            && self.places.is_empty()
-            && let Some(value) = stores.first()?.hit(key)
+        if self.is_first_chance()
+            && let Some(engine) = stores.first().map(seam::engine)
+            && let Some(hit) = key.hit(engine)
         {
-            return Some(value);
+            return Some(match hit.freshness {
+                Freshness::Fresh => hit.value,
+                Freshness::Due | Freshness::Reloading => serve_old(engine, key, hit),
+            });
         }
-        for store in stores {
-            self.add(store.handle(), key, attribute, sharing);
-        }
+        std::hint::cold_path();
+        self.add(stores.open(), key, attribute, sharing);
         None
     }
 
-    #[cold]
+    /// Ends the call with a hit. There are no places yet, and so nothing to drop.
+    #[inline(always)]
+    pub fn found(self, value: V) -> V {
+        debug_assert!(self.places.is_none());
+        std::mem::forget(self);
+        value
+    }
+
+    /// Whether a value in the next place would be the call's result.
+    #[inline(always)]
+    fn is_first_chance(&self) -> bool {
+        self.calling == Calling::OnMiss && self.places.is_none()
+    }
+
     #[inline(never)]
     fn add<P: BorrowedKey>(
         &mut self,
-        cache: Option<Arc<dyn Backend<P::Owned, V>>>,
+        handles: Handles<P::Owned, V>,
         key: P,
         attribute: usize,
         sharing: Sharing,
     ) where
         V: Value,
     {
-        let Some(cache) = cache.filter(|cache| cache.memory().is_some()) else {
-            return;
-        };
-        let may_wait = self.places.is_empty() && self.calling == Calling::OnMiss;
-        let sharing = if may_wait { sharing } else { Sharing::Alone };
-        self.places.push(Box::new(Place {
-            cache,
-            key: key.to_key(),
-            attribute,
-            sharing,
-        }));
+        let caches = handles.caches.into_iter();
+        for cache in caches.filter(|cache| cache.memory().is_some()) {
+            let may_wait = self.is_first_chance();
+            self.places.get_or_insert_default().push(Box::new(Place {
+                cache,
+                key: key.to_key(),
+                attribute,
+                sharing: if may_wait { sharing } else { Sharing::Alone },
+            }));
+        }
+    }
+
+    fn places(&self) -> &[Box<dyn AnyPlace<V>>] {
+        self.places.as_deref().unwrap_or_default()
     }
 
     /// The first value found, or the body's. `E` is whatever the function returns when it fails.
@@ -102,7 +119,7 @@ impl<V> Lookups<V> {
         body: impl FnOnce() -> Result<Ran<V, N>, E>,
     ) -> Result<V, E> {
         let (mut body, mut failure) = (Some(body), None);
-        let produced = load_from(&self.places, &mut || {
+        let produced = load_from(self.places(), &mut || {
             let ran = body.take()?().map_err(|error| failure = Some(error));
             ran.ok().map(Produced::fresh)
         });
@@ -121,7 +138,7 @@ impl<V> Lookups<V> {
         body: impl Future<Output = Result<Ran<V, N>, E>>,
     ) -> Result<V, E> {
         let (mut leads, mut owners, mut found) = (Vec::new(), Vec::new(), None);
-        for place in &self.places {
+        for place in self.places() {
             match drive(&owners, place.enter_async()).await {
                 Entered::Found(value) => {
                     found = Some(Produced::found(value));
@@ -144,6 +161,16 @@ impl<V> Lookups<V> {
         let produced = Produced::fresh(drive(&owners, body).await?);
         drive(&owners, finish(leads, &produced)).await;
         Ok(produced.value)
+    }
+}
+
+/// Starts the reload of a loading cache's old value, as its other look-ups do.
+#[cold]
+#[inline(never)]
+fn serve_old<P: BorrowedKey, V: Value>(engine: &Engine<P::Owned, V>, key: P, hit: Hit<V>) -> V {
+    match hit.freshness {
+        Freshness::Due => engine.serve(&key.to_key(), hit),
+        Freshness::Fresh | Freshness::Reloading => hit.value,
     }
 }
 

@@ -47,7 +47,7 @@ pub mod __private {
     pub use super::instantiation::{Caller, OneInstantiation};
     pub use super::key::{BorrowedKey, Part, check_key, check_receiver};
     pub use super::lookup::Lookups;
-    pub use super::named::{Manager, named};
+    pub use super::named::{Manager, Named};
     pub use super::place::Sharing;
     pub use super::private::{PrivateCache, private_cache};
     pub use super::serializable::{serializable, serializable_key};

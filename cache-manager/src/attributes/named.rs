@@ -9,15 +9,16 @@
 
 use std::any::Any;
 use std::marker::PhantomData;
-use std::sync::OnceLock;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 
+use cache_core::Cache;
 use cache_core::seam::{Key, Value};
 
 use super::backend::Backend;
 use super::instantiation::Caller;
-use super::store::Store;
+use super::store::{Handles, Stores};
 use crate::{CacheError, CacheManager, CachingProvider, ManagedCache, ManagedCacheBuilder};
 
 const SLOTS: usize = 512;
@@ -53,7 +54,18 @@ impl Shortcuts {
     ) -> Option<&ManagedCache<K, V>> {
         let shortcut = self.0[slot].get()?;
         let Filed::<C, K, V>(cache, _) = shortcut.cache.downcast_ref()?;
-        (*shortcut.name == *name && !cache.is_closed()).then_some(cache)
+        (*shortcut.name == *name).then_some(cache)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn search<C: 'static, K: Key, V: Value>(
+        &self,
+        home: usize,
+        name: &str,
+    ) -> Option<&ManagedCache<K, V>> {
+        let mut caches = Self::slots(home).filter_map(|slot| self.at::<C, K, V>(slot, name));
+        caches.find(|cache| !cache.is_closed())
     }
 
     fn slots(home: usize) -> impl Iterator<Item = usize> {
@@ -114,58 +126,67 @@ impl<'a> Manager<'a> {
 
 type SetUp<K, V> = fn(ManagedCacheBuilder<K, V>) -> ManagedCacheBuilder<K, V>;
 
-/// The manager's cache of that name, opened with `set_up` if need be. If its tier cannot be opened,
-/// this call does without, and the next tries again.
-///
-/// # Panics
-/// If there is none, or it has other types, or another instantiation of the caller uses it.
-#[inline(always)]
-pub fn named<'a, Site: 'static, I: 'static, K: Key, V: Value>(
-    manager: Manager<'a>,
-    name: &str,
-    caller: Caller<Site, I>,
-    set_up: SetUp<K, V>,
-    function: &str,
-) -> Store<'a, K, V> {
-    let home = Shortcuts::home(name, caller.line);
-    match manager.shortcuts().at::<(Site, I), K, V>(home, name) {
-        Some(cache) => Store::borrowed(cache),
-        None => search::<Site, I, K, V>(manager, home, name, set_up, function),
+/// Caches of a manager, by name. One that is not open is opened with `set_up`.
+pub struct Named<'a, Site, I, K, V, const N: usize> {
+    pub manager: Manager<'a>,
+    pub names: [&'a str; N],
+    pub caller: Caller<Site, I>,
+    pub set_up: SetUp<K, V>,
+    pub function: &'static str,
+}
+
+impl<Site: 'static, I: 'static, K: Key, V: Value, const N: usize> Stores<K, V>
+    for Named<'_, Site, I, K, V, N>
+{
+    #[inline(always)]
+    fn first(&self) -> Option<&Cache<K, V>> {
+        let (shortcuts, name) = (self.manager.shortcuts(), *self.names.first()?);
+        let home = Shortcuts::home(name, self.caller.line);
+        let cache = shortcuts.at::<(Site, I), K, V>(home, name);
+        match cache.and_then(Backend::memory) {
+            Some(memory) => Some(memory),
+            None => shortcuts.search::<(Site, I), K, V>(home, name)?.memory(),
+        }
+    }
+
+    /// A cache whose tier cannot be opened is left out, and the next call tries again.
+    ///
+    /// # Panics
+    /// If a name is unknown, or its cache has other types or another instantiation of the caller.
+    fn open(self) -> Handles<K, V> {
+        let (mut handles, function) = (Handles::of([]), self.function);
+        for name in self.names {
+            match self.find(name) {
+                Some(Ok(cache)) => handles.caches.push(cache),
+                None | Some(Err(CacheError::Closed { .. })) => {}
+                Some(Err(error @ CacheError::Tier(_))) => {
+                    log::error!("`{function}` runs without its cache {name:?}: {error}");
+                    handles.failure.get_or_insert(error);
+                }
+                Some(Err(error)) if error.to_string().ends_with("`.serializable()`") => {
+                    let problem = format!("{error}, or add `serializable` to the attribute");
+                    unusable(function, &problem)
+                }
+                Some(Err(error)) => unusable(function, &error),
+            }
+        }
+        handles
     }
 }
 
-#[cold]
-#[inline(never)]
-fn search<'a, Site: 'static, I: 'static, K: Key, V: Value>(
-    manager: Manager<'a>,
-    home: usize,
-    name: &str,
-    set_up: SetUp<K, V>,
-    function: &str,
-) -> Store<'a, K, V> {
-    let shortcuts = manager.shortcuts();
-    let at = |slot| shortcuts.at::<(Site, I), K, V>(slot, name);
-    if let Some(cache) = Shortcuts::slots(home).find_map(at) {
-        return Store::borrowed(cache);
-    }
-    match manager.get().map(|it| it.cache_with(name, set_up)) {
-        Some(Ok(cache)) => {
-            cache.callers().admit::<Site, I>(function);
+impl<Site: 'static, I: 'static, K: Key, V: Value, const N: usize> Named<'_, Site, I, K, V, N> {
+    fn find(&self, name: &str) -> Option<Result<Arc<dyn Backend<K, V>>, CacheError>> {
+        let shortcuts = self.manager.shortcuts();
+        let home = Shortcuts::home(name, self.caller.line);
+        if let Some(cache) = shortcuts.search::<(Site, I), K, V>(home, name) {
+            return Some(Ok(cache.handle()));
+        }
+        let opened = self.manager.get()?.cache_with(name, self.set_up);
+        Some(opened.map(|cache| {
+            cache.callers().admit::<Site, I>(self.function);
             shortcuts.add::<(Site, I), K, V>(home, name, &cache);
-            Store::owned(cache.handle())
-        }
-        None | Some(Err(CacheError::Closed { .. })) => Store::GONE,
-        Some(Err(error @ CacheError::Tier(_))) => {
-            log::error!("`{function}` runs without its cache {name:?}: {error}");
-            Store::failed(error)
-        }
-        Some(Err(error @ CacheError::Build { .. }))
-            if error.to_string().ends_with("`.serializable()`") =>
-        {
-            let problem = format!("{error}, or add `serializable` to the attribute");
-            unusable(function, &problem)
-        }
-        Some(Err(error)) => unusable(function, &error),
+            cache.handle()
+        }))
     }
 }
 

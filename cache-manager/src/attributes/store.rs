@@ -1,86 +1,75 @@
-//! Any cache that an attribute can work on, behind one type.
+//! The caches that an attribute works on, however it chose them.
+//!
+//! A hit only borrows the first one's memory, since cloning a handle writes to memory that threads
+//! share. Everything else takes handles.
 
 use std::marker::PhantomData;
 use std::ops::Deref;
 use std::sync::Arc;
 
 use cache_core::Cache;
-use cache_core::seam::{self, Engine, Freshness, Hit, Key, Value};
+use cache_core::seam::{Key, Value};
 use smallvec::SmallVec;
 
 use super::backend::Backend;
-use super::key::{BorrowedKey, Probe};
 use crate::{CacheError, ManagedCache};
 
-/// A cache, borrowed where it can be, since cloning a handle writes to memory that threads share.
-pub struct Store<'a, K, V>(Held<'a, K, V>);
+/// The caches of one attribute, in order.
+pub trait Stores<K, V> {
+    /// The first one's memory, if it is at hand.
+    fn first(&self) -> Option<&Cache<K, V>>;
 
-enum Held<'a, K, V> {
-    /// With its memory, so that a hit makes no call through the trait object.
-    Borrowed(&'a dyn Backend<K, V>, Option<&'a Cache<K, V>>),
-    Owned(Arc<dyn Backend<K, V>>),
-    /// Its manager has been closed.
-    Gone,
-    /// Its tier could not be opened.
-    Failed(Box<CacheError>),
+    /// Opens those that are not open.
+    fn open(self) -> Handles<K, V>;
 }
 
-impl<'a, K: Key, V: Value> Store<'a, K, V> {
-    pub(super) const GONE: Self = Self(Held::Gone);
+/// Caches that borrow nothing, so that the function's body may change or drop their owner.
+pub struct Handles<K, V> {
+    pub(super) caches: SmallVec<[Arc<dyn Backend<K, V>>; 4]>,
+    /// Why one is missing, unless its manager has just been closed.
+    pub(super) failure: Option<CacheError>,
+}
 
-    #[inline(always)]
-    pub(super) fn borrowed(cache: &'a impl Backend<K, V>) -> Self {
-        Self(Held::Borrowed(cache, cache.memory()))
-    }
-
-    pub(super) fn owned(cache: Arc<dyn Backend<K, V>>) -> Self {
-        Self(Held::Owned(cache))
-    }
-
-    pub(super) fn failed(error: CacheError) -> Self {
-        Self(Held::Failed(Box::new(error)))
-    }
-
-    pub(super) fn failure(&self) -> Option<CacheError> {
-        match &self.0 {
-            Held::Failed(error) => Some(CacheError::clone(error)),
-            _ => None,
-        }
-    }
-
-    /// The value in memory. A miss is not counted: a load is to follow.
-    #[inline(always)]
-    pub(super) fn hit(&self, key: impl BorrowedKey<Owned = K>) -> Option<V> {
-        let memory = match &self.0 {
-            Held::Borrowed(_, memory) => *memory,
-            Held::Owned(cache) => cache.memory(),
-            Held::Gone | Held::Failed(_) => None,
-        };
-        let engine = seam::engine(memory?);
-        let hit = engine.hit(&Probe(key))?;
-        Some(match hit.freshness {
-            Freshness::Due => serve_due(engine, key, hit.value),
-            Freshness::Fresh | Freshness::Reloading => hit.value,
-        })
-    }
-
-    /// A handle that borrows nothing, so that the function's body may change or drop its owner.
-    #[inline(always)]
-    pub(super) fn handle(&self) -> Option<Arc<dyn Backend<K, V>>> {
-        match &self.0 {
-            Held::Borrowed(cache, _) => Some(cache.handle()),
-            Held::Owned(cache) => Some(Arc::clone(cache)),
-            Held::Gone | Held::Failed(_) => None,
+impl<K, V> Handles<K, V> {
+    pub(super) fn of(caches: impl IntoIterator<Item = Arc<dyn Backend<K, V>>>) -> Self {
+        Self {
+            caches: caches.into_iter().collect(),
+            failure: None,
         }
     }
 }
 
-/// Starts the reload of a loading cache's old value, as its other look-ups do.
-#[cold]
-#[inline(never)]
-fn serve_due<P: BorrowedKey, V: Value>(engine: &Engine<P::Owned, V>, key: P, value: V) -> V {
-    let freshness = Freshness::Due;
-    engine.serve(&key.to_key(), Hit { value, freshness })
+impl<K, V> Stores<K, V> for Handles<K, V> {
+    fn first(&self) -> Option<&Cache<K, V>> {
+        self.caches.first()?.memory()
+    }
+
+    fn open(self) -> Self {
+        self
+    }
+}
+
+/// A borrowed cache of any kind.
+pub struct Store<'a, K, V> {
+    cache: &'a dyn Backend<K, V>,
+    /// Taken beforehand, so that a hit makes no call through the trait object.
+    memory: Option<&'a Cache<K, V>>,
+}
+
+impl<K, V, const N: usize> Stores<K, V> for [Store<'_, K, V>; N] {
+    #[inline(always)]
+    fn first(&self) -> Option<&Cache<K, V>> {
+        self.as_slice().first()?.memory
+    }
+
+    #[inline(always)]
+    fn open(self) -> Handles<K, V> {
+        #[inline(never)]
+        fn handles<K, V>(caches: &[&dyn Backend<K, V>]) -> Handles<K, V> {
+            Handles::of(caches.iter().map(|cache| cache.handle()))
+        }
+        handles(&self.map(|store| store.cache))
+    }
 }
 
 /// A cache, or anything that derefs to one. `Via` counts the derefs, and keeps the impls apart.
@@ -109,7 +98,7 @@ macro_rules! directly {
 
             #[inline(always)]
             fn as_store(&self) -> Store<'_, K, V> {
-                Store::borrowed(self)
+                Store { cache: self, memory: Backend::memory(self) }
             }
         }
     };
@@ -139,7 +128,6 @@ pub fn store<C: AsStore<Via>, Via>(cache: &C) -> Store<'_, C::Key, C::Value> {
 /// The caches that `resolver = ..` gave.
 pub fn resolved<C: AsStore<Via>, Via>(
     caches: impl IntoIterator<Item = C>,
-) -> SmallVec<[Store<'static, C::Key, C::Value>; 4]> {
-    let handles = caches.into_iter().filter_map(|it| it.as_store().handle());
-    handles.map(Store::owned).collect()
+) -> Handles<C::Key, C::Value> {
+    Handles::of(caches.into_iter().map(|it| it.as_store().cache.handle()))
 }

@@ -7,10 +7,10 @@ use std::sync::Arc;
 
 use cache_core::seam::{Key, Value};
 
-use super::backend::{Backend, Evictable, KeyType};
+use super::backend::{Evictable, KeyType};
 use super::named::{Manager, unusable};
 use super::private::PrivateCache;
-use super::store::Store;
+use super::store::{Handles, Stores};
 use crate::manager::Untyped;
 use crate::{CacheError, CacheManager, CacheSettings, DiskMode};
 
@@ -18,29 +18,25 @@ type Outcome = Result<(), CacheError>;
 
 /// The caches of one `#[cache_put]`.
 pub struct Put<K, V> {
-    caches: Vec<Arc<dyn Backend<K, V>>>,
-    unopened: Option<CacheError>,
+    handles: Handles<K, V>,
     function: &'static str,
 }
 
 impl<K: Key, V: Value> Put<K, V> {
-    pub fn new(stores: &[Store<'_, K, V>], function: &'static str) -> Self {
-        Self {
-            caches: stores.iter().filter_map(Store::handle).collect(),
-            unopened: stores.iter().find_map(Store::failure),
-            function,
-        }
+    pub fn new(stores: impl Stores<K, V>, function: &'static str) -> Self {
+        let handles = stores.open();
+        Self { handles, function }
     }
 
     pub fn apply(self, (key, value): (K, V)) -> Outcome {
-        let caches = self.caches.iter();
+        let caches = self.handles.caches.iter();
         let outcomes = caches.map(|cache| cache.put(key.clone(), value.clone()));
         let reported = report(self.function, outcomes);
-        self.unopened.map_or(reported, Err)
+        self.handles.failure.map_or(reported, Err)
     }
 
     pub async fn apply_async(self, entry: (K, V)) -> Outcome {
-        if self.caches.iter().any(Evictable::has_tier) {
+        if self.handles.caches.iter().any(Evictable::has_tier) {
             return unblocked(move || self.apply(entry)).await;
         }
         self.apply(entry)
@@ -72,16 +68,16 @@ enum Targets<K> {
 }
 
 impl<K: Key> Eviction<K> {
-    pub fn given<V: Value>(stores: &[Store<'_, K, V>], function: &'static str) -> Self {
+    pub fn given<V: Value>(stores: impl Stores<K, V>, function: &'static str) -> Self {
         Self::erased(stores, Scope::OneKey, function)
     }
 
     fn erased<L: Key, V: Value>(
-        stores: &[Store<'_, L, V>],
+        stores: impl Stores<L, V>,
         scope: Scope,
         function: &'static str,
     ) -> Self {
-        let handles = stores.iter().filter_map(Store::handle);
+        let handles = stores.open().caches.into_iter();
         Self {
             targets: Targets::Given(handles.map(|cache| Arc::new(cache) as _).collect()),
             scope,
@@ -221,7 +217,7 @@ impl<K: Key> Eviction<K> {
 }
 
 impl Eviction<()> {
-    pub fn all_of<K: Key, V: Value>(stores: &[Store<'_, K, V>], function: &'static str) -> Self {
+    pub fn all_of<K: Key, V: Value>(stores: impl Stores<K, V>, function: &'static str) -> Self {
         Self::erased(stores, Scope::AllEntries, function)
     }
 
