@@ -44,6 +44,10 @@ struct Manager;
 struct Configuration;
 
 #[cfg(doctest)]
+#[doc = include_str!("../../docs/attributes.md")]
+struct Attributes;
+
+#[cfg(doctest)]
 #[doc = include_str!("../../docs/tiers.md")]
 struct Tiers;
 
