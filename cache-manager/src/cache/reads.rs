@@ -23,7 +23,7 @@ where
     {
         let store = &self.open()?.store;
         Ok(match store.tiered() {
-            None => store.memory().get_if_present(key),
+            None => self.get_without_reload(key),
             Some(tiered) => in_memory(store, key).or_else(|| tiered.get(&key.to_owned())),
         })
     }
@@ -36,7 +36,7 @@ where
     {
         let store = &self.open()?.store;
         let Some(tiered) = store.tiered() else {
-            return Ok(store.memory().get_if_present(key));
+            return Ok(self.get_without_reload(key));
         };
         if let Some(value) = in_memory(store, key) {
             return Ok(Some(value));
@@ -79,9 +79,23 @@ where
     pub fn weighted_size(&self) -> Result<u64, CacheError> {
         Ok(self.open()?.store.memory().weighted_size())
     }
+
+    /// Memory's own `get_if_present` would start a refresh that is due.
+    #[inline]
+    fn get_without_reload<Q>(&self, key: &Q) -> Option<V>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        let found = in_memory(&self.inner.store, key);
+        if found.is_none() {
+            self.inner.statistics.record_look_up::<V>(None);
+        }
+        found
+    }
 }
 
-/// Counts a hit, and leaves a miss for the tier's look-up to count.
+/// Counts a hit, and leaves a miss for what follows to count.
 #[inline]
 fn in_memory<K, V, Q>(store: &Store<K, V>, key: &Q) -> Option<V>
 where
