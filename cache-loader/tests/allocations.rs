@@ -1,12 +1,12 @@
 //! What a cache allocates, as a counting allocator sees it.
 //!
-//! The counts are per thread, and each test keeps its cache to one thread. The tests take turns,
+//! The counts are per thread, and each test measures one thread. The tests take turns,
 //! because a read in any cache of the process can delay another's reclamation.
 
 use std::hint::black_box;
 use std::panic::{self, AssertUnwindSafe};
 use std::pin::pin;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Barrier, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Waker};
 use std::thread;
 use std::time::Duration;
@@ -257,6 +257,34 @@ fn a_dropped_cache_gives_back_every_byte() {
         let used = measure(run);
         assert_eq!((used.count_current, used.bytes_current), (0, 0));
     }
+}
+
+#[test]
+fn the_backlog_behind_a_stalled_read_leaves_nothing_behind() {
+    /// Its `Clone` stays within a read until it has passed the barrier twice.
+    struct Stalling(Option<Arc<Barrier>>);
+    impl Clone for Stalling {
+        fn clone(&self) -> Self {
+            self.0
+                .iter()
+                .for_each(|gate| _ = (gate.wait(), gate.wait()));
+            Self(None)
+        }
+    }
+    let _turn = take_turn();
+    let (cache, gate) = (CacheBuilder::new().build(), Arc::new(Barrier::new(2)));
+    cache.put_all([(0, Stalling(Some(Arc::clone(&gate)))), (1, Stalling(None))]);
+    let kept = thread::scope(|scope| {
+        let reader = scope.spawn(|| drop(cache.get_if_present(&0)));
+        gate.wait();
+        measure(|| {
+            (0..1_000).for_each(|_| cache.put(1, Stalling(None)));
+            gate.wait();
+            reader.join().unwrap();
+            cache.clean_up();
+        })
+    });
+    assert!(kept.bytes_current <= 4 * KIB as i64, "{kept:?}");
 }
 
 /// Runs `step` on `count` fresh keys, after enough others to bring the cache to its working size.

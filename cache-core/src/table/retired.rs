@@ -90,6 +90,10 @@ impl<K, V> Retired<K, V> {
     /// Moves ripe nodes to `garbage`, apart from a few spares.
     pub(super) fn harvest(&mut self, sealed: &mut Sealed<K, V>, garbage: &mut Garbage<K, V>) {
         self.ripen(sealed);
+        if !sealed.is_congested() {
+            // Gives back the room that a stalled reader made it take.
+            sealed.batches.shrink_to(CONGESTED);
+        }
         if !OwnedNode::<K, V>::IS_PLAIN {
             garbage.take_over(&mut self.ripe);
         } else if self.ripe.0.len() > MOST_SPARES {
