@@ -5,6 +5,10 @@
 //! `operation` merges it with the defaults and checks it, and `expand` writes the new body.
 
 #![forbid(unsafe_code)]
+#![allow(
+    missing_docs,
+    reason = "rustdoc would append these to the re-exports' own"
+)]
 
 mod attribute;
 mod defaults;
@@ -18,25 +22,21 @@ use proc_macro::TokenStream;
 
 use crate::attribute::Kind;
 
-/// Returns a cached result if there is one, and else runs the function and caches its result.
 #[proc_macro_attribute]
 pub fn cacheable(options: TokenStream, item: TokenStream) -> TokenStream {
     attribute::apply(Kind::Cacheable, options.into(), item.into()).into()
 }
 
-/// Always runs the function, and caches its result.
 #[proc_macro_attribute]
 pub fn cache_put(options: TokenStream, item: TokenStream) -> TokenStream {
     attribute::apply(Kind::Put, options.into(), item.into()).into()
 }
 
-/// Removes one entry, or all, when the function is called.
 #[proc_macro_attribute]
 pub fn cache_evict(options: TokenStream, item: TokenStream) -> TokenStream {
     attribute::apply(Kind::Evict, options.into(), item.into()).into()
 }
 
-/// Sets defaults for the caching attributes in an `impl` block, a trait or an inline module.
 #[proc_macro_attribute]
 pub fn cache_config(options: TokenStream, item: TokenStream) -> TokenStream {
     defaults::distribute(options.into(), item.into()).into()
