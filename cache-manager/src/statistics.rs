@@ -11,14 +11,42 @@ use crossbeam_utils::CachePadded;
 use crate::locks::lock;
 
 /// What a managed cache has counted: a plain cache's statistics, and its writes.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[must_use]
 pub struct ManagedStats {
     stats: CacheStats,
     puts: u64,
     removals: u64,
 }
 
+macro_rules! forward {
+    ($(fn $name:ident($($argument:ident: $kind:ty)?) -> $figure:ty;)+) => {$(
+        #[doc = concat!("As [`CacheStats::", stringify!($name), "`].")]
+        #[must_use]
+        pub fn $name(&self $(, $argument: $kind)?) -> $figure {
+            self.stats.$name($($argument)?)
+        }
+    )+};
+}
+
 impl ManagedStats {
+    forward! {
+        fn request_count() -> u64;
+        fn hit_count() -> u64;
+        fn miss_count() -> u64;
+        fn wait_count() -> u64;
+        fn hit_rate() -> f64;
+        fn miss_rate() -> f64;
+        fn load_count() -> u64;
+        fn load_success_count() -> u64;
+        fn load_failure_count() -> u64;
+        fn total_load_time() -> Duration;
+        fn average_load_time() -> Duration;
+        fn eviction_count() -> u64;
+        fn eviction_count_for(cause: RemovalCause) -> u64;
+        fn eviction_weight() -> u64;
+    }
+
     /// Values stored by the program, as opposed to loaded.
     #[must_use]
     pub fn put_count(&self) -> u64 {
@@ -32,12 +60,10 @@ impl ManagedStats {
     }
 }
 
-/// Hits, misses, loads and evictions.
-impl std::ops::Deref for ManagedStats {
-    type Target = CacheStats;
-
-    fn deref(&self) -> &CacheStats {
-        &self.stats
+/// Leaves out the puts and removals, for code that takes any cache's statistics.
+impl From<ManagedStats> for CacheStats {
+    fn from(managed: ManagedStats) -> Self {
+        managed.stats
     }
 }
 

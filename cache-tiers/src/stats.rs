@@ -7,6 +7,7 @@ use std::{fmt, ops};
 /// A snapshot of what a cache's tier has done. These counts are always kept. `later - earlier`
 /// gives what happened between two snapshots.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[must_use]
 pub struct TierStats {
     hits: u64,
     misses: u64,

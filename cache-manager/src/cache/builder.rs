@@ -13,7 +13,7 @@ use super::source::Source;
 use crate::writer::{AnyWriter, Erased};
 use crate::{CacheError, CacheManager, CacheSettings, CacheWriter, EntryListener, ExpiryPolicy};
 
-type Adjustment<K, V> = Box<dyn FnOnce(CacheBuilder<K, V>) -> CacheBuilder<K, V>>;
+type Adjustment<K, V> = Box<dyn FnOnce(CacheBuilder<K, V>) -> CacheBuilder<K, V> + Send + Sync>;
 #[cfg(feature = "tiers")]
 type Opener<K, V> = fn(
     CacheBuilder<K, V>,
@@ -92,7 +92,7 @@ where
     /// ```
     pub fn configure(
         mut self,
-        adjust: impl FnOnce(CacheBuilder<K, V>) -> CacheBuilder<K, V> + 'static,
+        adjust: impl FnOnce(CacheBuilder<K, V>) -> CacheBuilder<K, V> + Send + Sync + 'static,
     ) -> Self {
         self.adjustments.push(Box::new(adjust));
         self
@@ -144,11 +144,11 @@ where
     ///     .builder("numbers")
     ///     .settings(CacheSettings::from_spec("refreshAfterWrite=1m")?)
     ///     .loader(|text: &String| text.parse::<u64>().map(Some))
-    ///     .refresh_executor(ThreadPool::new(1, 100)?)
+    ///     .executor(ThreadPool::new(1, 100)?)
     ///     .create()?;
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
-    pub fn refresh_executor(mut self, executor: impl Executor) -> Self {
+    pub fn executor(mut self, executor: impl Executor) -> Self {
         self.refresh_executor = Some(Box::new(executor));
         self
     }

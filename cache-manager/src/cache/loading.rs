@@ -45,25 +45,9 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        self.try_get_or_load_if(key, load, |_| true)
-    }
-
-    /// As [`try_get_or_load`](Self::try_get_or_load), but a loaded value is stored only if `keep`
-    /// accepts it. Those who waited get it either way.
-    #[inline]
-    pub fn try_get_or_load_if<Q, E>(
-        &self,
-        key: &Q,
-        load: impl FnOnce() -> Result<V, E>,
-        keep: impl FnOnce(&V) -> bool,
-    ) -> Result<Result<V, E>, CacheError>
-    where
-        K: Borrow<Q>,
-        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
-    {
         Ok(match seam::engine(self.open()?.store.memory()).hit(key) {
             Some(hit) => Ok(hit.value),
-            None => self.load(key, load, keep),
+            None => self.load(key, load),
         })
     }
 
@@ -93,40 +77,21 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        self.try_get_or_load_if_async(key, load, |_| true).await
-    }
-
-    /// [`try_get_or_load_if`](Self::try_get_or_load_if), on any runtime.
-    pub async fn try_get_or_load_if_async<Q, E>(
-        &self,
-        key: &Q,
-        load: impl Future<Output = Result<V, E>>,
-        keep: impl FnOnce(&V) -> bool,
-    ) -> Result<Result<V, E>, CacheError>
-    where
-        K: Borrow<Q>,
-        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
-    {
         if let Some(hit) = seam::engine(self.open()?.store.memory()).hit(key) {
             return Ok(Ok(hit.value));
         }
-        Ok(Box::pin(self.load_async(key, load, keep)).await)
+        Ok(Box::pin(self.load_async(key, load)).await)
     }
 
     #[inline(never)]
-    fn load<Q, E>(
-        &self,
-        key: &Q,
-        load: impl FnOnce() -> Result<V, E>,
-        keep: impl FnOnce(&V) -> bool,
-    ) -> Result<V, E>
+    fn load<Q, E>(&self, key: &Q, load: impl FnOnce() -> Result<V, E>) -> Result<V, E>
     where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
         let _deferral = Deferral::new();
         if let Some(tiered) = self.inner.store.tiered() {
-            return load_tiered(tiered, &key.to_owned(), load, keep);
+            return load_tiered(tiered, &key.to_owned(), load);
         }
         let (engine, mut tally) = (seam::engine(self.inner.store.memory()), Tally::default());
         loop {
@@ -134,7 +99,7 @@ where
                 Acquired::Hit(hit) => return Ok(hit.value),
                 Acquired::Lead(flight) => {
                     let stopwatch = engine.stopwatch();
-                    return load().inspect(|value| land(flight, stopwatch, value, keep));
+                    return load().inspect(|value| land(flight, stopwatch, value));
                 }
                 Acquired::Wait(waiter) => {
                     if let Some(value) = shared(waiter.wait(None)) {
@@ -149,7 +114,6 @@ where
         &self,
         key: &Q,
         load: impl Future<Output = Result<V, E>>,
-        keep: impl FnOnce(&V) -> bool,
     ) -> Result<V, E>
     where
         K: Borrow<Q>,
@@ -157,7 +121,7 @@ where
     {
         if let Some(tiered) = self.inner.store.tiered() {
             let key = key.to_owned();
-            return load_tiered_async(tiered, &key, load, keep).await;
+            return load_tiered_async(tiered, &key, load).await;
         }
         let (engine, owner, mut tally) = (
             seam::engine(self.inner.store.memory()),
@@ -172,7 +136,7 @@ where
                     return owner
                         .drive(load)
                         .await
-                        .inspect(|value| land(flight, stopwatch, value, keep));
+                        .inspect(|value| land(flight, stopwatch, value));
                 }
                 Acquired::Wait(waiter) => {
                     if let Some(value) = shared(waiter.await) {
@@ -184,18 +148,9 @@ where
     }
 }
 
-fn land<K: Key, V: Value>(
-    flight: Flight<'_, K, V>,
-    stopwatch: Stopwatch<'_>,
-    value: &V,
-    keep: impl FnOnce(&V) -> bool,
-) {
+fn land<K: Key, V: Value>(flight: Flight<'_, K, V>, stopwatch: Stopwatch<'_>, value: &V) {
     stopwatch.succeed();
-    if keep(value) {
-        flight.complete(value, Lifetime::Default);
-    } else {
-        flight.share(value);
-    }
+    flight.complete(value, Lifetime::Default);
 }
 
 /// The value that another caller loaded, if it did.
@@ -213,13 +168,12 @@ fn load_tiered<K: Key, V: Value, E>(
     tiered: &dyn Tiered<K, V>,
     key: &K,
     load: impl FnOnce() -> Result<V, E>,
-    keep: impl FnOnce(&V) -> bool,
 ) -> Result<V, E> {
-    let (mut parts, mut own_error) = (Some((load, keep)), None);
+    let (mut load, mut own_error) = (Some(load), None);
     loop {
         let loaded = tiered.load(key, &mut || {
-            let (load, keep) = parts.take().expect("a caller leads one flight at most");
-            judge(load(), keep, |error| own_error = Some(error))
+            let load = load.take().expect("a caller leads one flight at most");
+            judge(load(), |error| own_error = Some(error))
         });
         if let Some(result) = own_error.take().map(Err).or_else(|| usable(loaded).map(Ok)) {
             return result;
@@ -231,10 +185,9 @@ async fn load_tiered_async<K: Key, V: Value, E>(
     tiered: &dyn Tiered<K, V>,
     key: &K,
     load: impl Future<Output = Result<V, E>>,
-    keep: impl FnOnce(&V) -> bool,
 ) -> Result<V, E> {
     let mut own_error = None;
-    let mut load = Some(async { judge(load.await, keep, |error| own_error = Some(error)) });
+    let mut load = Some(async { judge(load.await, |error| own_error = Some(error)) });
     let loaded = loop {
         let loaded = usable(store::load_async(tiered, key, &mut load).await);
         if loaded.is_some() || load.is_none() {
@@ -246,19 +199,11 @@ async fn load_tiered_async<K: Key, V: Value, E>(
 }
 
 /// What a tiered cache, and those who wait, are told of a closure's result.
-fn judge<V, E>(
-    loaded: Result<V, E>,
-    keep: impl FnOnce(&V) -> bool,
-    fail: impl FnOnce(E),
-) -> Result<V, Unstored<V>> {
-    match loaded {
-        Ok(value) if keep(&value) => Ok(value),
-        Ok(value) => Err(Unstored::Declined(value)),
-        Err(error) => {
-            fail(error);
-            Err(Unstored::Private)
-        }
-    }
+fn judge<V, E>(loaded: Result<V, E>, fail: impl FnOnce(E)) -> Result<V, Unstored<V>> {
+    loaded.map_err(|error| {
+        fail(error);
+        Unstored::Private
+    })
 }
 
 fn usable<V: Clone>(loaded: Loaded<V>) -> Option<V> {

@@ -116,7 +116,6 @@ impl<K, V> ManagedCache<K, V> {
 
     /// What has been counted while statistics were on, since they were last reset. It can still be
     /// read after the cache is closed.
-    #[must_use]
     pub fn stats(&self) -> ManagedStats {
         self.inner.statistics.since_reset()
     }

@@ -92,7 +92,9 @@ impl ConfigReader {
             let message = "the configuration declares no cache and no template";
             config.warnings.push(Place::default().warning(message));
         }
-        config.warnings.sort();
+        config.warnings.sort_by(|a, b| {
+            (a.line(), a.key(), a.message()).cmp(&(b.line(), b.key(), b.message()))
+        });
         config.warnings.dedup();
         Ok(config)
     }

@@ -218,3 +218,11 @@ fn handles_and_errors_can_cross_threads() {
     );
     assert_says(shareable(manager), &["users"]);
 }
+
+#[test]
+fn a_builder_can_be_finished_on_another_thread() {
+    let builder = CacheManager::new().builder::<u64, u64>("users");
+    let builder = builder.configure(|cache| cache.maximum_size(3));
+    let created = std::thread::spawn(|| builder.create()).join().unwrap();
+    assert_eq!(created.unwrap().settings().maximum_size, Some(3));
+}

@@ -183,8 +183,6 @@ fn a_closure_loads_what_is_missing() {
         assert_eq!(cache.get_or_load(&1, || unreachable!()).unwrap(), 10);
         assert_eq!(cache.get_or_load(&3, || 30).unwrap(), 30);
         assert_eq!(cache.try_get_or_load(&4, || Err("no")).unwrap(), Err("no"));
-        let unkept = cache.try_get_or_load_if(&5, || Ok::<_, ()>(50), |_| false);
-        assert_eq!(unkept.unwrap(), Ok(50));
         assert_holds(cache, &[(1, 10), (2, 20), (3, 30)]);
     });
 }
@@ -200,8 +198,6 @@ fn the_async_forms_do_the_same_and_are_send() {
             assert_eq!(cache.get_or_load_async(&3, async { 30 }).await.unwrap(), 30);
             let failed = cache.try_get_or_load_async(&4, async { Err("no") }).await;
             assert_eq!(failed.unwrap(), Err("no"));
-            let unkept = cache.try_get_or_load_if_async(&5, async { Ok::<_, ()>(50) }, |_| false);
-            assert_eq!(unkept.await.unwrap(), Ok(50));
             cache.put_async(1, 11).await.unwrap();
             assert!(cache.remove_async(&2).await.unwrap());
             assert_holds(cache, &[(1, 11), (3, 30)]);

@@ -235,7 +235,7 @@ fn refreshing() -> Builder {
 fn a_refresh_runs_on_its_executor() {
     let jobs = Log::<Job>::default();
     let builder = refreshing().loader(Loads::default());
-    let (cache, ticker) = ticking(builder.refresh_executor(jobs.executor()));
+    let (cache, ticker) = ticking(builder.executor(jobs.executor()));
     cache.put(1, 0).unwrap();
     ticker.advance(2 * MINUTE);
     assert_eq!(cache.get(&1).unwrap(), Some(0));

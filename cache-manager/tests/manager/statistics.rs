@@ -36,6 +36,16 @@ fn operations_are_counted_as_in_jsr_107() {
 }
 
 #[test]
+fn statistics_convert_to_a_plain_caches() {
+    let cache = builder().settings(spec("recordStats")).create().unwrap();
+    for _ in 0..3 {
+        cache.get_or_load(&1, || 10).unwrap();
+    }
+    let plain = cache_manager::CacheStats::from(cache.stats());
+    assert_eq!((plain.hit_count(), plain.miss_count()), (2, 1));
+}
+
+#[test]
 fn statistics_are_switched_and_reset_at_run_time() {
     let cache = builder().settings(spec("maximumSize=1")).create().unwrap();
     let work = || {

@@ -341,7 +341,6 @@ impl<K, V> TieredCache<K, V> {
     }
 
     /// What the tier has done.
-    #[must_use]
     pub fn tier_stats(&self) -> TierStats {
         self.levels.counters.snapshot()
     }

@@ -86,6 +86,7 @@ impl RedisTier {
     }
 
     /// Keeps nothing in memory: every look-up asks Redis, and so sees every finished write.
+    /// In a manager's configuration this is `redis.mode = "alone"`.
     ///
     /// ```
     /// let tier = cache_tiers::RedisTier::new("redis://127.0.0.1", "sessions").without_local_copy();
