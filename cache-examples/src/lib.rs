@@ -20,6 +20,10 @@ struct Loading;
 struct Guarantees;
 
 #[cfg(doctest)]
+#[doc = include_str!("../../docs/compiler-errors.md")]
+struct CompilerErrors;
+
+#[cfg(doctest)]
 #[doc = include_str!("../../docs/from-moka.md")]
 struct FromMoka;
 

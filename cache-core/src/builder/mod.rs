@@ -18,7 +18,8 @@ use crate::{Cache, EvictionPolicy, Expiry, MemoryGauge, RemovalNotification, Tic
 
 /// Builds a [`Cache`]. With no options it is unbounded, and its entries never expire.
 ///
-/// Options combine freely, in any order. Setting one twice keeps the later value.
+/// Options combine freely, in any order. Setting one twice keeps the later value. Those of a
+/// loading cache, such as `refresh_after_write`, come after `loader`.
 ///
 /// ```
 /// use std::time::Duration;
@@ -27,6 +28,18 @@ use crate::{Cache, EvictionPolicy, Expiry, MemoryGauge, RemovalNotification, Tic
 /// let pages: Cache<String, String> = CacheBuilder::new()
 ///     .maximum_size(10_000)
 ///     .expire_after_write(Duration::from_secs(600))
+///     .build();
+/// ```
+///
+/// The type of the finished cache does not reach back to the closures. Name the types in each
+/// closure, or once on the builder:
+///
+/// ```
+/// # use cache_core::CacheBuilder;
+/// let blobs = CacheBuilder::<String, Vec<u8>>::new()
+///     .maximum_weight(64 << 20)
+///     .weigher(|_, blob| blob.len() as u64)
+///     .removal_listener(|removed| println!("{} bytes left", removed.value.len()))
 ///     .build();
 /// ```
 #[must_use = "a builder does nothing until `build` is called"]
@@ -52,6 +65,7 @@ impl<K, V> CacheBuilder<K, V> {
     /// cache.put_all([(1, 'a'), (2, 'b'), (3, 'c')]);
     /// assert_eq!(cache.entry_count(), 2);
     /// ```
+    #[doc(alias = "max_capacity")]
     pub fn maximum_size(mut self, entries: u64) -> Self {
         self.settings.maximum_size = Some(entries);
         self
@@ -118,6 +132,7 @@ impl<K, V> CacheBuilder<K, V> {
     /// ticker.advance(Duration::from_secs(60));
     /// assert_eq!(cache.get_if_present("rate"), None);
     /// ```
+    #[doc(alias = "time_to_live")]
     pub fn expire_after_write(mut self, limit: Duration) -> Self {
         self.settings.expire_after_write = Some(limit);
         self
@@ -143,6 +158,7 @@ impl<K, V> CacheBuilder<K, V> {
     ///     assert_eq!(cache.get_if_present("session"), Some(7));
     /// }
     /// ```
+    #[doc(alias = "time_to_idle")]
     pub fn expire_after_access(mut self, limit: Duration) -> Self {
         self.settings.expire_after_access = Some(limit);
         self
@@ -256,6 +272,7 @@ impl<K, V> CacheBuilder<K, V> {
     /// cache.put("a", 2);
     /// assert_eq!(removed.try_recv(), Ok((1, RemovalCause::Replaced)));
     /// ```
+    #[doc(alias = "eviction_listener")]
     pub fn removal_listener(
         mut self,
         listener: impl Fn(RemovalNotification<K, V>) + Send + Sync + 'static,

@@ -112,6 +112,7 @@ where
     /// # Panics
     /// If `load` asks for its own key, or closes a cycle of loads that wait for each other.
     #[inline]
+    #[doc(alias("get_with", "get_or_insert_with"))]
     pub fn get_or_load<Q>(&self, key: &Q, load: impl FnOnce() -> V) -> V
     where
         K: Borrow<Q>,
@@ -147,8 +148,10 @@ where
     ///
     /// # Errors
     /// The error of the load that this caller ran, or waited for. A waiter that expects another type
-    /// of error runs its own closure.
+    /// of error runs its own closure. For `?` to take an `Arc<anyhow::Error>`, which is not an
+    /// `Error`, add `.map_err(anyhow::Error::msg)`.
     #[inline]
+    #[doc(alias = "try_get_with")]
     pub fn try_get_or_load_shared<Q, E>(
         &self,
         key: &Q,

@@ -48,6 +48,7 @@ where
     ///
     /// In a loading cache with `refresh_after_write` it starts a reload that is due, as `get` does.
     #[inline]
+    #[doc(alias = "get")]
     pub fn get_if_present<Q>(&self, key: &Q) -> Option<V>
     where
         K: Borrow<Q>,
@@ -97,6 +98,7 @@ where
 
     /// Stores a value. A load of `key` that is running will not overwrite it.
     #[inline]
+    #[doc(alias = "insert")]
     pub fn put(&self, key: K, value: V) {
         self.engine.put(key, value, Lifetime::Default);
     }
@@ -150,6 +152,7 @@ where
 
     /// Removes every value, and voids every load that is running. Values that are written
     /// meanwhile may stay.
+    #[doc(alias = "clear")]
     pub fn invalidate_all(&self) {
         self.engine.invalidate_all();
     }
@@ -161,6 +164,7 @@ where
     /// that can fall idle, call it now and then from a thread of your own, through
     /// [`downgrade`](Self::downgrade). A value that a reader is cloning cannot be dropped; this
     /// waits up to a quarter of a second for such reads, and else leaves it for later.
+    #[doc(alias = "run_pending_tasks")]
     pub fn clean_up(&self) {
         self.engine.clean_up();
     }
@@ -188,6 +192,7 @@ impl<K, V> Cache<K, V> {
     /// The number of entries. Expired ones count until maintenance or
     /// [`clean_up`](Self::clean_up) has removed them.
     #[must_use]
+    #[doc(alias = "len")]
     pub fn entry_count(&self) -> u64 {
         self.engine.budget().count()
     }

@@ -9,6 +9,7 @@ use std::time::Duration;
 /// answer is used.
 ///
 /// A closure `|key: &K, value: &V| -> Option<Duration>` is an `Expiry` that decides on every write.
+/// It must mark both arguments as references, if only as `|_: &_, _: &_|`.
 #[allow(unused_variables)]
 pub trait Expiry<K, V>: Send + Sync + 'static {
     /// The lifetime of a value for a key that had none, or an expired one.
