@@ -1,40 +1,44 @@
 //! The built-in counter. Each thread adds to its own cache line, and a snapshot sums them.
 
-use std::cell::Cell;
 use std::sync::LazyLock;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
 use std::{fmt, thread};
 
 use crossbeam_utils::CachePadded;
 
 use crate::snapshot::Total;
-use crate::{CacheStats, RemovalCause, StatsCounter};
+use crate::{CacheStats, RemovalCause, StatsCounter, thread_number};
 
-type Stripe = CachePadded<[AtomicU64; Total::COUNT]>;
+#[derive(Default)]
+struct Stripe {
+    totals: [AtomicU64; Total::COUNT],
+    /// Written only by the thread whose number is the stripe's index, which spares it a locked
+    /// instruction.
+    owners_hits: AtomicU64,
+}
 
-/// A power of two.
+impl Stripe {
+    fn snapshot(&self) -> CacheStats {
+        let mut totals = self.totals.each_ref().map(|cell| cell.load(Relaxed));
+        totals[Total::Hits as usize] += self.owners_hits.load(Relaxed);
+        CacheStats(totals)
+    }
+}
+
+/// A power of two, and no more than there are exclusive numbers.
 static STRIPES: LazyLock<usize> = LazyLock::new(|| {
     let cores = thread::available_parallelism().map_or(1, usize::from);
-    (2 * cores).clamp(4, 32).next_power_of_two()
+    (2 * cores)
+        .next_power_of_two()
+        .clamp(4, thread_number::EXCLUSIVE)
 });
-
-/// Numbers threads from 1 in order of first use, so that a pool spreads evenly over the stripes.
-#[inline]
-fn thread_number() -> usize {
-    static NEXT: AtomicUsize = AtomicUsize::new(1);
-    thread_local!(static NUMBER: Cell<usize> = const { Cell::new(0) });
-    if NUMBER.get() == 0 {
-        NUMBER.set(NEXT.fetch_add(1, Relaxed));
-    }
-    NUMBER.get()
-}
 
 /// The counter behind `record_stats`: exact, and spread over cache lines so that threads seldom
 /// contend.
 pub struct StripedCounter {
-    stripes: Box<[Stripe]>,
+    stripes: Box<[CachePadded<Stripe>]>,
 }
 
 impl StripedCounter {
@@ -42,16 +46,16 @@ impl StripedCounter {
     #[must_use]
     pub fn new() -> Self {
         Self {
-            stripes: (0..*STRIPES).map(|_| Stripe::default()).collect(),
+            stripes: (0..*STRIPES).map(|_| CachePadded::default()).collect(),
         }
     }
 
     #[inline]
     fn cell(&self, total: Total) -> &AtomicU64 {
-        &self.stripes[thread_number() & (self.stripes.len() - 1)][total as usize]
+        &self.stripes[thread_number::get() & (self.stripes.len() - 1)].totals[total as usize]
     }
 
-    #[inline]
+    #[inline(never)]
     fn count(&self, total: Total) {
         self.cell(total).fetch_add(1, Relaxed);
     }
@@ -78,7 +82,12 @@ impl Default for StripedCounter {
 impl StatsCounter for StripedCounter {
     #[inline]
     fn record_hit(&self) {
-        self.count(Total::Hits);
+        match self.stripes.get(thread_number::peek()) {
+            Some(own) => own
+                .owners_hits
+                .store(own.owners_hits.load(Relaxed) + 1, Relaxed),
+            None => self.count(Total::Hits),
+        }
     }
 
     #[inline]
@@ -108,7 +117,7 @@ impl StatsCounter for StripedCounter {
     fn snapshot(&self) -> CacheStats {
         self.stripes
             .iter()
-            .map(|stripe| CacheStats(stripe.each_ref().map(|cell| cell.load(Relaxed))))
+            .map(|stripe| stripe.snapshot())
             .fold(CacheStats::default(), |sum, stripe| sum + stripe)
     }
 }
