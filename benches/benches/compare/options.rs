@@ -42,7 +42,9 @@ impl Bench<'_> {
         ours: impl Fn(&u64) -> u64 + Sync,
         moka: impl Fn(&u64) -> u64 + Sync,
     ) {
-        assert!((0..RESIDENT_KEYS).all(|key| ours(&key) == key && moka(&key) == key));
+        // One after the other, or each cache's entries would lie scattered among the other's.
+        assert!((0..RESIDENT_KEYS).all(|key| ours(&key) == key));
+        assert!((0..RESIDENT_KEYS).all(|key| moka(&key) == key));
         for threads in [1, 2] {
             let contenders = vec![
                 self.contender(OURS, threads, &ours),
@@ -91,10 +93,8 @@ pub fn run(plan: &Plan) -> Outcome {
     ];
     for (name, ours, moka) in timed {
         let (ours, moka) = (ours.record_stats().build(), moka.build());
-        for key in 0..RESIDENT_KEYS {
-            ours.put(key, key);
-            moka.insert(key, key);
-        }
+        (0..RESIDENT_KEYS).for_each(|key| ours.put(key, key));
+        (0..RESIDENT_KEYS).for_each(|key| moka.insert(key, key));
         bench.row(
             name,
             |key| ours.get_if_present(key).expect("a hit"),

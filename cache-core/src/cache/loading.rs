@@ -234,14 +234,14 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        // The flight stays in this one place until it ends: copying it is a tenth of a miss.
-        let mut flight;
+        // The usual load needs neither a second copy of the key nor a move of this guard.
+        let mut lead;
         if let Some(idle) = self.engine.lead_if_idle(key.to_owned(), Owner::thread()) {
-            flight = idle;
+            lead = idle;
             self.engine.count_miss();
         } else {
             match self.wait_or_lead::<Q, E, S>(key) {
-                ControlFlow::Continue(taken_over) => flight = taken_over,
+                ControlFlow::Continue(flight) => lead = flight.without_key(),
                 ControlFlow::Break(result) => return result,
             }
         }
@@ -249,12 +249,12 @@ where
         match load() {
             Ok(value) => {
                 stopwatch.succeed();
-                if !flight.try_complete_bare(&value) {
-                    flight.complete_in_full(&value, Lifetime::Default);
+                if !lead.try_complete_bare(&value) {
+                    Flight::new(lead, key.to_owned()).complete_in_full(&value, Lifetime::Default);
                 }
                 Ok(value)
             }
-            failed => land::<K, V, E, S>(flight, stopwatch, failed),
+            failed => land::<K, V, E, S>(Flight::new(lead, key.to_owned()), stopwatch, failed),
         }
     }
 

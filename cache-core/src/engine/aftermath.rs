@@ -10,7 +10,7 @@ use crate::id::Id;
 use crate::notification::RemovalNotification;
 use crate::panics::contain;
 use crate::sync::{MODEL_CHECKING, yield_now};
-use crate::table::Garbage;
+use crate::table::{Garbage, Scrap};
 
 /// A value that has left. The pair is cloned only for a listener.
 pub(super) struct Departure<K, V> {
@@ -38,13 +38,18 @@ pub struct Aftermath<'a, K: Key, V: Value> {
     engine: &'a Engine<K, V>,
     /// Most operations leave nothing, and then pay only for this one check.
     work: Option<Work<K, V>>,
+    pub(super) scrap: Scrap<K, V>,
 }
 
 impl<'a, K: Key, V: Value> Aftermath<'a, K, V> {
     /// An aftermath with nothing to do yet.
     #[inline]
     pub fn new(engine: &'a Engine<K, V>) -> Self {
-        Self { engine, work: None }
+        Self {
+            engine,
+            work: None,
+            scrap: Scrap::default(),
+        }
     }
 
     #[inline]

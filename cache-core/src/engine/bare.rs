@@ -18,7 +18,7 @@ use crate::flight::Ticket;
 use crate::hashing::KeyHash;
 use crate::id::Id;
 use crate::sync::atomic::Ordering::Relaxed;
-use crate::table::{Draft, Locked, Writer};
+use crate::table::{Draft, Locked, Scrap, Writer};
 
 const ONE_MORE: Delta = Delta {
     count: 1,
@@ -75,7 +75,7 @@ impl<K: Key, V: Value> Engine<K, V> {
     /// Stores a value in a bare cache, or hands it back.
     #[inline(always)]
     pub(super) fn put_bare(&self, hash: KeyHash, key: K, value: V) -> Result<(), (K, V)> {
-        let written = {
+        let (written, _scrap) = {
             let mut locked = self.table.lock(self.table.segment_of(hash));
             let (mut store, state) = locked.open(|| State::new(self.policy));
             if !state.flights.is_empty() || !self.is_undisturbed() {
@@ -91,8 +91,10 @@ impl<K: Key, V: Value> Engine<K, V> {
             };
             if written == Written::InFreeRoom || store.should_collect() {
                 self.publish_bare(locked, hash, id, written);
+                (written, Scrap::default())
+            } else {
+                (written, store.scrap())
             }
-            written
         };
         self.count_victim(written);
         Ok(())
@@ -102,7 +104,7 @@ impl<K: Key, V: Value> Engine<K, V> {
     /// the usual one, it changes nothing.
     #[inline(always)]
     pub(super) fn complete_bare(&self, hash: KeyHash, ticket: &mut Option<Ticket>, value: V) {
-        let written = {
+        let (written, _scrap) = {
             let mut locked = self.table.lock(self.table.segment_of(hash));
             let (mut store, state) = locked.open(|| State::new(self.policy));
             store.prepare_insert();
@@ -116,8 +118,10 @@ impl<K: Key, V: Value> Engine<K, V> {
             let (id, written) = self.insert_bare(&mut store, state, draft);
             if written == Written::InFreeRoom || store.should_collect() {
                 self.publish_bare(locked, hash, id, written);
+                (written, Scrap::default())
+            } else {
+                (written, store.scrap())
             }
-            written
         };
         self.count_victim(written);
     }

@@ -5,7 +5,6 @@
 //! expiry go on. `invalidate_all` does not wait: if the claim has read a value from before it,
 //! the claim's result is not stored.
 
-use std::borrow::Cow;
 use std::fmt;
 use std::sync::Arc;
 
@@ -60,11 +59,7 @@ impl<K: Key, V: Value> Engine<K, V> {
             let register = |key| state.flights.register(hash.low(), key, kind, owner);
             Ok((recorded.take().map(register), value))
         })?;
-        let registration = Registration {
-            engine: Cow::Borrowed(self),
-            hash,
-            ticket,
-        };
+        let registration = self.registration(hash, ticket);
         Ok((Claim { registration, key }, value))
     }
 }

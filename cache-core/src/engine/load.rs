@@ -97,9 +97,11 @@ impl<K: Key, V: Value> Engine<K, V> {
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        let Some(flight) = self.lead_if_idle(key.to_owned(), owner) else {
-            return self.acquire_in_full(key.to_owned(), owner, tally);
+        let key = key.to_owned();
+        let Some(registration) = self.lead_if_idle(key.clone(), owner) else {
+            return self.acquire_in_full(key, owner, tally);
         };
+        let flight = Flight::new(registration, key);
         if let Some(stats) = &self.stats
             && !mem::replace(&mut tally.missed, true)
         {
@@ -111,10 +113,14 @@ impl<K: Key, V: Value> Engine<K, V> {
     /// The usual case of `acquire`: the key has no entry, not even a dead one, and no flight. It
     /// counts nothing.
     #[inline(always)]
-    pub(crate) fn lead_if_idle(self: &Arc<Self>, key: K, owner: Owner) -> Option<Flight<'_, K, V>> {
+    pub(crate) fn lead_if_idle(
+        self: &Arc<Self>,
+        key: K,
+        owner: Owner,
+    ) -> Option<Registration<'_, K, V>> {
         let hash = self.hashing.hash(&key);
-        let ticket = self.register_if_idle(hash, key.clone(), owner).ok()?;
-        Some(self.flight(hash, Some(ticket), key))
+        let ticket = self.register_if_idle(hash, key, owner).ok()?;
+        Some(self.registration(hash, Some(ticket)))
     }
 
     /// A key that is not registered is handed back, to be dropped after the unlock.
@@ -162,7 +168,9 @@ impl<K: Key, V: Value> Engine<K, V> {
         });
         let acquired = match step {
             Step::Present(value) => Acquired::Hit(Hit::fresh(value)),
-            Step::Registered(ticket) => Acquired::Lead(self.flight(hash, ticket, key)),
+            Step::Registered(ticket) => {
+                Acquired::Lead(Flight::new(self.registration(hash, ticket), key))
+            }
             Step::Busy(waiter) => Acquired::Wait(waiter),
         };
         self.count(&acquired, tally);
@@ -195,18 +203,16 @@ impl<K: Key, V: Value> Engine<K, V> {
     }
 
     #[inline]
-    fn flight<'a>(
-        self: &'a Arc<Self>,
+    pub(super) fn registration(
+        self: &Arc<Self>,
         hash: KeyHash,
         ticket: Option<Ticket>,
-        key: K,
-    ) -> Flight<'a, K, V> {
-        let registration = Registration {
+    ) -> Registration<'_, K, V> {
+        Registration {
             engine: Cow::Borrowed(self),
             hash,
             ticket,
-        };
-        Flight { registration, key }
+        }
     }
 
     /// Starts a reload of `key`, unless one is running. It runs no listener.
@@ -242,13 +248,26 @@ impl<K: Key, V: Value> Engine<K, V> {
             Ok((recorded.take().map(register), old))
         });
         match begun {
-            Ok((ticket, old)) => Reload::Lead(self.flight(hash, ticket, key), old),
+            Ok((ticket, old)) => {
+                Reload::Lead(Flight::new(self.registration(hash, ticket), key), old)
+            }
             Err(not_begun) => not_begun,
         }
     }
 }
 
-impl<K: Key, V: Value> Flight<'_, K, V> {
+impl<'a, K: Key, V: Value> Flight<'a, K, V> {
+    #[inline]
+    pub(crate) fn new(registration: Registration<'a, K, V>, key: K) -> Self {
+        Self { registration, key }
+    }
+
+    pub(crate) fn without_key(self) -> Registration<'a, K, V> {
+        // The key goes first, so that a panic in its destructor still ends the flight.
+        drop(self.key);
+        self.registration
+    }
+
     /// The key to load.
     #[inline]
     pub fn key(&self) -> &K {
@@ -284,23 +303,9 @@ impl<K: Key, V: Value> Flight<'_, K, V> {
     /// Stores `value` unless a write has overtaken the flight, and gives it to those who wait.
     #[inline(always)]
     pub fn complete(mut self, value: &V, lifetime: Lifetime) {
-        if lifetime != Lifetime::Default || !self.try_complete_bare(value) {
+        if lifetime != Lifetime::Default || !self.registration.try_complete_bare(value) {
             self.complete_in_full(value, lifetime);
         }
-    }
-
-    /// The usual case of `complete`, which spares moving the flight. Returns whether it has ended.
-    #[inline(always)]
-    pub(crate) fn try_complete_bare(&mut self, value: &V) -> bool {
-        let Registration {
-            engine,
-            hash,
-            ticket,
-        } = &mut self.registration;
-        if engine.is_bare() {
-            engine.complete_bare(*hash, ticket, value.clone());
-        }
-        ticket.is_none()
     }
 
     #[inline(never)]

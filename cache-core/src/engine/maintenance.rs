@@ -18,7 +18,7 @@ use crate::id::Id;
 use crate::panics::contain;
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::sync::{MODEL_CHECKING, lock, yield_now};
-use crate::table;
+use crate::table::{self, Pace};
 
 /// Timers that one read or write handles on the side.
 const SIDE_BATCH: usize = 32;
@@ -183,7 +183,7 @@ impl<K: Key, V: Value> Engine<K, V> {
         let mut waiting = Vec::new();
         for index in self.used_segments() {
             self.in_batches(index, Origin::Maintenance, |segment| {
-                waiting.extend(segment.collect().map(|period| (index, period)));
+                waiting.extend(segment.collect(Pace::AtOnce).map(|period| (index, period)));
                 false
             });
         }

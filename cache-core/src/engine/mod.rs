@@ -76,6 +76,8 @@ pub struct Engine<K, V> {
     hashing: Hashing,
     /// A hit has nothing to do but count itself in its entry.
     plain_reads: AtomicBool,
+    /// A hit has a weak reference to check, a policy to reorder or an `Expiry` to ask.
+    elaborate_reads: bool,
     /// Nothing is set that needs more of a write than the table and the policy. See [`bare`].
     bare_settings: bool,
     /// Some entry may have a time limit, so operations read the clock.
@@ -123,7 +125,7 @@ impl<K: Key, V: Value> Engine<K, V> {
         let rules = settings.take_rules();
         let timed = rules.are_set() || rules.not_found.is_some() || rules.stale_for != Nanos::ZERO;
         let weak = settings.key_is_alive.is_some() || settings.value_is_alive.is_some();
-        let recorded = settings.stats.is_some() || settings.eviction_policy.orders_on_read();
+        let ordered = settings.eviction_policy.orders_on_read();
         let engine = Self {
             bare_settings: !weak
                 && settings.gauge.is_none()
@@ -133,7 +135,8 @@ impl<K: Key, V: Value> Engine<K, V> {
             table: Table::new(settings.segment_count(), Summary::new),
             budget: Budget::new(&settings),
             hashing: settings.hashing,
-            plain_reads: AtomicBool::new(!timed && !weak && !recorded),
+            plain_reads: AtomicBool::new(!timed && !weak && !ordered && settings.stats.is_none()),
+            elaborate_reads: weak || ordered || rules.tracks_reads,
             timed: AtomicBool::new(timed),
             clock: settings.clock,
             rules,
@@ -180,7 +183,7 @@ impl<K: Key, V: Value> Engine<K, V> {
 
     /// The time, or zero in a cache that has no use for it. An entry with a time limit can appear
     /// just after the zero was given; it then counts as live, as it was when it was written.
-    #[inline]
+    #[inline(always)]
     fn now(&self) -> Nanos {
         if self.timed.load(Relaxed) {
             self.clock.now()

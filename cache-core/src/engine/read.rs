@@ -51,11 +51,18 @@ impl<K: Key, V: Value> Engine<K, V> {
         if self.plain_reads.load(Relaxed) {
             return self.read_plain(hash, key);
         }
-        let hit = self.read_in_full(hash, key);
-        match (&self.stats, &hit) {
-            (Some(stats), Some(_)) => stats.record_hit(),
-            (Some(stats), None) => stats.record_miss(),
-            (None, _) => {}
+        self.get_counted(hash, key)
+    }
+
+    #[inline(never)]
+    fn get_counted<Q>(&self, hash: KeyHash, key: &Q) -> Option<V>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        let hit = self.read_counted(hash, key);
+        if let (Some(stats), None) = (&self.stats, &hit) {
+            stats.record_miss();
         }
         hit.map(|hit| self.serve(key, hit))
     }
@@ -70,11 +77,15 @@ impl<K: Key, V: Value> Engine<K, V> {
         if self.plain_reads.load(Relaxed) {
             return self.read_plain(hash, key).map(Hit::fresh);
         }
-        let hit = self.read_in_full(hash, key)?;
-        if let Some(stats) = &self.stats {
-            stats.record_hit();
-        }
-        Some(hit)
+        self.hit_counted(hash, key)
+    }
+
+    #[inline(never)]
+    fn hit_counted<Q>(&self, hash: KeyHash, key: &Q) -> Option<Hit<V>>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        self.read_counted(hash, key)
     }
 
     /// Looks a key up as an access, but leaves the statistics alone.
@@ -95,6 +106,53 @@ impl<K: Key, V: Value> Engine<K, V> {
         let entry = self.table.find(hash, key, &pin)?;
         entry.count_hit();
         Some(entry.value().clone())
+    }
+
+    #[inline(always)]
+    fn read_counted<Q>(&self, hash: KeyHash, key: &Q) -> Option<Hit<V>>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        let hit = match self.read_fresh(hash, key) {
+            Some(found) => Hit::fresh(found?),
+            None => self.read_in_full(hash, key)?,
+        };
+        if let Some(stats) = &self.stats {
+            stats.record_hit();
+        }
+        Some(hit)
+    }
+
+    /// The usual cases of `read_in_full`: no timer is due, and the key is absent or has a fresh
+    /// value. In any other case it changes nothing, and gives no answer.
+    #[inline(always)]
+    fn read_fresh<Q>(&self, hash: KeyHash, key: &Q) -> Option<Option<V>>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        if self.elaborate_reads {
+            return None;
+        }
+        // A user's ticker may not run under a pin. The system's is slow, and is best read while
+        // the probe waits for memory.
+        let told = self.clock.is_custom().then(|| self.now());
+        let pin = Pin::new();
+        let found = self.table.find(hash, key, &pin);
+        let now = told.unwrap_or_else(|| self.now());
+        if now >= self.next_due.get() {
+            return None;
+        }
+        let Some(entry) = found else {
+            return Some(None);
+        };
+        if let Some(times) = entry.times() {
+            if !times.is_live_and_fresh(now) {
+                return None;
+            }
+            self.rules.record_access(times, now);
+        }
+        entry.count_hit();
+        Some(Some(entry.value().clone()))
     }
 
     #[inline(never)]

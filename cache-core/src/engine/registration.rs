@@ -10,7 +10,7 @@ use crate::flight::{Kind, Record, Ticket};
 use crate::hashing::KeyHash;
 
 /// A flight's record in its segment. Dropping it ends the flight with no change.
-pub(super) struct Registration<'a, K: Key, V: Value> {
+pub(crate) struct Registration<'a, K: Key, V: Value> {
     pub(super) engine: Cow<'a, Arc<Engine<K, V>>>,
     pub(super) hash: KeyHash,
     /// `None` once the record has been removed.
@@ -20,6 +20,16 @@ pub(super) struct Registration<'a, K: Key, V: Value> {
 impl<K: Key, V: Value> Registration<'_, K, V> {
     pub(super) fn segment(&self) -> usize {
         self.engine.table.segment_of(self.hash)
+    }
+
+    /// Ends a load in the usual way for a bare cache, if it can. Returns whether it has.
+    #[inline(always)]
+    pub(crate) fn try_complete_bare(&mut self, value: &V) -> bool {
+        if self.engine.is_bare() {
+            self.engine
+                .complete_bare(self.hash, &mut self.ticket, value.clone());
+        }
+        self.ticket.is_none()
     }
 
     /// Ends the flight with nothing stored. If it was a reload whose entry is still there,

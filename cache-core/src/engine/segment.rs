@@ -13,7 +13,7 @@ use crate::expiry::Nanos;
 use crate::flight::{Kind, Record};
 use crate::id::Id;
 use crate::sync::atomic::Ordering::Relaxed;
-use crate::table::{Draft, Entry, Locked, Writer};
+use crate::table::{Draft, Entry, Locked, Pace, Writer};
 
 /// What a segment holds for a key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -384,17 +384,26 @@ impl<K: Key, V: Value> Segment<'_, '_, K, V> {
             }
         }
         if self.store.should_collect() || self.state.removed_weight > self.state.weight / 16 {
-            self.collect();
+            // Values that are weighed may be large.
+            let is_weighed = engine.weigher.is_some();
+            self.collect(if is_weighed {
+                Pace::AtOnce
+            } else {
+                Pace::Gradual
+            });
+        }
+        if self.after.scrap.is_empty() {
+            self.after.scrap = self.store.scrap();
         }
     }
 
     /// Begins a grace period for what was removed. See [`Writer::collect`].
     #[inline(never)]
-    pub(super) fn collect(&mut self) -> Option<u64> {
+    pub(super) fn collect(&mut self, pace: Pace) -> Option<u64> {
         self.state.removed_weight = 0;
         self.drop_idle_write_log();
         let work = self.after.work();
-        let period = self.store.collect(&mut work.garbage);
+        let period = self.store.collect(pace, &mut work.garbage);
         work.give_way |= self.store.is_congested();
         period
     }

@@ -104,11 +104,21 @@ impl Clock {
     }
 
     #[inline]
+    pub(crate) fn is_custom(&self) -> bool {
+        self.0.is_some()
+    }
+
+    #[inline(always)]
     pub(crate) fn now(&self) -> Nanos {
         match &self.0 {
             None => Nanos(SystemTicker::nanos()),
-            Some(ticker) => Nanos::from(ticker.read()).min(Nanos::NEVER - Nanos(1)),
+            Some(ticker) => Self::read(&**ticker),
         }
+    }
+
+    #[inline(never)]
+    fn read(ticker: &dyn Ticker) -> Nanos {
+        Nanos::from(ticker.read()).min(Nanos::NEVER - Nanos(1))
     }
 
     /// The reading of the user's ticker, if there is one.

@@ -84,6 +84,9 @@ impl<K, V> Rules<K, V> {
 
     #[inline]
     pub(crate) fn record_access(&self, times: &Times, now: Nanos) {
+        if self.after_access == Nanos::NEVER {
+            return;
+        }
         let idle_until = now + self.after_access;
         if idle_until > times.idle_until.get() + self.access_slack {
             // A plain store is cheaper, but a reader that is descheduled just before it takes back

@@ -24,12 +24,14 @@ pub enum Freshness {
     Reloading,
 }
 
-/// Readers store `idle_until`. Everything else changes only under the segment's lock.
+/// Readers store `idle_until`. Everything else changes only under the segment's lock. What a hit
+/// needs comes first, so that it more often shares the key's cache line.
+#[repr(C)]
 pub(crate) struct Times {
-    pub(crate) written: Nanos,
     pub(crate) expires: AtomicNanos,
     pub(crate) idle_until: AtomicNanos,
     pub(crate) refresh_at: AtomicNanos,
+    pub(crate) written: Nanos,
     /// Tells this value from others of its key, for decisions that are made outside the lock.
     pub(crate) serial: u32,
     pub(crate) limit: Limit,
@@ -42,6 +44,11 @@ impl Times {
     #[inline]
     pub(crate) fn deadline(&self) -> Nanos {
         self.expires.get().min(self.idle_until.get())
+    }
+
+    #[inline]
+    pub(crate) fn is_live_and_fresh(&self, now: Nanos) -> bool {
+        now < self.expires.get() && now < self.idle_until.get() && now < self.refresh_at.get()
     }
 
     #[inline]

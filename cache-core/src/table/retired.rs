@@ -1,8 +1,9 @@
 //! Nodes and bucket arrays that have left a segment, kept until no reader can hold them.
 //!
 //! The newest form the open batch; sealing it begins a grace period; when that ends its nodes are
-//! ripe. Ripe nodes with no destructor are reused, and the others are handed out to be dropped
-//! after the unlock.
+//! ripe. Ripe nodes with no destructor are reused. The others are handed out to be dropped after
+//! the unlock, mostly one for each write: an allocator's per-thread cache then serves the next
+//! write, whereas a whole batch would overflow it.
 
 use std::collections::VecDeque;
 use std::mem;
@@ -18,6 +19,14 @@ const PLAIN_BATCH: usize = 128;
 const MOST_SPARES: usize = 3 * PLAIN_BATCH;
 /// With this many batches waiting, a reader has been descheduled, and writers should give way.
 const CONGESTED: usize = 16;
+
+/// How soon ripe nodes that have destructors are to be dropped.
+#[derive(Clone, Copy)]
+pub(crate) enum Pace {
+    AtOnce,
+    /// One batch may be left to the writes that follow.
+    Gradual,
+}
 
 /// The open batch and the ripe nodes. Every write changes them, so they are kept small enough to
 /// share a cache line with the segment's lock.
@@ -46,18 +55,35 @@ impl<K, V> Retired<K, V> {
         OwnedNode::<K, V>::IS_PLAIN.then(|| self.ripe.0.pop())?
     }
 
-    /// Whether the open batch is large enough to seal, in a segment of `live` entries. Values with
-    /// destructors may hold resources, so their batches stay small beside the segment.
+    /// A node that no reader holds and that has a destructor.
+    #[inline(always)]
+    pub(super) fn scrap(&mut self, sealed: &mut Sealed<K, V>) -> Scrap<K, V> {
+        if OwnedNode::<K, V>::IS_PLAIN {
+            return Scrap::default();
+        }
+        if self.ripe.0.is_empty() && !sealed.batches.is_empty() {
+            self.ripen(sealed);
+        }
+        Scrap(self.ripe.0.pop())
+    }
+
+    /// The size of a batch in a segment of `live` entries. Values with destructors may hold
+    /// resources, so their batches stay small beside the segment.
+    #[inline]
+    fn batch_size(live: usize) -> usize {
+        if MODEL_CHECKING {
+            1
+        } else if OwnedNode::<K, V>::IS_PLAIN {
+            PLAIN_BATCH
+        } else {
+            (live / 32).min(63) + 1
+        }
+    }
+
+    /// Whether the open batch is large enough to seal.
     #[inline]
     pub(super) fn is_due(&self, live: usize) -> bool {
-        let open = self.open.0.len();
-        if MODEL_CHECKING {
-            open > 0
-        } else if OwnedNode::<K, V>::IS_PLAIN {
-            open >= PLAIN_BATCH
-        } else {
-            open > (live / 32).min(63)
-        }
+        self.open.0.len() >= Self::batch_size(live)
     }
 
     /// Begins the grace period of the open batch, and of an array that is no longer published.
@@ -87,18 +113,26 @@ impl<K, V> Retired<K, V> {
         }
     }
 
-    /// Moves ripe nodes to `garbage`, apart from a few spares.
-    pub(super) fn harvest(&mut self, sealed: &mut Sealed<K, V>, garbage: &mut Garbage<K, V>) {
+    /// Moves ripe nodes to `garbage`, apart from a few spares, or what `pace` leaves for `scrap`.
+    pub(super) fn harvest(
+        &mut self,
+        (pace, live): (Pace, usize),
+        sealed: &mut Sealed<K, V>,
+        garbage: &mut Garbage<K, V>,
+    ) {
         self.ripen(sealed);
         if !sealed.is_congested() {
             // Gives back the room that a stalled reader made it take.
             sealed.batches.shrink_to(CONGESTED);
         }
-        if !OwnedNode::<K, V>::IS_PLAIN {
-            garbage.take_over(&mut self.ripe);
-        } else if self.ripe.0.len() > MOST_SPARES {
-            garbage.0.extend(self.ripe.0.drain(MOST_SPARES..));
-            self.ripe.0.shrink_to(2 * MOST_SPARES);
+        let keep = match pace {
+            _ if OwnedNode::<K, V>::IS_PLAIN => MOST_SPARES,
+            Pace::Gradual => Self::batch_size(live),
+            Pace::AtOnce => return garbage.take_over(&mut self.ripe),
+        };
+        if self.ripe.0.len() > keep {
+            garbage.0.extend(self.ripe.0.drain(keep..));
+            self.ripe.0.shrink_to(2 * keep);
         }
     }
 }
@@ -164,6 +198,32 @@ impl<K, V> Default for Garbage<K, V> {
 impl<K, V> Drop for Garbage<K, V> {
     fn drop(&mut self) {
         self.0.drain(..).for_each(discard);
+    }
+}
+
+/// The same for one node, or none.
+pub(crate) struct Scrap<K, V>(Option<OwnedNode<K, V>>);
+
+impl<K, V> Scrap<K, V> {
+    #[inline(always)]
+    pub(crate) fn is_empty(&self) -> bool {
+        OwnedNode::<K, V>::IS_PLAIN || self.0.is_none()
+    }
+}
+
+impl<K, V> Default for Scrap<K, V> {
+    #[inline(always)]
+    fn default() -> Self {
+        Self(None)
+    }
+}
+
+impl<K, V> Drop for Scrap<K, V> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        if let Some(node) = self.0.take() {
+            discard(node);
+        }
     }
 }
 

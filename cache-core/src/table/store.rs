@@ -11,7 +11,7 @@ use hashbrown::Equivalent;
 
 use super::buckets::{BucketArray, Published, Slot};
 use super::node::{Draft, Entry, Node, OwnedNode};
-use super::retired::{Garbage, Retired, Sealed, discard};
+use super::retired::{Garbage, Pace, Retired, Scrap, Sealed, discard};
 use crate::id::Id;
 
 pub(super) struct Store<K, V> {
@@ -209,17 +209,26 @@ impl<K, V> Writer<'_, K, V> {
         self.retired.is_due(self.len())
     }
 
+    /// A write's share of what has served its grace period.
+    #[inline(always)]
+    pub(crate) fn scrap(&mut self) -> Scrap<K, V> {
+        self.retired.scrap(&mut self.store.sealed)
+    }
+
     /// Begins a grace period for what was removed, and hands out what has served its own. Returns
     /// the period that must end before all the rest can go.
-    pub(crate) fn collect(&mut self, garbage: &mut Garbage<K, V>) -> Option<u64> {
+    pub(crate) fn collect(&mut self, pace: Pace, garbage: &mut Garbage<K, V>) -> Option<u64> {
         self.retired.seal(None, &mut self.store.sealed);
-        self.retired.harvest(&mut self.store.sealed, garbage);
+        let live = self.len();
+        self.retired
+            .harvest((pace, live), &mut self.store.sealed, garbage);
         self.store.sealed.latest_period()
     }
 
     /// Hands out what has served its grace period. Returns whether that includes all of `period`.
     pub(crate) fn collect_through(&mut self, period: u64, garbage: &mut Garbage<K, V>) -> bool {
-        self.retired.harvest(&mut self.store.sealed, garbage);
+        self.retired
+            .harvest((Pace::AtOnce, 0), &mut self.store.sealed, garbage);
         !self.store.sealed.awaits(period)
     }
 
