@@ -86,6 +86,7 @@ impl<K: Key, V: Value> Engine<K, V> {
                 state.policy.update(id, 1, &Unweighed(&store));
                 (id, Written::OverOldValue)
             } else {
+                state.prefetch_for_eviction(&store);
                 store.prepare_insert();
                 self.insert_bare(&mut store, state, Draft::untimed(hash, key, value))
             };
@@ -143,6 +144,7 @@ impl<K: Key, V: Value> Engine<K, V> {
             return (id, Written::InFreeRoom);
         };
         store.remove(victim);
+        state.prefetch_for_next_insert(store);
         (id, Written::OverVictim)
     }
 

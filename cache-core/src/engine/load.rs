@@ -128,6 +128,7 @@ impl<K: Key, V: Value> Engine<K, V> {
     fn register_if_idle(&self, hash: KeyHash, key: K, owner: Owner) -> Result<Ticket, K> {
         let mut locked = self.table.lock(self.table.segment_of(hash));
         let (store, state) = locked.open(|| State::new(self.policy));
+        state.prefetch_for_eviction(&store);
         let (flights, hash) = (&mut state.flights, hash.low());
         if store.find(hash, &key).is_none()
             && (flights.is_empty() || flights.active(hash, &key).is_none())

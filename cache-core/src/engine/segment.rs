@@ -303,6 +303,7 @@ impl<K: Key, V: Value> Segment<'_, '_, K, V> {
             .engine
             .cause_of_death(self.store.entry(id), self.visit.now);
         self.unlink(id, death.unwrap_or(cause));
+        self.state.prefetch_for_next_insert(&self.store);
         true
     }
 

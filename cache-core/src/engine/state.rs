@@ -6,7 +6,7 @@ use crate::expiry::{AtomicNanos, Nanos, Timers};
 use crate::flight::Registry;
 use crate::id::{Column, Id};
 use crate::sync::atomic::AtomicUsize;
-use crate::table::Writer;
+use crate::table::{Writer, prefetch};
 
 /// What the engine keeps under a segment's lock.
 pub(super) struct State<K> {
@@ -39,6 +39,31 @@ impl<K> State<K> {
             upkeep: 0,
             sweep_at: 0,
             write_log: WriteLog::default(),
+        }
+    }
+}
+
+/// An eviction follows a chain of loads that each miss the processor's cache: id, node, and then
+/// bucket and history. These two fetch it ahead, in two stages.
+impl<K> State<K> {
+    /// For the end of an insert that has evicted.
+    #[inline(always)]
+    pub(super) fn prefetch_for_next_insert<V>(&self, store: &Writer<'_, K, V>) {
+        if let Policy::Adaptive(policy) = &self.policy
+            && let Some(id) = policy.next_candidate()
+        {
+            store.prefetch_nodes(id);
+        }
+    }
+
+    /// For when an insert is about to come.
+    #[inline(always)]
+    pub(super) fn prefetch_for_eviction<V>(&self, store: &Writer<'_, K, V>) {
+        if let Policy::Adaptive(policy) = &self.policy
+            && let Some(entry) = policy.next_candidate().and_then(|id| store.get(id))
+        {
+            prefetch(policy.history_address(entry.hash()));
+            store.prefetch_bucket(entry.hash());
         }
     }
 }

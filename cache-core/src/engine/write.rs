@@ -118,6 +118,7 @@ impl<K: Key, V: Value> Engine<K, V> {
                     }
                 }
                 if found == Found::Nothing {
+                    segment.state.prefetch_for_eviction(&segment.store);
                     segment.store.prepare_insert();
                 }
                 Some(match decide(segment, draft, found) {

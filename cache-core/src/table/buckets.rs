@@ -14,6 +14,7 @@ use std::num::NonZero;
 use std::ptr::{self, NonNull};
 use std::slice;
 
+use super::prefetch;
 use crate::id::Id;
 use crate::sync::MODEL_CHECKING;
 use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -259,6 +260,12 @@ impl<'a, T> Buckets<'a, T> {
     fn home(&self, hash: u32) -> &'a Bucket<T> {
         // SAFETY: the array lives for `'a` and is only ever shared. `home` is below its length.
         unsafe { &*self.0.start().add(self.0.home(hash)) }
+    }
+
+    /// Starts to fetch the bucket at which a probe for `hash` starts.
+    #[inline(always)]
+    pub(super) fn prefetch(self, hash: u32) {
+        prefetch(self.home(hash));
     }
 
     #[inline]

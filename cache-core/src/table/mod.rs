@@ -8,6 +8,7 @@
 mod buckets;
 mod grace;
 mod node;
+mod prefetch;
 mod retired;
 mod store;
 
@@ -20,6 +21,7 @@ use self::buckets::{BucketArray, Published};
 pub(crate) use self::grace::{Pin, is_pinned};
 use self::node::Node;
 pub(crate) use self::node::{Draft, Entry};
+pub(crate) use self::prefetch::prefetch;
 use self::retired::Retired;
 pub(crate) use self::retired::{Garbage, Pace, Scrap};
 use self::store::Store;

@@ -11,6 +11,7 @@ use std::mem;
 use super::buckets::BucketArray;
 use super::grace::GracePeriod;
 use super::node::{Node, OwnedNode};
+use super::prefetch;
 use crate::panics::contain;
 use crate::sync::MODEL_CHECKING;
 
@@ -53,6 +54,14 @@ impl<K, V> Retired<K, V> {
     #[inline(always)]
     pub(super) fn spare(&mut self) -> Option<OwnedNode<K, V>> {
         OwnedNode::<K, V>::IS_PLAIN.then(|| self.ripe.0.pop())?
+    }
+
+    /// Starts to fetch the node that `spare` or `scrap` gives next.
+    #[inline(always)]
+    pub(super) fn prefetch_ripe(&self) {
+        if let Some(node) = self.ripe.0.last() {
+            prefetch(node.as_ptr());
+        }
     }
 
     /// A node that no reader holds and that has a destructor.

@@ -11,6 +11,7 @@ use hashbrown::Equivalent;
 
 use super::buckets::{BucketArray, Published, Slot};
 use super::node::{Draft, Entry, Node, OwnedNode};
+use super::prefetch;
 use super::retired::{Garbage, Pace, Retired, Scrap, Sealed, discard};
 use crate::id::Id;
 
@@ -203,6 +204,20 @@ impl<K, V> Writer<'_, K, V> {
         store.free_ids.push(id);
     }
 
+    /// Starts to fetch the nodes that the next insert will need, if it evicts `victim`.
+    #[inline(always)]
+    pub(crate) fn prefetch_nodes(&self, victim: Id) {
+        self.retired.prefetch_ripe();
+        if let Some(entry) = self.get(victim) {
+            prefetch(entry.as_ptr());
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn prefetch_bucket(&self, hash: u32) {
+        self.store.array.buckets().prefetch(hash);
+    }
+
     /// Whether enough has been removed to make `collect` worth its cost.
     #[inline]
     pub(crate) fn should_collect(&self) -> bool {
@@ -268,6 +283,7 @@ impl<K, V> Occupied<'_, K, V> {
     pub(crate) fn replace(self, draft: Draft<K, V>) -> Id {
         let node = OwnedNode::new(draft, self.id, self.hits, self.retired.spare());
         self.slot.set(node.as_ptr());
+        self.retired.prefetch_ripe();
         let old = self.stored.replace(node);
         self.retired.push(old.expect("the id is in use"));
         self.id

@@ -24,9 +24,18 @@ impl History {
     }
 
     #[inline]
+    fn index(&self, hash: u32) -> usize {
+        ((u64::from(hash) * self.0.len() as u64) >> 32) as usize
+    }
+
+    #[inline]
     fn bucket(&mut self, hash: u32) -> Option<&mut [Slot; 4]> {
-        let index = (u64::from(hash) * self.0.len() as u64) >> 32;
-        self.0.get_mut(index as usize)
+        self.0.get_mut(self.index(hash))
+    }
+
+    #[inline]
+    pub(super) fn address(&self, hash: u32) -> *const () {
+        self.0.as_ptr().wrapping_add(self.index(hash)).cast()
     }
 
     /// Removes and returns the key's record.

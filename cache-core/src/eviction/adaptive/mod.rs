@@ -122,6 +122,18 @@ impl Adaptive {
         self.unlink(id);
     }
 
+    /// The entry that the next eviction looks at first.
+    #[inline]
+    pub(crate) fn next_candidate(&self) -> Option<Id> {
+        self.ring(Place::Window).front()
+    }
+
+    /// Where the eviction of a key will look for its history, for a caller that can prefetch it.
+    #[inline]
+    pub(crate) fn history_address(&self, hash: u32) -> *const () {
+        self.history.address(hash)
+    }
+
     /// The usual outcome of [`Self::evict`], reached in far fewer steps: the entry at the
     /// window's end was never hit, and its key is not in the history.
     #[inline(always)]
