@@ -244,7 +244,7 @@ fn redis() {
         ),
         (
             "Redis hit, no local copy / GET",
-            RedisTier::new(&server.url, "far").without_local_copy(),
+            RedisTier::new(&server.url, "far").remote_only(),
         ),
     ] {
         let memory = CacheBuilder::new()

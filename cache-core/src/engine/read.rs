@@ -68,7 +68,7 @@ impl<K: Key, V: Value> Engine<K, V> {
     }
 
     /// Looks a key up, and counts a hit but not a miss: [`acquire`](Self::acquire) is to follow.
-    #[inline]
+    #[inline(always)]
     pub fn hit<Q>(&self, key: &Q) -> Option<Hit<V>>
     where
         Q: Hash + Equivalent<K> + ?Sized,

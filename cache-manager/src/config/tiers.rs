@@ -104,7 +104,7 @@ pub enum RedisMode {
     #[default]
     Near,
     /// Every look-up asks Redis.
-    Alone,
+    Remote,
 }
 
 /// How a near cache learns that its copy is out of date.
@@ -138,7 +138,7 @@ impl RedisSettings {
     pub(super) fn write_lines(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mode = match self.mode {
             RedisMode::Near => "near",
-            RedisMode::Alone => "alone",
+            RedisMode::Remote => "remote",
         };
         let (invalidation, interval) = match self.invalidation {
             RedisInvalidation::Push => ("push", None),

@@ -57,7 +57,7 @@ impl Node {
 
 #[test]
 fn one_nodes_results_puts_and_evictions_reach_another() {
-    for mode in [RedisMode::Near, RedisMode::Alone] {
+    for mode in [RedisMode::Near, RedisMode::Remote] {
         let server = Server::start();
         let [one, other] = [(); 2].map(|()| Node::start(&server, mode));
         let found = [one.find("a"), block_on(one.find_async("b"))];

@@ -31,7 +31,7 @@ fn nodes_from_one_file_share_their_entries_in_each_mode() {
     for (settings, copies) in [
         ("", 1),
         ("invalidation = 'poll'\npoll_interval = '20ms'", 1),
-        ("mode = 'alone'", 0),
+        ("mode = 'remote'", 0),
     ] {
         let (one, other) = (server.node(settings), server.node(settings));
         one.put(1, 10).unwrap();
@@ -92,7 +92,7 @@ fn iteration_and_remove_all_cover_other_nodes_entries_and_no_other_caches() {
     let (one, neighbour) = (server.node(""), server.node("prefix = 'blog'"));
     one.put_all((0..1100).map(|key| (key, 0))).unwrap();
     neighbour.put(5000, 0).unwrap();
-    let other = server.node("mode = 'alone'");
+    let other = server.node("mode = 'remote'");
     assert!(
         entries(&other)
             .into_iter()

@@ -86,12 +86,12 @@ impl RedisTier {
     }
 
     /// Keeps nothing in memory: every look-up asks Redis, and so sees every finished write.
-    /// In a manager's configuration this is `redis.mode = "alone"`.
+    /// In a manager's configuration this is `redis.mode = "remote"`.
     ///
     /// ```
-    /// let tier = cache_tiers::RedisTier::new("redis://127.0.0.1", "sessions").without_local_copy();
+    /// let tier = cache_tiers::RedisTier::new("redis://127.0.0.1", "sessions").remote_only();
     /// ```
-    pub fn without_local_copy(mut self) -> Self {
+    pub fn remote_only(mut self) -> Self {
         self.settings.role = TierRole::Remote;
         self
     }

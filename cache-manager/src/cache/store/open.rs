@@ -47,8 +47,8 @@ pub(in crate::cache) fn tier_of(name: &str, settings: &CacheSettings) -> Option<
                 crate::RedisInvalidation::Poll(interval) => Invalidation::Poll(interval),
             },
         );
-        if redis.mode == crate::RedisMode::Alone {
-            tier = tier.without_local_copy();
+        if redis.mode == crate::RedisMode::Remote {
+            tier = tier.remote_only();
         }
         tier = set(tier, redis.prefix.clone(), RedisTier::prefix);
         tier = set(tier, redis.timeout, RedisTier::timeout);

@@ -196,7 +196,7 @@ fn read_redis(
         RedisInvalidation::Push => RedisInvalidation::Poll(DEFAULT_POLL_INTERVAL),
         inherited => inherited,
     };
-    let modes = [("near", RedisMode::Near), ("alone", RedisMode::Alone)];
+    let modes = [("near", RedisMode::Near), ("remote", RedisMode::Remote)];
     let invalidations = [("push", RedisInvalidation::Push), ("poll", polling)];
     set(&mut redis.url, url, |url| {
         redis_url(url).map(RedisUrl::from)

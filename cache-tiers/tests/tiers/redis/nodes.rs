@@ -50,7 +50,7 @@ fn under_churn_a_node_reads_its_own_writes() {
     let tier = |name| tier_at(&server.url(), name);
     crate::races::churn(tier("push"), 300);
     crate::races::churn(tier("poll").invalidation(POLL), 300);
-    crate::races::churn(tier("alone").without_local_copy(), 300);
+    crate::races::churn(tier("remote").remote_only(), 300);
 }
 
 #[test]
@@ -113,7 +113,7 @@ fn three_nodes_converge_after_racing_writes() {
     let server = Server::start();
     let modes = [Invalidation::Push, Invalidation::Push, POLL];
     let nodes = modes.map(|mode| node(tier(&server).invalidation(mode)));
-    let truth = node(tier(&server).without_local_copy());
+    let truth = node(tier(&server).remote_only());
     for round in 0..20 {
         thread::scope(|scope| {
             for (seed, node) in (round * 6..).zip(nodes.iter().chain(&nodes)) {
@@ -144,7 +144,7 @@ fn three_nodes_converge_after_racing_writes() {
 #[ignore = "needs redis-server"]
 fn without_a_local_copy_every_read_sees_the_last_write() {
     let server = Server::start();
-    let [a, b] = [(); 2].map(|()| node(tier(&server).without_local_copy()));
+    let [a, b] = [(); 2].map(|()| node(tier(&server).remote_only()));
     assert_eq!(b.get_or_load("k", || 1000), 1000);
     for value in 0..100 {
         a.put("k".into(), value).unwrap();

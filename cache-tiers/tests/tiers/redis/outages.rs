@@ -148,7 +148,7 @@ fn an_invalidation_that_failed_while_a_node_was_locked_out_is_made_up_for() {
     let server = Server::start();
     server.run::<()>("ACL SETUSER a on >pw ~* +@all");
     let url = format!("redis://a:pw@127.0.0.1:{}", server.port);
-    let a = node(tier_at(&url, "test").without_local_copy());
+    let a = node(tier_at(&url, "test").remote_only());
     a.put("k".into(), 1).unwrap();
     server.run::<()>("ACL SETUSER a off");
     server.run::<()>("CLIENT KILL USER a");
@@ -197,7 +197,7 @@ fn a_node_that_never_stops_writing_comes_back() {
 #[ignore = "needs redis-server"]
 fn a_pooled_connection_that_the_server_closed_is_no_outage() {
     let server = Server::start();
-    let a = node(tier(&server).without_local_copy());
+    let a = node(tier(&server).remote_only());
     a.put("k".into(), 1).unwrap();
     server.run::<()>("CLIENT KILL TYPE normal");
     a.put("k".into(), 2).unwrap();
@@ -268,7 +268,7 @@ fn nodes_under_load_converge_after_kills_restarts_and_pauses() {
             nodes.iter().for_each(wait_until_up);
         }
     });
-    let truth = node(tier(&server).without_local_copy());
+    let truth = node(tier(&server).remote_only());
     for key in (0..16).map(|key| key.to_string()) {
         eventually("the nodes agree", || {
             nodes

@@ -36,7 +36,7 @@ fn the_format_1_fixture_is_read_and_written() {
 #[ignore = "needs redis-server"]
 fn a_newer_or_foreign_value_is_a_counted_miss_and_is_loaded_again() {
     let server = Server::start();
-    let a = node(tier(&server).without_local_copy());
+    let a = node(tier(&server).remote_only());
     let foreign: [(&str, &[u8]); 4] = [
         ("SET", b"ct\x0212345678\x01"),
         ("SET", b"ct\x0112345678\xa1x"),
@@ -74,13 +74,7 @@ fn clear_touches_only_its_own_keys_whatever_the_names_hold() {
         ("", "a"),
     ]);
     let nodes: Vec<_> = places
-        .map(|(prefix, name)| {
-            node(
-                tier_at(&server.url(), name)
-                    .prefix(prefix)
-                    .without_local_copy(),
-            )
-        })
+        .map(|(prefix, name)| node(tier_at(&server.url(), name).prefix(prefix).remote_only()))
         .collect();
     let keys = ["*", "", "}:e:", "\r\nFLUSHALL\r\n", "\0"].map(str::to_owned);
     for (value, node) in (0..).zip(&nodes) {
@@ -148,7 +142,7 @@ fn a_local_copy_lives_no_longer_than_the_entry_in_redis() {
 #[ignore = "needs redis-server"]
 fn a_bulk_read_is_pipelined() {
     let server = Server::start();
-    let writer = node(tier(&server).without_local_copy());
+    let writer = node(tier(&server).remote_only());
     (0..1200).for_each(|key| writer.put((2 * key).to_string(), key).unwrap());
     let reader = node(tier(&server));
     server.run::<()>("CONFIG RESETSTAT");
