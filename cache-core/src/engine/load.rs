@@ -319,28 +319,26 @@ impl<'a, K: Key, V: Value> Flight<'a, K, V> {
     /// drops that, since a listener may ask for any of their keys.
     #[inline]
     pub fn complete_in(self, value: &V, lifetime: Lifetime, after: &mut Aftermath<'_, K, V>) {
-        if let Some(mut record) = self.store(value, lifetime, after) {
-            record.audience.give(value);
-        }
+        self.store(value, value, lifetime, after);
     }
 
     /// Like `complete`, but those who wait are given something other than what is stored.
     pub(crate) fn complete_giving(self, value: &V, given: &impl Value) {
         let engine = self.registration.engine.clone();
         let mut after = Aftermath::new(&engine);
-        if let Some(mut record) = self.store(value, Lifetime::Default, &mut after) {
-            record.audience.give(given);
-        }
+        self.store(value, given, Lifetime::Default, &mut after);
     }
 
-    /// Ends the flight, and returns its record, whose audience has not been told yet.
+    /// Those who wait are told before anything that was not stored is dropped, for a destructor
+    /// may panic.
     #[inline]
     fn store(
         self,
         value: &V,
+        given: &impl Value,
         lifetime: Lifetime,
         after: &mut Aftermath<'_, K, V>,
-    ) -> Option<Record<K>> {
+    ) {
         let Self {
             mut registration,
             key,
@@ -351,7 +349,7 @@ impl<'a, K: Key, V: Value> Flight<'a, K, V> {
             ticket,
         } = &mut registration;
         let mut incoming = engine.incoming(*hash, key, value.clone(), lifetime);
-        engine.offer(
+        let record = engine.offer(
             &mut incoming,
             Origin::Load,
             after,
@@ -371,7 +369,10 @@ impl<'a, K: Key, V: Value> Flight<'a, K, V> {
                 revoke(&mut record, &segment.store);
                 Verdict::Skip(Some(record))
             },
-        )
+        );
+        if let Some(mut record) = record {
+            record.audience.give(given);
+        }
     }
 
     /// Gives `value` to those who wait, without storing it.

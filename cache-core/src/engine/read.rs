@@ -1,4 +1,4 @@
-//! Reads. None waits for a lock.
+//! Reads. One waits for a lock only if it starts a reload or an `Expiry` changes the deadline.
 
 use std::borrow::Borrow;
 use std::hash::Hash;
@@ -211,8 +211,7 @@ impl<K: Key, V: Value> Engine<K, V> {
         }
     }
 
-    /// Asks the `Expiry`, and applies its answer unless the value has gone in the meantime. This is
-    /// the one case in which a read waits for a lock: it has become a write.
+    /// Asks the `Expiry`, and applies its answer unless the value has gone in the meantime.
     #[inline(never)]
     fn expire_after_read(&self, hash: KeyHash, reading: &Reading<K>, value: &V, now: Nanos) {
         let Some(expiry) = &self.rules.per_entry else {

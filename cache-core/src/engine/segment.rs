@@ -384,16 +384,17 @@ impl<K: Key, V: Value> Segment<'_, '_, K, V> {
                 engine.next_due.lower_to(due);
             }
         }
+        // Values that are weighed may be large, and the holder of a claim may hold others, for which
+        // a destructor cannot wait.
+        let pace = if engine.weigher.is_some() || self.visit.origin == Origin::Claim {
+            Pace::AtOnce
+        } else {
+            Pace::Gradual
+        };
         if self.store.should_collect() || self.state.removed_weight > self.state.weight / 16 {
-            // Values that are weighed may be large.
-            let is_weighed = engine.weigher.is_some();
-            self.collect(if is_weighed {
-                Pace::AtOnce
-            } else {
-                Pace::Gradual
-            });
+            self.collect(pace);
         }
-        if self.after.scrap.is_empty() {
+        if matches!(pace, Pace::Gradual) && self.after.scrap.is_empty() {
             self.after.scrap = self.store.scrap();
         }
     }

@@ -5,6 +5,7 @@
 //! the unlock, mostly one for each write: an allocator's per-thread cache then serves the next
 //! write, whereas a whole batch would overflow it.
 
+use std::cell::Cell;
 use std::collections::VecDeque;
 use std::mem;
 
@@ -13,13 +14,19 @@ use super::grace::GracePeriod;
 use super::node::{Node, OwnedNode};
 use super::prefetch;
 use crate::panics::contain;
-use crate::sync::MODEL_CHECKING;
+use crate::sync::{MODEL_CHECKING, const_thread_local};
 
 /// Nodes in a batch when they have no destructor. Sealing costs as much as a few writes.
 const PLAIN_BATCH: usize = 128;
 const MOST_SPARES: usize = 3 * PLAIN_BATCH;
 /// With this many batches waiting, a reader has been descheduled, and writers should give way.
 const CONGESTED: usize = 16;
+
+const_thread_local! {
+    /// Whether this thread is dropping a [`Scrap`]. If that destructor writes to a cache, the write
+    /// takes no scrap of its own, or the calls would nest as deep as there are ripe nodes.
+    static SCRAPPING: Cell<bool> = Cell::new(false);
+}
 
 /// How soon ripe nodes that have destructors are to be dropped.
 #[derive(Clone, Copy)]
@@ -67,7 +74,7 @@ impl<K, V> Retired<K, V> {
     /// A node that no reader holds and that has a destructor.
     #[inline(always)]
     pub(super) fn scrap(&mut self, sealed: &mut Sealed<K, V>) -> Scrap<K, V> {
-        if OwnedNode::<K, V>::IS_PLAIN {
+        if OwnedNode::<K, V>::IS_PLAIN || SCRAPPING.try_with(Cell::get).unwrap_or(false) {
             return Scrap::default();
         }
         if self.ripe.0.is_empty() && !sealed.batches.is_empty() {
@@ -139,8 +146,8 @@ impl<K, V> Retired<K, V> {
             Pace::Gradual => Self::batch_size(live),
             Pace::AtOnce => return garbage.take_over(&mut self.ripe),
         };
-        if self.ripe.0.len() > keep {
-            garbage.0.extend(self.ripe.0.drain(keep..));
+        if let Some(oldest @ 1..) = self.ripe.0.len().checked_sub(keep) {
+            garbage.0.extend(self.ripe.0.drain(..oldest));
             self.ripe.0.shrink_to(2 * keep);
         }
     }
@@ -231,7 +238,9 @@ impl<K, V> Drop for Scrap<K, V> {
     #[inline(always)]
     fn drop(&mut self) {
         if let Some(node) = self.0.take() {
+            let outer = SCRAPPING.try_with(|scrapping| scrapping.replace(true));
             discard(node);
+            let _ = SCRAPPING.try_with(|scrapping| scrapping.set(outer.unwrap_or(false)));
         }
     }
 }

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::task::{Context, Poll, Wake, Waker};
 use std::time::Duration;
 
-use cache_core::seam::{self, Acquired, Flight, Outcome, Owner, Tally};
+use cache_core::seam::{self, Acquired, Flight, Lifetime, Outcome, Owner, Tally};
 use cache_core::{Cache, CacheBuilder, ManualTicker, Ticker};
 
 use crate::fixtures::{assert_sound, block_on, panic_of, secs, start};
@@ -106,7 +106,11 @@ impl Drop for InterruptedDrop {
 type Ending = fn(Flight<'_, InterruptedDrop, u8>);
 
 /// The ways to end a flight that store nothing, and what its waiters then get.
-const ENDINGS: [(Ending, &str); 3] = [
+const ENDINGS: [(Ending, &str); 4] = [
+    (
+        |flight| flight.complete(&1, Lifetime::Fixed(secs(0))),
+        "Value(1)",
+    ),
     (|flight| drop(flight), "Retry"),
     (|flight| flight.share(&1), "Value(1)"),
     (|flight| flight.fail(Arc::new(())), "Failed"),

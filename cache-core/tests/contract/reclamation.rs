@@ -1,9 +1,10 @@
 //! When the values that have left a cache are dropped.
 
+use std::cell::Cell;
 use std::sync::Arc;
 use std::thread;
 
-use cache_core::{Cache, CacheBuilder, ManualTicker};
+use cache_core::{Cache, CacheBuilder, ManualTicker, WeakCache};
 
 use crate::fixtures::*;
 
@@ -53,6 +54,53 @@ fn clean_up_drops_the_keys_and_values_that_it_expires() {
     ticker.advance(secs(1));
     cache.clean_up();
     assert_eq!(clones(&token), 0);
+}
+
+#[test]
+fn a_removed_value_is_dropped_by_later_writes_of_any_kind() {
+    type Write = fn(&Cache<u32, Arc<()>>, u32);
+    let writes: [Write; 3] = [
+        |cache, key| cache.put(key, Arc::default()),
+        |cache, key| drop(cache.compute(key, |_| Some(Arc::default()))),
+        |cache, key| cache.invalidate(&key),
+    ];
+    for write in writes {
+        let cache = CacheBuilder::new().concurrency_level(1).build();
+        let token = Arc::new(());
+        cache.put_all((0..100_000).map(|key| (key, Arc::default())));
+        cache.put_all([(0, Arc::clone(&token)), (0, Arc::default())]);
+        // Reads in other tests can hold a batch back for a while.
+        let dropped = (1..100_000).any(|key| {
+            write(&cache, key);
+            thread::yield_now();
+            clones(&token) == 0
+        });
+        assert!(dropped);
+    }
+}
+
+#[test]
+fn destructors_that_write_to_the_cache_do_not_nest_deeply() {
+    thread_local!(static DEPTHS: Cell<(u32, u32)> = const { Cell::new((0, 0)) });
+    #[derive(Clone)]
+    struct Writing(WeakCache<u32, Writing>);
+    impl Drop for Writing {
+        fn drop(&mut self) {
+            DEPTHS.with(|depths| depths.update(|(now, most)| (now + 1, most.max(now + 1))));
+            self.0
+                .upgrade()
+                .inspect(|cache| cache.invalidate(&u32::MAX));
+            DEPTHS.with(|depths| depths.update(|(now, most)| (now - 1, most)));
+        }
+    }
+    let cache = CacheBuilder::new().concurrency_level(1).build();
+    cache.put_all((0..20_000).map(|n| (n % 4_000, Writing(cache.downgrade()))));
+    cache.clean_up();
+    let (_, deepest) = DEPTHS.get();
+    assert!(
+        (1..=3).contains(&deepest),
+        "{deepest} destructors were nested"
+    );
 }
 
 #[test]

@@ -25,11 +25,11 @@ const SLOTS: usize = 512;
 /// How many slots a name and its caller may use. Once all are taken, its look-ups go to the manager.
 const PROBES: usize = 8;
 
-pub(crate) struct Shortcuts([OnceLock<Box<Shortcut<dyn Any + Send + Sync>>>; SLOTS]);
+pub(crate) struct Shortcuts([OnceLock<Shortcut>; SLOTS]);
 
-struct Shortcut<C: ?Sized> {
+struct Shortcut {
     name: Box<str>,
-    cache: C,
+    cache: Box<dyn Any + Send + Sync>,
 }
 
 struct Filed<C, K, V>(ManagedCache<K, V>, PhantomData<fn() -> C>);
@@ -80,9 +80,9 @@ impl Shortcuts {
     ) {
         if let Some(free) = Self::slots(home).find(|&slot| self.0[slot].get().is_none()) {
             // Whoever loses a race for the slot tries again on its next call.
-            self.0[free].get_or_init(|| {
-                let (name, cache) = (name.into(), Filed::<C, K, V>(cache.clone(), PhantomData));
-                Box::new(Shortcut { name, cache })
+            self.0[free].get_or_init(|| Shortcut {
+                name: name.into(),
+                cache: Box::new(Filed::<C, K, V>(cache.clone(), PhantomData)),
             });
         }
     }

@@ -8,7 +8,7 @@ use std::sync::{Arc, RwLock};
 use cache_core::RemovalCause;
 use cache_core::seam::{Change, ChangeKind, Key, Observer, Origin, Value};
 
-use super::lane::{Lane, settle};
+use super::lane::{Lane, drop_on_settling, settle};
 use super::{EntryEvent, EntryListener, EventKind, ListenerId};
 use crate::locks::{read, write};
 
@@ -103,6 +103,10 @@ impl<K: Key, V: Value> Hub<K, V> {
         });
         for Registration { lanes, .. } in read(&self.registrations).iter().flatten() {
             lanes[hash % lanes.len()].push(Arc::clone(&event));
+        }
+        // Another thread may have delivered it already, or the last listener may just have gone.
+        if let Some(last) = Arc::into_inner(event) {
+            drop_on_settling(last);
         }
     }
 }

@@ -51,6 +51,16 @@ impl Drop for Deferral {
     }
 }
 
+/// Drops `value` when this thread settles, since its destructor is users' code.
+pub(crate) fn drop_on_settling(value: impl Sized + 'static) {
+    owe(Box::new(move || drop(value)));
+}
+
+/// A thread that is ending keeps no debts; its events go out with their lane's next.
+fn owe(debt: Debt) {
+    let _ = DEBTS.try_with(|debts| debts.borrow_mut().push_back(debt));
+}
+
 /// Pays this thread's debts, unless they are deferred.
 pub(crate) fn settle() {
     drop(Deferral::new());
@@ -125,8 +135,7 @@ impl<T: Send + 'static> Lane<T> {
 
     fn owe(self: &Arc<Self>, pay: impl FnOnce(&Arc<Self>) + 'static) {
         let lane = Arc::clone(self);
-        // A thread that is ending keeps no debts; its events go out with the lane's next.
-        let _ = DEBTS.try_with(|debts| debts.borrow_mut().push_back(Box::new(move || pay(&lane))));
+        owe(Box::new(move || pay(&lane)));
     }
 
     /// The caller holds a [`Deferral`].
