@@ -7,7 +7,11 @@
 #![forbid(unsafe_code)]
 
 #[cfg(not(cache_loom))]
-compile_error!("the models need `--cfg cache_loom`: run them with loom-tests/run");
+#[test]
+#[ignore = "run loom-tests/run"]
+fn the_models_are_built() {
+    panic!("the models need `--cfg cache_loom`: run them with loom-tests/run");
+}
 
 #[cfg(cache_loom)]
 mod models;
