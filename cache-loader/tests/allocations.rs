@@ -287,6 +287,19 @@ fn the_backlog_behind_a_stalled_read_leaves_nothing_behind() {
     assert!(kept.bytes_current <= 4 * KIB as i64, "{kept:?}");
 }
 
+#[test]
+fn clean_up_gives_back_the_spare_nodes() {
+    let _turn = take_turn();
+    let cache = CacheBuilder::new().build();
+    cache.put(0_u64, 0_u64);
+    cache.clean_up();
+    let kept = measure(|| {
+        (0..1_000).for_each(|value| cache.put(0, value));
+        cache.clean_up();
+    });
+    assert_eq!(kept.bytes_current, 0, "{kept:?}");
+}
+
 /// Runs `step` on `count` fresh keys, after enough others to bring the cache to its working size.
 #[track_caller]
 fn assert_stays_flat(cache: &Cache<u64, u64>, count: u64, step: impl Fn(u64)) {

@@ -183,7 +183,11 @@ impl<K: Key, V: Value> Engine<K, V> {
         let mut waiting = Vec::new();
         for index in self.used_segments() {
             self.in_batches(index, Origin::Maintenance, |segment| {
-                waiting.extend(segment.collect(Pace::AtOnce).map(|period| (index, period)));
+                waiting.extend(
+                    segment
+                        .collect(Pace::Thorough)
+                        .map(|period| (index, period)),
+                );
                 false
             });
         }

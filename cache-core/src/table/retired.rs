@@ -31,6 +31,8 @@ const_thread_local! {
 /// How soon ripe nodes that have destructors are to be dropped.
 #[derive(Clone, Copy)]
 pub(crate) enum Pace {
+    /// At once, and so are the spares, with the room that the lists have taken.
+    Thorough,
     AtOnce,
     /// One batch may be left to the writes that follow.
     Gradual,
@@ -142,6 +144,11 @@ impl<K, V> Retired<K, V> {
             sealed.batches.shrink_to(CONGESTED);
         }
         let keep = match pace {
+            Pace::Thorough => {
+                self.open.0.shrink_to_fit();
+                sealed.batches.shrink_to_fit();
+                return garbage.take_over(&mut mem::take(&mut self.ripe));
+            }
             _ if OwnedNode::<K, V>::IS_PLAIN => MOST_SPARES,
             Pace::Gradual => Self::batch_size(live),
             Pace::AtOnce => return garbage.take_over(&mut self.ripe),

@@ -243,7 +243,7 @@ impl<K, V> Writer<'_, K, V> {
     /// Hands out what has served its grace period. Returns whether that includes all of `period`.
     pub(crate) fn collect_through(&mut self, period: u64, garbage: &mut Garbage<K, V>) -> bool {
         self.retired
-            .harvest((Pace::AtOnce, 0), &mut self.store.sealed, garbage);
+            .harvest((Pace::Thorough, 0), &mut self.store.sealed, garbage);
         !self.store.sealed.awaits(period)
     }
 
