@@ -53,9 +53,16 @@ impl Hashing {
     }
 
     #[inline]
+    #[allow(clippy::manual_hash_one)]
     pub(crate) fn hash<Q: Hash + ?Sized>(&self, key: &Q) -> KeyHash {
         KeyHash(match &self.custom {
-            None => self.standard.hash_one(key),
+            None => {
+                // On a nightly compiler ahash specialises `hash_one` by type, so that a key and its
+                // borrowed form can hash differently.
+                let mut hasher = self.standard.build_hasher();
+                key.hash(&mut hasher);
+                hasher.finish()
+            }
             Some(custom) => hash_with(custom, key),
         })
     }

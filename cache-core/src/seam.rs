@@ -19,7 +19,7 @@ pub use crate::engine::{
     Acquired, Aftermath, Change, ChangeKind, Claim, Engine, Flight, Hit, Key, Observer, Origin,
     Reload, ReloadReason, Settings, Stopwatch, Tally, Unmatched, Value, Watch,
 };
-pub use crate::expiry::{Freshness, Lifetime, RefreshTiming};
+pub use crate::expiry::{Freshness, Lifetime, RefreshTiming, Terms};
 pub use crate::flight::{Failure, Outcome, Owner, Waiter};
 pub use crate::panics::{contain, panic_message};
 use crate::{BuildError, Cache, CacheBuilder};

@@ -145,17 +145,14 @@ impl<K: Key, V: Value> Engine<K, V> {
         known: Option<Basis>,
     ) -> Option<Basis> {
         let draft = incoming.draft.as_mut()?;
-        let lifetime = match (incoming.lifetime, self.rules.not_found) {
-            (Lifetime::Default, Some((is_not_found, span))) if is_not_found(&draft.value) => {
-                Lifetime::Fixed(span)
-            }
-            (lifetime, _) => lifetime,
-        };
-        let (span, limit, basis) = match (lifetime, &self.rules.per_entry) {
-            (Lifetime::Fixed(span), _) => (span.into(), Limit::Fixed, None),
-            (Lifetime::Default, None) if !self.rules.are_set() => return None,
-            (Lifetime::Default, None) => (Nanos::NEVER, Limit::Rules, None),
-            (Lifetime::Default, Some(expiry)) => {
+        let terms = incoming.lifetime.terms();
+        let not_found = self.rules.not_found.filter(|(test, _)| test(&draft.value));
+        let fixed = terms.time_to_live.or(not_found.map(|(_, span)| span));
+        let (span, limit, basis) = match (fixed, &self.rules.per_entry) {
+            (Some(span), _) => (span.into(), Limit::Fixed, None),
+            (None, None) if !self.rules.are_set() && terms == Default::default() => return None,
+            (None, None) => (Nanos::NEVER, Limit::Rules, None),
+            (None, Some(expiry)) => {
                 let peek = || {
                     self.peek_at(incoming.hash, &draft.key, now, |entry| {
                         Basis::of(entry.times())
@@ -171,7 +168,12 @@ impl<K: Key, V: Value> Engine<K, V> {
                 (span.into(), Limit::Rules, Some(old))
             }
         };
-        draft.times = Some(self.rules.times(now, span, limit, draft.hash));
+        let mut times = self.rules.times(now, span, limit, draft.hash);
+        times.stale_for = terms.stale_for.map_or(times.stale_for, Nanos::from);
+        if let Some(interval) = terms.refresh_after {
+            times.refresh_at.set(now + interval.into());
+        }
+        draft.times = Some(times);
         basis
     }
 

@@ -12,7 +12,7 @@ mod times;
 
 pub(crate) use clock::{AtomicNanos, Clock, Nanos};
 pub use per_entry::Expiry;
-pub use rules::{Lifetime, RefreshTiming};
+pub use rules::{Lifetime, RefreshTiming, Terms};
 pub(crate) use rules::{NotFound, Rules};
 pub(crate) use timers::Timers;
 pub use times::Freshness;

@@ -14,6 +14,32 @@ pub enum Lifetime {
     Default,
     /// This long, in place of `expire_after_write` and the `Expiry`.
     Fixed(Duration),
+    /// On terms of its own.
+    Own(Terms),
+}
+
+/// The time limits of one value. Each that is `None` follows the cache's settings.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Terms {
+    /// From the write to the value's expiry, as [`Lifetime::Fixed`].
+    pub time_to_live: Option<Duration>,
+    /// From the write to the value's reload.
+    pub refresh_after: Option<Duration>,
+    /// How long after its expiry the value may stand in for a failed load.
+    pub stale_for: Option<Duration>,
+}
+
+impl Lifetime {
+    pub(crate) fn terms(self) -> Terms {
+        match self {
+            Self::Default => Terms::default(),
+            Self::Fixed(span) => Terms {
+                time_to_live: Some(span),
+                ..Terms::default()
+            },
+            Self::Own(terms) => terms,
+        }
+    }
 }
 
 /// When entries become due for a reload.
@@ -75,6 +101,7 @@ impl<K, V> Rules<K, V> {
             expires: AtomicNanos::new(now + span),
             idle_until: AtomicNanos::new(now + self.after_access),
             refresh_at: AtomicNanos::new(now + (self.refresh_after - early)),
+            stale_for: self.stale_for,
             serial: 0,
             limit,
             reloading: AtomicBool::new(false),
@@ -102,7 +129,7 @@ impl<K, V> Rules<K, V> {
     /// The moment from which maintenance removes the entry.
     #[inline]
     pub(crate) fn removal_time(&self, times: &Times) -> Nanos {
-        times.deadline() + self.stale_for
+        times.deadline() + times.stale_for
     }
 
     /// Postpones the next reload after a failed one.

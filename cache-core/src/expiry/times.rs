@@ -32,6 +32,7 @@ pub(crate) struct Times {
     pub(crate) idle_until: AtomicNanos,
     pub(crate) refresh_at: AtomicNanos,
     pub(crate) written: Nanos,
+    pub(crate) stale_for: Nanos,
     /// Tells this value from others of its key, for decisions that are made outside the lock.
     pub(crate) serial: u32,
     pub(crate) limit: Limit,
