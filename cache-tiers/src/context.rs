@@ -8,7 +8,11 @@ use std::time::SystemTime;
 /// The cache as its tier sees it, without its key and value types.
 pub(crate) trait Above: Send + Sync {
     fn forget(&self, key: &[u8]);
+    fn forget_tag(&self, tag: &str);
     fn forget_all(&self);
+    fn keys_in_use(&self, most: usize) -> Vec<Vec<u8>>;
+    fn has_tagger(&self) -> bool;
+    fn tags_of(&self, key: &[u8], value: &[u8]) -> Option<Vec<String>>;
     fn now(&self) -> SystemTime;
 }
 
@@ -33,6 +37,36 @@ impl TierContext {
         if self.ask(|above| above.forget(key)).is_none() {
             self.invalidate_all();
         }
+    }
+
+    /// Drops memory's copies that have `tag`, and voids the running loads that end with it.
+    pub fn invalidate_tag(&self, tag: &str) {
+        if self.ask(|above| above.forget_tag(tag)).is_none() {
+            self.invalidate_all();
+        }
+    }
+
+    /// Up to `most` keys that memory holds, the most used first. Their reads do not reach the tier,
+    /// so one that evicts by use should count them as read now and then.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn keys_in_use(&self, most: usize) -> Vec<Vec<u8>> {
+        self.ask(|above| above.keys_in_use(most))
+            .unwrap_or_default()
+    }
+
+    /// Whether the cache gives its records tags.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn has_tagger(&self) -> bool {
+        self.ask(|above| above.has_tagger()) == Some(true)
+    }
+
+    /// The tags of a record that was stored without them, or `None` if it does not decode.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn tags_of(&self, key: &[u8], value: &[u8]) -> Option<Vec<String>> {
+        self.ask(|above| above.tags_of(key, value))?
     }
 
     /// Drops all of memory's copies and voids every running load, as when changes may have been missed.

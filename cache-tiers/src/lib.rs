@@ -48,6 +48,7 @@ mod redis;
 #[doc(hidden)]
 pub mod seam;
 mod stats;
+mod store;
 mod tier;
 
 #[cfg(feature = "redis")]

@@ -5,6 +5,7 @@ use std::collections::HashSet;
 use cache_core::Cache;
 
 use crate::levels::{TierKey, TierValue};
+pub use crate::store::{Ask, Polling, Replies, Reply, Settlement, Store, Write};
 use crate::{TierError, TieredCache};
 
 /// The upper level. A write to it does not reach the tier.

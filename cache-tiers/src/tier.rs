@@ -1,7 +1,8 @@
 //! The trait that describes a tier: a blocking store of bytes with lifetimes.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
+use crate::store::Store;
 use crate::{TierContext, TierError};
 
 /// A store below memory. Implement `get`, `put`, `remove` and `clear` to add your own.
@@ -117,6 +118,12 @@ pub trait Tier: Send + Sync + 'static {
     fn size(&self) -> Option<TierSize> {
         None
     }
+
+    /// The wider interface of a built-in tier, once it is open.
+    #[doc(hidden)]
+    fn store(&self) -> Option<&dyn Store> {
+        None
+    }
 }
 
 impl<T: Tier + ?Sized> Tier for Box<T> {
@@ -165,6 +172,9 @@ impl<T: Tier + ?Sized> Tier for Box<T> {
     fn size(&self) -> Option<TierSize> {
         (**self).size()
     }
+    fn store(&self) -> Option<&dyn Store> {
+        (**self).store()
+    }
 }
 
 /// How memory and a tier divide the entries.
@@ -193,6 +203,15 @@ pub struct Record {
     /// [`Overflow`](TierRole::Overflow) or [`Persistent`](TierRole::Persistent) tier is given one, and
     /// need not give it back.
     pub time_to_idle: Option<Duration>,
+    /// When the value was written, by [`TierContext::now`], if that is known.
+    pub(crate) written: Option<SystemTime>,
+    /// For this last part of `time_to_live` the value has expired, and only stands in for a load
+    /// that fails.
+    pub(crate) stale_for: Duration,
+    /// What `invalidate_tag` finds it by.
+    pub(crate) tags: Vec<String>,
+    /// Tells this write of its key from others. A shared store sets it on what it reads.
+    pub(crate) version: u64,
 }
 
 impl Record {
@@ -203,6 +222,10 @@ impl Record {
             value,
             time_to_live,
             time_to_idle: None,
+            written: None,
+            stale_for: Duration::ZERO,
+            tags: Vec::new(),
+            version: 0,
         }
     }
 }

@@ -6,7 +6,6 @@ use std::time::{Duration, SystemTime};
 
 use cache_core::Cache;
 use cache_core::seam::{self, Key, Value};
-use serde::de::DeserializeOwned;
 
 use crate::codec;
 use crate::context::Above;
@@ -37,12 +36,30 @@ impl<K: Key, V: Value> Memory<K, V> {
     }
 }
 
-impl<K: Key + DeserializeOwned, V: Value> Above for Memory<K, V> {
+impl<K: super::TierKey, V: Value> Above for Memory<K, V> {
     /// Every key that this cache has stored decodes, so one that does not has no copy here.
     fn forget(&self, key: &[u8]) {
         if let Some(key) = codec::decode::<K>(key) {
             self.cache.invalidate(&key);
         }
+    }
+
+    fn forget_tag(&self, _: &str) {
+        self.forget_all();
+    }
+
+    fn keys_in_use(&self, most: usize) -> Vec<Vec<u8>> {
+        let keys = self.cache.iter().take(most);
+        keys.filter_map(|(key, _)| codec::encode_key(&key).ok())
+            .collect()
+    }
+
+    fn has_tagger(&self) -> bool {
+        false
+    }
+
+    fn tags_of(&self, _: &[u8], _: &[u8]) -> Option<Vec<String>> {
+        Some(Vec::new())
     }
 
     fn forget_all(&self) {

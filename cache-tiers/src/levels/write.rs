@@ -102,9 +102,8 @@ impl<K: TierKey, V: TierValue> Levels<K, V> {
     ) -> Result<Record, TierError> {
         let value = codec::encode_value(value).inspect_err(|error| self.count(error))?;
         Ok(Record {
-            value,
-            time_to_live,
             time_to_idle,
+            ..Record::new(value, time_to_live)
         })
     }
 
