@@ -44,6 +44,10 @@ struct References;
 struct Manager;
 
 #[cfg(doctest)]
+#[doc = include_str!("../../docs/from-jsr-107.md")]
+struct FromJsr107;
+
+#[cfg(doctest)]
 #[doc = include_str!("../../docs/configuration.md")]
 struct Configuration;
 

@@ -12,7 +12,6 @@ mod fixtures;
 #[cfg(feature = "disk")]
 mod listing;
 mod managers;
-mod manual;
 mod operations;
 mod ordering;
 mod processors;
