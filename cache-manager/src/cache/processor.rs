@@ -24,6 +24,10 @@ enum State {
     Untouched,
     Read,
     Loaded,
+    /// Given a value, where neither the cache nor the loader had shown one.
+    Created,
+    /// Created, and then removed.
+    Undone,
     Set,
     Removed,
 }
@@ -59,12 +63,22 @@ impl<K, V> MutableEntry<'_, K, V> {
 
     /// Gives the entry a value.
     pub fn set(&mut self, value: V) {
-        (self.value, self.state, self.load) = (Some(value), State::Set, None);
+        self.state = match self.state {
+            State::Untouched | State::Read if !self.exists() => State::Created,
+            State::Created | State::Undone => State::Created,
+            _ => State::Set,
+        };
+        (self.value, self.load) = (Some(value), None);
     }
 
-    /// Removes the entry.
+    /// Removes the entry. If this processor has just created it, the two cancel out, and the writer
+    /// is told of neither.
     pub fn remove(&mut self) {
-        (self.value, self.state, self.load) = (None, State::Removed, None);
+        self.state = match self.state {
+            State::Created | State::Undone => State::Undone,
+            _ => State::Removed,
+        };
+        (self.value, self.load) = (None, None);
     }
 }
 
@@ -133,7 +147,7 @@ where
             }
             match (entry.state, entry.value) {
                 _ if result.is_err() => {}
-                (State::Set, Some(value)) => drop(inner.write(held, value)?),
+                (State::Created | State::Set, Some(value)) => drop(inner.write(held, value)?),
                 (State::Loaded, Some(value)) => inner.store.fill(held, value)?,
                 (State::Removed, _) => drop(inner.delete(held)?),
                 (State::Read, _) => inner.touch(&key),

@@ -8,6 +8,7 @@
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::marker::PhantomData;
+use std::mem::ManuallyDrop;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 
 use cache_core::seam::contain;
@@ -23,7 +24,10 @@ pub(crate) type Deliver<T> = Arc<dyn Fn(&T) + Send + Sync>;
 
 thread_local! {
     static DEFERRALS: Cell<usize> = const { Cell::new(0) };
-    static DEBTS: RefCell<VecDeque<Debt>> = const { RefCell::new(VecDeque::new()) };
+    /// It has no destructor, so it serves the destructors of other thread-locals. Nothing leaks,
+    /// since settling takes the list away.
+    static DEBTS: ManuallyDrop<RefCell<Vec<Debt>>> =
+        const { ManuallyDrop::new(RefCell::new(Vec::new())) };
 }
 
 type Debt = Box<dyn FnOnce()>;
@@ -43,8 +47,10 @@ impl Drop for Deferral {
     fn drop(&mut self) {
         // Still deferred while it pays, so that a listener's own writes queue up behind it.
         if DEFERRALS.get() == 1 {
-            while let Ok(Some(debt)) = DEBTS.try_with(|debts| debts.borrow_mut().pop_front()) {
-                contain("a listener or its executor", debt);
+            while DEBTS.with(|debts| !debts.borrow().is_empty()) {
+                for debt in DEBTS.with(|debts| debts.take()) {
+                    contain("a listener or its executor", debt);
+                }
             }
         }
         DEFERRALS.set(DEFERRALS.get() - 1);
@@ -56,9 +62,8 @@ pub(crate) fn drop_on_settling(value: impl Sized + 'static) {
     owe(Box::new(move || drop(value)));
 }
 
-/// A thread that is ending keeps no debts; its events go out with their lane's next.
 fn owe(debt: Debt) {
-    let _ = DEBTS.try_with(|debts| debts.borrow_mut().push_back(debt));
+    DEBTS.with(|debts| debts.borrow_mut().push(debt));
 }
 
 /// Pays this thread's debts, unless they are deferred.

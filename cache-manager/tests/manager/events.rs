@@ -1,5 +1,6 @@
 //! Entry events.
 
+use std::cell::OnceCell;
 use std::convert::Infallible;
 use std::sync::{Arc, OnceLock};
 
@@ -181,5 +182,34 @@ fn a_listener_may_ask_for_a_key_whose_loader_caused_the_event() {
         cache.get(&1).unwrap();
         assert_eq!(seen.take(), [Some(Some(10))]);
         cache.close().unwrap();
+    });
+}
+
+#[test]
+fn a_write_in_a_thread_locals_destructor_is_delivered_before_it_returns() {
+    struct PutsOnDrop(Numbers, u32);
+    impl Drop for PutsOnDrop {
+        fn drop(&mut self) {
+            self.0.put(self.1, 0).unwrap();
+        }
+    }
+    thread_local! {
+        static EARLY: OnceCell<PutsOnDrop> = const { OnceCell::new() };
+        static LATE: OnceCell<PutsOnDrop> = const { OnceCell::new() };
+    }
+    in_each_shape(|builder| {
+        let cache = builder.writer(Log::default().writer()).create().unwrap();
+        let events = listen(&cache);
+        // One of the two outlives whatever the put in between sets up, in either order of destruction.
+        let handle = cache.clone();
+        let thread = std::thread::spawn(move || {
+            EARLY.with(|it| it.get_or_init(|| PutsOnDrop(handle.clone(), 1)).1);
+            handle.put(2, 0).unwrap();
+            LATE.with(|it| it.get_or_init(|| PutsOnDrop(handle.clone(), 3)).1);
+        });
+        thread.join().unwrap();
+        let mut keys: Vec<_> = events.take().iter().map(|event| event.1).collect();
+        keys.sort_unstable();
+        assert_eq!(keys, [1, 2, 3]);
     });
 }

@@ -127,3 +127,36 @@ fn reads_see_the_old_value_while_a_processor_runs() {
         assert_eq!((sum, cache.get(&1).unwrap()), (11, Some(11)));
     });
 }
+
+#[test]
+fn removing_what_a_processor_has_just_created_tells_the_writer_nothing() {
+    // `s` sets, `r` removes and `v` asks for the value. The source has key 1, and the cache key 2.
+    let cases: [(u32, &str, &[&str]); 9] = [
+        (100, "sr", &[]),
+        (100, "vsr", &[]),
+        (100, "ssrr", &[]),
+        (100, "srsr", &[]),
+        (100, "srs", &["write 100=7"]),
+        (100, "r", &["delete 100"]),
+        (100, "rsr", &["delete 100"]),
+        (1, "vsr", &["delete 1"]),
+        (2, "sr", &["delete 2"]),
+    ];
+    for (key, steps, told) in cases {
+        let calls = Log::default();
+        let builder = builder().loader(Loads::default());
+        let cache = builder.writer(calls.writer()).create().unwrap();
+        cache.get(&2).unwrap();
+        let process = |entry: &mut MutableEntry<'_, u32, i64>| {
+            for step in steps.chars() {
+                match step {
+                    's' => entry.set(7),
+                    'r' => entry.remove(),
+                    _ => drop(entry.value()),
+                }
+            }
+        };
+        cache.invoke(key, process).unwrap();
+        assert_eq!(calls.take(), told, "{steps} on {key}");
+    }
+}
