@@ -7,28 +7,10 @@ use syn::{Attribute, Error, ItemFn, Meta, Result, parse_quote};
 
 use crate::expand::expand;
 use crate::function::Function;
+use crate::kind::Kind;
 use crate::mentions::adopt_names;
 use crate::operation::Operation;
 use crate::options::Options;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Kind {
-    Cacheable,
-    Put,
-    Evict,
-    Config,
-}
-
-impl Kind {
-    pub(crate) fn name(self) -> &'static str {
-        match self {
-            Self::Cacheable => "cacheable",
-            Self::Put => "cache_put",
-            Self::Evict => "cache_evict",
-            Self::Config => "cache_config",
-        }
-    }
-}
 
 /// An attribute as it was written.
 struct Written {

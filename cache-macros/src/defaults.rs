@@ -5,7 +5,8 @@ use quote::ToTokens;
 use syn::visit_mut::{self, VisitMut};
 use syn::{Attribute, Error, ImplItemFn, Item, ItemFn, TraitItemFn, parse_quote};
 
-use crate::attribute::{Kind, beside};
+use crate::attribute::beside;
+use crate::kind::Kind;
 use crate::options::Options;
 
 pub(crate) fn distribute(tokens: TokenStream, item: TokenStream) -> TokenStream {

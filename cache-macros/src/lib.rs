@@ -14,13 +14,14 @@ mod attribute;
 mod defaults;
 mod expand;
 mod function;
+mod kind;
 mod mentions;
 mod operation;
 mod options;
 
 use proc_macro::TokenStream;
 
-use crate::attribute::Kind;
+use crate::kind::Kind;
 
 #[proc_macro_attribute]
 pub fn cacheable(options: TokenStream, item: TokenStream) -> TokenStream {

@@ -7,8 +7,8 @@ use quote::{ToTokens, quote};
 use syn::spanned::Spanned;
 use syn::{Error, Expr, Result};
 
-use crate::attribute::Kind;
 use crate::function::Function;
+use crate::kind::Kind;
 use crate::mentions::{mention, names_a_parameter};
 use crate::options::{Options, PRIVATE};
 

@@ -9,7 +9,7 @@ use syn::parse::{ParseStream, Parser};
 use syn::spanned::Spanned;
 use syn::{Error, Expr, ExprLit, Lit, LitBool, LitStr, Result, Token, parse_quote};
 
-use crate::attribute::Kind::{self, Cacheable, Config, Evict, Put};
+use crate::kind::Kind::{self, Cacheable, Config, Evict, Put};
 
 const ALL: &[Kind] = &[Cacheable, Put, Evict, Config];
 const READS: &[Kind] = &[Cacheable, Config];

@@ -35,6 +35,7 @@ mod expiry;
 mod locks;
 mod manager;
 mod provider;
+mod registry;
 /// Keeps `cache-loader`'s hidden module out of the glob below.
 ///
 /// ```compile_fail,E0603
@@ -61,8 +62,9 @@ pub use config::{
 pub use error::{CacheError, SourceError};
 pub use events::{EntryEvent, EntryListener, EventKind, ListenerId};
 pub use expiry::ExpiryPolicy;
-pub use manager::{CacheManager, CacheReport, ManagerEvent};
+pub use manager::CacheManager;
 pub use provider::CachingProvider;
+pub use registry::{CacheReport, ManagerEvent};
 pub use statistics::ManagedStats;
 pub use writer::{BatchError, CacheWriter};
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::RwLock;
 
 use crate::locks::{read, write};
-use crate::manager::DEFAULT_NAME;
+use crate::registry::DEFAULT_NAME;
 use crate::{CacheError, CacheManager, ManagerConfig};
 
 /// Holds managers by name. The default manager is the one named `default`.

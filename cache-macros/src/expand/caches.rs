@@ -6,7 +6,7 @@ use syn::spanned::Spanned;
 use syn::{Error, Expr, Result};
 
 use super::{Expansion, code, local};
-use crate::attribute::Kind;
+use crate::kind::Kind;
 use crate::operation::{Key, Operation, Target};
 
 const BUILDER_OPTIONS: [&str; 3] = ["maximum_size", "expire_after_write", "expire_after_access"];

@@ -15,8 +15,8 @@ use quote::{ToTokens, format_ident};
 use syn::spanned::Spanned;
 use syn::{Error, Expr, Result, Type};
 
-use crate::attribute::Kind;
 use crate::function::{Function, Style, without_impl_trait};
+use crate::kind::Kind;
 use crate::mentions::mention;
 use crate::operation::{Key, Operation, uses_result};
 

@@ -3,8 +3,8 @@
 use proc_macro2::{Span, TokenStream};
 
 use super::{Expansion, code, local, test};
-use crate::attribute::Kind;
 use crate::function::Style;
+use crate::kind::Kind;
 use crate::operation::Operation;
 
 impl Expansion<'_> {

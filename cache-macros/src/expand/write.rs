@@ -6,7 +6,7 @@ use syn::Expr;
 use syn::spanned::Spanned;
 
 use super::{Expansion, code, local, test};
-use crate::attribute::Kind;
+use crate::kind::Kind;
 use crate::mentions::mention;
 use crate::operation::{Key, Operation, uses_result};
 

@@ -4,11 +4,10 @@
 //! instantiation, so the second one can be noticed when it runs.
 
 use std::any::TypeId;
-use std::collections::HashMap;
 use std::marker::PhantomData;
-use std::sync::{Mutex, OnceLock};
+use std::sync::OnceLock;
 
-use crate::locks::lock;
+use crate::ManagedCache;
 
 /// The first instantiation that used a global cache through one attribute.
 #[derive(Debug, Default)]
@@ -51,16 +50,11 @@ impl<Site, I> Caller<Site, I> {
     }
 }
 
-/// For each attribute that has used one managed cache, the instantiation that did so first.
-#[derive(Default)]
-pub(crate) struct Callers(Mutex<HashMap<TypeId, TypeId>>);
-
-impl Callers {
-    /// Panics for any other.
-    pub(super) fn admit<Site: 'static, I: 'static>(&self, function: &str) {
-        let (site, this) = (TypeId::of::<Site>(), TypeId::of::<I>());
-        let first = *lock(&self.0).entry(site).or_insert(this);
-        if first != this {
+impl<Site: 'static, I: 'static> Caller<Site, I> {
+    /// Panics if another instantiation of this attribute has used `cache`.
+    pub(super) fn check<K, V>(&self, cache: &ManagedCache<K, V>, function: &str) {
+        let this = TypeId::of::<I>();
+        if cache.first_caller(TypeId::of::<Site>(), this) != this {
             refuse(function);
         }
     }

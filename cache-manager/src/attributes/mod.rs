@@ -7,7 +7,6 @@
 #![allow(missing_docs, missing_debug_implementations)]
 #![allow(clippy::new_without_default)]
 
-mod backend;
 mod instantiation;
 mod key;
 mod lookup;
@@ -21,9 +20,6 @@ mod switch;
 mod tiered;
 mod write;
 
-pub(crate) use self::backend::{Backend, Evictable};
-pub(crate) use self::instantiation::Callers;
-pub(crate) use self::named::Shortcuts;
 pub use self::private::PrivateCache;
 pub use self::switch::CachingOff;
 

@@ -7,84 +7,26 @@
 //! An answer is filed under its caller's type. Finding one thus also shows that the cache has
 //! admitted this instantiation.
 
-use std::any::Any;
 use std::marker::PhantomData;
+use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, OnceLock};
 
 use cache_core::Cache;
 use cache_core::seam::{Key, Value};
 
-use super::backend::Backend;
 use super::instantiation::Caller;
 use super::store::{Handles, Stores};
+use crate::cache::Backend;
+use crate::registry::Shortcuts;
 use crate::{CacheError, CacheManager, CachingProvider, ManagedCache, ManagedCacheBuilder};
 
-const SLOTS: usize = 512;
-/// How many slots a name and its caller may use. Once all are taken, its look-ups go to the manager.
-const PROBES: usize = 8;
-
-pub(crate) struct Shortcuts([OnceLock<Shortcut>; SLOTS]);
-
-struct Shortcut {
-    name: Box<str>,
-    cache: Box<dyn Any + Send + Sync>,
-}
-
+/// A cache, as caller `C` remembers it.
 struct Filed<C, K, V>(ManagedCache<K, V>, PhantomData<fn() -> C>);
 
-impl Shortcuts {
-    pub(crate) const fn new() -> Self {
-        Self([const { OnceLock::new() }; SLOTS])
-    }
-
-    /// For a literal name, the compiler works this out.
-    #[inline(always)]
-    fn home(name: &str, line: u32) -> usize {
-        let mix = |hash: usize, byte: u8| hash.wrapping_mul(31).wrapping_add(byte.into());
-        name.bytes().fold(line as usize, mix) % SLOTS
-    }
-
-    #[inline(always)]
-    fn at<C: 'static, K: Key, V: Value>(
-        &self,
-        slot: usize,
-        name: &str,
-    ) -> Option<&ManagedCache<K, V>> {
-        let shortcut = self.0[slot].get()?;
-        let Filed::<C, K, V>(cache, _) = shortcut.cache.downcast_ref()?;
-        (*shortcut.name == *name).then_some(cache)
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn search<C: 'static, K: Key, V: Value>(
-        &self,
-        home: usize,
-        name: &str,
-    ) -> Option<&ManagedCache<K, V>> {
-        let mut caches = Self::slots(home).filter_map(|slot| self.at::<C, K, V>(slot, name));
-        caches.find(|cache| !cache.is_closed())
-    }
-
-    fn slots(home: usize) -> impl Iterator<Item = usize> {
-        (home..home + PROBES).map(|slot| slot % SLOTS)
-    }
-
-    fn add<C: 'static, K: Key, V: Value>(
-        &self,
-        home: usize,
-        name: &str,
-        cache: &ManagedCache<K, V>,
-    ) {
-        if let Some(free) = Self::slots(home).find(|&slot| self.0[slot].get().is_none()) {
-            // Whoever loses a race for the slot tries again on its next call.
-            self.0[free].get_or_init(|| Shortcut {
-                name: name.into(),
-                cache: Box::new(Filed::<C, K, V>(cache.clone(), PhantomData)),
-            });
-        }
+impl<C, K, V> Filed<C, K, V> {
+    fn is_open(&self) -> bool {
+        !self.0.is_closed()
     }
 }
 
@@ -142,10 +84,13 @@ impl<Site: 'static, I: 'static, K: Key, V: Value, const N: usize> Stores<K, V>
     fn first(&self) -> Option<&Cache<K, V>> {
         let (shortcuts, name) = (self.manager.shortcuts(), *self.names.first()?);
         let home = Shortcuts::home(name, self.caller.line);
-        let cache = shortcuts.at::<(Site, I), K, V>(home, name);
-        match cache.and_then(Backend::memory) {
+        let cache = shortcuts.at::<Filed<(Site, I), K, V>>(home, name);
+        match cache.and_then(|filed| filed.0.memory()) {
             Some(memory) => Some(memory),
-            None => shortcuts.search::<(Site, I), K, V>(home, name)?.memory(),
+            None => shortcuts
+                .search(home, name, Filed::<(Site, I), K, V>::is_open)?
+                .0
+                .memory(),
         }
     }
 
@@ -178,13 +123,19 @@ impl<Site: 'static, I: 'static, K: Key, V: Value, const N: usize> Named<'_, Site
     fn find(&self, name: &str) -> Option<Result<Arc<dyn Backend<K, V>>, CacheError>> {
         let shortcuts = self.manager.shortcuts();
         let home = Shortcuts::home(name, self.caller.line);
-        if let Some(cache) = shortcuts.search::<(Site, I), K, V>(home, name) {
+        if let Some(Filed(cache, _)) =
+            shortcuts.search(home, name, Filed::<(Site, I), K, V>::is_open)
+        {
             return Some(Ok(cache.handle()));
         }
         let opened = self.manager.get()?.cache_with(name, self.set_up);
         Some(opened.map(|cache| {
-            cache.callers().admit::<Site, I>(self.function);
-            shortcuts.add::<(Site, I), K, V>(home, name, &cache);
+            self.caller.check(&cache, self.function);
+            shortcuts.add(
+                home,
+                name,
+                Filed::<(Site, I), K, V>(cache.clone(), PhantomData),
+            );
             cache.handle()
         }))
     }

@@ -9,7 +9,7 @@ use cache_core::seam::{
 };
 use smallvec::SmallVec;
 
-use super::backend::Backend;
+use crate::cache::Backend;
 use crate::cache::Tiered;
 use crate::events::Deferral;
 

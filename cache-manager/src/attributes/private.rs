@@ -12,7 +12,7 @@ use std::sync::OnceLock;
 use cache_core::seam::{self, Key, Value};
 use cache_core::{Cache, CacheBuilder, CacheStats};
 
-use super::backend::KeyType;
+use crate::registry::KeyType;
 
 /// The bound of a private cache that sets none.
 const DEFAULT_MAXIMUM_SIZE: u64 = 10_000;

@@ -11,7 +11,7 @@ use cache_core::Cache;
 use cache_core::seam::{Key, Value};
 use smallvec::SmallVec;
 
-use super::backend::Backend;
+use crate::cache::Backend;
 use crate::{CacheError, ManagedCache};
 
 /// The caches of one attribute, in order.

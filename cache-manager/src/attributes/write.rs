@@ -7,11 +7,11 @@ use std::sync::Arc;
 
 use cache_core::seam::{Key, Value};
 
-use super::backend::{Evictable, KeyType};
 use super::named::{Manager, unusable};
 use super::private::PrivateCache;
 use super::store::{Handles, Stores};
 use crate::manager::Untyped;
+use crate::registry::{Evictable, KeyType};
 use crate::{CacheError, CacheManager, CacheSettings, DiskMode};
 
 type Outcome = Result<(), CacheError>;

@@ -13,7 +13,7 @@ use super::source::{Loader, ReadThrough};
 use super::store::{Sieve, Store, Tiered};
 use super::write_through::WriteThrough;
 use crate::events::Hub;
-use crate::manager::Member;
+use crate::registry::{Caching, Member};
 use crate::statistics::Statistics;
 use crate::{CacheError, DiskMode};
 
@@ -37,7 +37,7 @@ impl<K: Key, V: Value> ManagedCacheBuilder<K, V> {
             })
             .name(&*self.name);
         self.settings.read_back(&mut builder);
-        let keeps_nothing = self.manager.is_no_op();
+        let keeps_nothing = self.registry.caching == Caching::Off;
         let tier = if keeps_nothing {
             None
         } else {
@@ -51,7 +51,7 @@ impl<K: Key, V: Value> ManagedCacheBuilder<K, V> {
         }
 
         let Self {
-            manager,
+            registry,
             name,
             settings,
             writer,
@@ -106,7 +106,7 @@ impl<K: Key, V: Value> ManagedCacheBuilder<K, V> {
             statistics,
             settings,
             keeps_nothing,
-            manager: manager.registry(),
+            registry: Arc::downgrade(&registry),
             callers: Default::default(),
             on_drop: Inner::release_on_drop,
         }))
@@ -163,7 +163,7 @@ impl<K: Key, V: Value> ManagedCacheBuilder<K, V> {
             .tier
             .take()
             .inspect(|_| (self.settings.disk, self.settings.redis) = (None, None));
-        let tier = tier.or_else(|| super::store::tier_of(&self.name, &self.settings))?;
+        let tier = tier.or_else(|| super::tier::tier_of(&self.name, &self.settings))?;
         Some(Box::new(move |memory| open(memory, tier)))
     }
 

@@ -10,8 +10,9 @@ use cache_loader::{CacheLoader, Executor};
 
 use super::ManagedCache;
 use super::source::Source;
+use crate::registry::Registry;
 use crate::writer::{AnyWriter, Erased};
-use crate::{CacheError, CacheManager, CacheSettings, CacheWriter, EntryListener, ExpiryPolicy};
+use crate::{CacheError, CacheSettings, CacheWriter, EntryListener, ExpiryPolicy};
 
 type Adjustment<K, V> = Box<dyn FnOnce(CacheBuilder<K, V>) -> CacheBuilder<K, V> + Send + Sync>;
 #[cfg(feature = "tiers")]
@@ -20,13 +21,13 @@ type Opener<K, V> = fn(
     Box<dyn cache_tiers::Tier>,
 ) -> Result<Box<dyn super::store::Tiered<K, V>>, CacheError>;
 
-/// Sets up a managed cache, from [`CacheManager::builder`].
+/// Sets up a managed cache, from [`CacheManager::builder`](crate::CacheManager::builder).
 ///
 /// It starts with the settings that the manager's configuration has for the name, or else with its
 /// template. What is set here overrides them.
 #[must_use = "a builder does nothing until `create` is called"]
 pub struct ManagedCacheBuilder<K, V> {
-    pub(super) manager: CacheManager,
+    pub(super) registry: Arc<Registry>,
     pub(super) name: String,
     pub(super) settings: CacheSettings,
     pub(super) expiry: Option<ExpiryPolicy>,
@@ -47,9 +48,9 @@ where
     K: Hash + Eq + Clone + Send + Sync + 'static,
     V: Clone + Send + Sync + 'static,
 {
-    pub(crate) fn new(manager: CacheManager, name: String, settings: CacheSettings) -> Self {
+    pub(crate) fn new(registry: Arc<Registry>, name: String, settings: CacheSettings) -> Self {
         Self {
-            manager,
+            registry,
             name,
             settings,
             expiry: None,
@@ -207,8 +208,8 @@ where
     /// # Errors
     /// If a cache of this name is open, the manager is closed, or the settings cannot be used.
     pub fn create(self) -> Result<ManagedCache<K, V>, CacheError> {
-        let (manager, name) = (self.manager.clone(), self.name.clone());
-        ManagedCache::of(manager.admit(&name, || self.assemble())?)
+        let (registry, name) = (Arc::clone(&self.registry), self.name.clone());
+        ManagedCache::of(registry.admit(&name, || self.assemble())?)
     }
 }
 

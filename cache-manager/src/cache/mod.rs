@@ -5,6 +5,7 @@
 
 mod assembly;
 mod attributed;
+mod backend;
 mod builder;
 mod bulk;
 mod gate;
@@ -14,10 +15,13 @@ mod read_through;
 mod reads;
 mod source;
 mod store;
+#[cfg(feature = "tiers")]
+mod tier;
 mod write_through;
 mod writes;
 
-use std::any::{Any, type_name};
+use std::any::{Any, TypeId, type_name};
+use std::collections::HashMap;
 use std::fmt;
 use std::hash::Hash;
 use std::sync::atomic::AtomicBool;
@@ -26,24 +30,22 @@ use std::sync::{Arc, Mutex, RwLock, Weak};
 
 use cache_core::seam::{Key, Value};
 
-pub(crate) use self::attributed::IntoEvictable;
-#[cfg(feature = "tiers")]
-pub(crate) use self::attributed::evict_unopened;
+pub(crate) use self::backend::Backend;
 pub use self::builder::ManagedCacheBuilder;
 pub use self::processor::MutableEntry;
 pub use self::read_through::Existing;
 use self::source::ReadThrough;
 use self::store::Store;
-#[cfg(feature = "tiers")]
-pub(crate) use self::store::erase_unopened;
 pub(crate) use self::store::{Loaded, Tiered, Unstored};
+#[cfg(feature = "tiers")]
+pub(crate) use self::tier::{erase_unopened, evict_unopened};
 use self::write_through::WriteThrough;
 use crate::events::{Deferral, EntryListener, Hub, ListenerId};
-use crate::manager::{CacheReport, Member, Registry, Remains};
+use crate::registry::{CacheReport, Evictable, Member, Registry, Remains};
 use crate::statistics::{ManagedStats, Statistics};
-use crate::{CacheError, CacheManager, CacheSettings, locks};
+use crate::{CacheError, CacheSettings, locks};
 
-/// A named cache with JSR-107's operations, from a [`CacheManager`].
+/// A named cache with JSR-107's operations, from a [`CacheManager`](crate::CacheManager).
 ///
 /// It is a cheap handle: clones share one cache. Once the cache is closed, every operation returns
 /// [`CacheError::Closed`]. Those that reach a loader, a writer or a tier can also return
@@ -80,8 +82,8 @@ struct Inner<K, V> {
     settings: CacheSettings,
     /// A no-op manager's cache stays empty, whatever size it is given later.
     keeps_nothing: bool,
-    manager: Weak<Registry>,
-    callers: crate::attributes::Callers,
+    registry: Weak<Registry>,
+    callers: Mutex<HashMap<TypeId, TypeId>>,
     /// `Drop` cannot have the bounds that closing needs.
     on_drop: fn(&Self),
 }
@@ -93,10 +95,8 @@ impl<K, V> ManagedCache<K, V> {
         &self.inner.name
     }
 
-    /// The manager that created it, unless every handle of that has been dropped.
-    #[must_use]
-    pub fn manager(&self) -> Option<CacheManager> {
-        self.inner.manager.upgrade().map(CacheManager::of)
+    pub(crate) fn registry(&self) -> Option<Arc<Registry>> {
+        self.inner.registry.upgrade()
     }
 
     /// Whether the cache, or its manager, has been closed.
@@ -208,8 +208,8 @@ where
     /// If a flush fails. The cache is closed all the same.
     pub fn close(&self) -> Result<(), CacheError> {
         let closed = self.inner.close(Remains::Keep);
-        if let Some(manager) = self.inner.manager.upgrade() {
-            manager.forget_closed(self.name());
+        if let Some(registry) = self.registry() {
+            registry.forget_closed(self.name());
         }
         closed
     }
@@ -263,6 +263,10 @@ impl<K: Key, V: Value> Inner<K, V> {
 }
 
 impl<K: Key, V: Value> Member for Inner<K, V> {
+    fn into_evictable(self: Arc<Self>) -> Arc<dyn Evictable> {
+        Arc::new(ManagedCache { inner: self }.handle())
+    }
+
     fn name(&self) -> &str {
         &self.name
     }

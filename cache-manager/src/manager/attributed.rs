@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use super::CacheManager;
-use crate::attributes::{Evictable, Shortcuts};
+use crate::registry::{Evictable, Shortcuts};
 use crate::{CacheError, CacheSettings};
 
 pub(crate) enum Untyped<'a> {

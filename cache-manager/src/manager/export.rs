@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use metrics::Label;
 
-use super::{CacheManager, CacheReport};
-use crate::{CacheError, ManagedStats};
+use super::CacheManager;
+use crate::{CacheError, CacheReport, ManagedStats};
 
 impl CacheManager {
     /// Publishes every open cache's figures through the `metrics` facade, with the labels `manager`

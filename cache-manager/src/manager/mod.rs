@@ -3,27 +3,20 @@
 mod attributed;
 #[cfg(feature = "metrics")]
 mod export;
-mod registry;
-mod report;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::hash::Hash;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
 use cache_core::seam::spec::closest;
 
 pub(crate) use self::attributed::Untyped;
-use self::registry::Caching;
-pub(crate) use self::registry::{Member, Registry, Remains};
-pub use self::report::CacheReport;
 use crate::events::Lane;
+use crate::registry::{CacheReport, Caching, ManagerEvent, Registry, Remains};
 use crate::{
     CacheError, CacheSettings, ListenerId, ManagedCache, ManagedCacheBuilder, ManagerConfig,
 };
-
-/// The name of a manager whose configuration gives none.
-pub(crate) const DEFAULT_NAME: &str = "default";
 
 /// Creates, finds, lists, closes and destroys uniquely named caches.
 ///
@@ -46,16 +39,6 @@ pub(crate) const DEFAULT_NAME: &str = "default";
 #[derive(Clone)]
 pub struct CacheManager {
     registry: Arc<Registry>,
-}
-
-/// What a manager's listeners hear.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum ManagerEvent {
-    /// The cache of this name has been created.
-    CacheAdded(String),
-    /// The cache of this name has been closed or destroyed.
-    CacheRemoved(String),
 }
 
 impl CacheManager {
@@ -107,7 +90,7 @@ impl CacheManager {
     {
         let name = name.into();
         let settings = self.settings_of(&name).cloned().unwrap_or_default();
-        ManagedCacheBuilder::new(self.clone(), name, settings)
+        ManagedCacheBuilder::new(Arc::clone(&self.registry), name, settings)
     }
 
     /// The cache of this name. If it is not open, it is created from its declared settings, or else
@@ -189,6 +172,27 @@ impl CacheManager {
         result
     }
 
+    /// A report on each cache that is open or declared, in the order of their names.
+    pub fn report(&self) -> Result<Vec<CacheReport>, CacheError> {
+        let declared = self.config().caches().map(|(name, settings)| CacheReport {
+            name: name.to_owned(),
+            settings: CacheSettings {
+                record_stats: self
+                    .registry
+                    .pending_switch(name)
+                    .unwrap_or(settings.record_stats),
+                ..settings.clone()
+            },
+            ..CacheReport::default()
+        });
+        let members = self.registry.members()?;
+        let reports = declared.chain(members.iter().map(|member| member.report()));
+        let by_name: BTreeMap<_, _> = reports
+            .map(|report| (report.name.clone(), report))
+            .collect();
+        Ok(by_name.into_values().collect())
+    }
+
     /// Starts counting the statistics of a cache that is open or declared, whatever its types.
     pub fn enable_stats(&self, name: &str) -> Result<(), CacheError> {
         self.check_listed(name)
@@ -230,32 +234,6 @@ impl CacheManager {
         self.registry.is_closed()
     }
 
-    /// Adds the cache that `build` makes, unless the name is taken.
-    pub(crate) fn admit(
-        &self,
-        name: &str,
-        build: impl FnOnce() -> Result<Arc<dyn Member>, CacheError>,
-    ) -> Result<Arc<dyn Member>, CacheError> {
-        self.registry.with_name(name, |open| match open {
-            Some(_) => Err(CacheError::AlreadyExists {
-                name: name.to_owned(),
-            }),
-            None => self.registry.insert(build()?),
-        })
-    }
-
-    pub(crate) fn of(registry: Arc<Registry>) -> Self {
-        Self { registry }
-    }
-
-    pub(crate) fn is_no_op(&self) -> bool {
-        self.registry.caching == Caching::Off
-    }
-
-    pub(crate) fn registry(&self) -> Weak<Registry> {
-        Arc::downgrade(&self.registry)
-    }
-
     fn settings_of(&self, name: &str) -> Option<&CacheSettings> {
         self.config().cache(name).or(self.config().template())
     }
@@ -277,6 +255,14 @@ impl CacheManager {
             name: name.to_owned(),
             suggestion: closest(name, others).map(str::to_owned),
         }
+    }
+}
+
+impl<K, V> ManagedCache<K, V> {
+    /// The manager that created it, unless every handle of that has been dropped.
+    #[must_use]
+    pub fn manager(&self) -> Option<CacheManager> {
+        self.registry().map(|registry| CacheManager { registry })
     }
 }
 

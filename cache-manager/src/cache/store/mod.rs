@@ -21,9 +21,7 @@ use cache_core::seam::{self, Claim, Key, Lifetime, Value};
 use self::below::Below;
 pub(super) use self::below::Sieve;
 #[cfg(feature = "tiers")]
-pub(crate) use self::open::erase_unopened;
-#[cfg(feature = "tiers")]
-pub(super) use self::open::{open, tier_of};
+pub(super) use self::open::{failed, open};
 pub(super) use self::rendezvous::load_async;
 use super::gate::Gate;
 use crate::CacheError;

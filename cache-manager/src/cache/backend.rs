@@ -3,14 +3,15 @@
 //! Puts and evictions change only the cache. The function itself writes to the source, so a managed
 //! cache's writer is not told.
 
-use std::any::{Any, TypeId, type_name};
+use std::any::Any;
 use std::sync::Arc;
 
 use cache_core::Cache;
 use cache_core::seam::{Key, Value};
 
+use super::store::Tiered;
 use crate::CacheError;
-use crate::cache::Tiered;
+use crate::registry::{Evictable, KeyType};
 
 pub(crate) trait Backend<K, V>: Send + Sync {
     /// The entries in memory, unless the cache is closed.
@@ -24,29 +25,6 @@ pub(crate) trait Backend<K, V>: Send + Sync {
     /// Whether it has listeners that must not run while this thread holds a key.
     fn defers_events(&self) -> bool {
         false
-    }
-}
-
-/// A cache that entries can be removed from, whatever its types.
-pub(crate) trait Evictable: Send + Sync {
-    fn key_type(&self) -> KeyType;
-    fn has_tier(&self) -> bool;
-    /// Removes `key`, which is of the keys' type, or else everything.
-    fn evict_any(&self, key: Option<&dyn Any>) -> Result<(), CacheError>;
-}
-
-#[derive(Clone, Copy)]
-pub(crate) struct KeyType {
-    pub(super) id: TypeId,
-    pub(super) name: &'static str,
-}
-
-impl KeyType {
-    pub(super) fn of<K: 'static>() -> Self {
-        Self {
-            id: TypeId::of::<K>(),
-            name: type_name::<K>(),
-        }
     }
 }
 

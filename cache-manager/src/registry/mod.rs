@@ -2,22 +2,40 @@
 //!
 //! No users' code runs under `state`. A cache that is being built holds only its own name.
 
+mod evictable;
+mod report;
+mod shortcuts;
+
 use std::any::Any;
 use std::collections::BTreeMap;
 use std::sync::{Arc, RwLock};
 
 use cache_core::{Cache, CacheBuilder, seam};
 
-use super::{CacheReport, ManagerEvent};
-use crate::attributes::Shortcuts;
-use crate::cache::IntoEvictable;
+pub(crate) use self::evictable::{Evictable, KeyType};
+pub use self::report::CacheReport;
+pub(crate) use self::shortcuts::Shortcuts;
 use crate::events::{Deferral, Lane, ListenerId};
 use crate::locks::{read, write};
 use crate::statistics::Statistics;
 use crate::{CacheError, ManagerConfig};
 
+/// The name of a manager whose configuration gives none.
+pub(crate) const DEFAULT_NAME: &str = "default";
+
+/// What a manager's listeners hear.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ManagerEvent {
+    /// The cache of this name has been created.
+    CacheAdded(String),
+    /// The cache of this name has been closed or destroyed.
+    CacheRemoved(String),
+}
+
 /// A cache, as its manager sees it.
-pub(crate) trait Member: Any + IntoEvictable + Send + Sync {
+pub(crate) trait Member: Any + Send + Sync {
+    fn into_evictable(self: Arc<Self>) -> Arc<dyn Evictable>;
     fn name(&self) -> &str;
     fn types(&self) -> (&'static str, &'static str);
     fn is_closed(&self) -> bool;
@@ -36,15 +54,15 @@ pub(crate) enum Remains {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Caching {
+pub(crate) enum Caching {
     On,
     Off,
 }
 
 pub(crate) struct Registry {
-    pub(super) config: ManagerConfig,
-    pub(super) caching: Caching,
-    pub(super) shortcuts: Shortcuts,
+    pub(crate) config: ManagerConfig,
+    pub(crate) caching: Caching,
+    pub(crate) shortcuts: Shortcuts,
     state: RwLock<State>,
     /// Holds nothing. A claim on a name makes creating and destroying it one step.
     names: Cache<String, ()>,
@@ -74,7 +92,7 @@ impl State {
 }
 
 impl Registry {
-    pub(super) fn new(config: ManagerConfig, caching: Caching) -> Self {
+    pub(crate) fn new(config: ManagerConfig, caching: Caching) -> Self {
         Self {
             config,
             caching,
@@ -84,11 +102,11 @@ impl Registry {
         }
     }
 
-    pub(super) fn name(&self) -> &str {
-        self.config.name().unwrap_or(super::DEFAULT_NAME)
+    pub(crate) fn name(&self) -> &str {
+        self.config.name().unwrap_or(DEFAULT_NAME)
     }
 
-    pub(super) fn is_closed(&self) -> bool {
+    pub(crate) fn is_closed(&self) -> bool {
         read(&self.state).closed
     }
 
@@ -100,7 +118,7 @@ impl Registry {
         }
     }
 
-    pub(super) fn get(&self, name: &str) -> Result<Option<Arc<dyn Member>>, CacheError> {
+    pub(crate) fn get(&self, name: &str) -> Result<Option<Arc<dyn Member>>, CacheError> {
         let state = read(&self.state);
         self.check_open(&state)?;
         Ok(state
@@ -110,7 +128,7 @@ impl Registry {
             .cloned())
     }
 
-    pub(super) fn members(&self) -> Result<Vec<Arc<dyn Member>>, CacheError> {
+    pub(crate) fn members(&self) -> Result<Vec<Arc<dyn Member>>, CacheError> {
         let state = read(&self.state);
         self.check_open(&state)?;
         Ok(state
@@ -122,7 +140,7 @@ impl Registry {
     }
 
     /// Runs `step` on the name's open cache, if any, while nobody else creates or destroys it.
-    pub(super) fn with_name<R>(
+    pub(crate) fn with_name<R>(
         &self,
         name: &str,
         step: impl FnOnce(Option<Arc<dyn Member>>) -> Result<R, CacheError>,
@@ -133,8 +151,22 @@ impl Registry {
         step(self.get(name)?)
     }
 
+    /// Adds the cache that `build` makes, unless the name is taken.
+    pub(crate) fn admit(
+        &self,
+        name: &str,
+        build: impl FnOnce() -> Result<Arc<dyn Member>, CacheError>,
+    ) -> Result<Arc<dyn Member>, CacheError> {
+        self.with_name(name, |open| match open {
+            Some(_) => Err(CacheError::AlreadyExists {
+                name: name.to_owned(),
+            }),
+            None => self.insert(build()?),
+        })
+    }
+
     /// Call it within [`with_name`](Self::with_name).
-    pub(super) fn insert(&self, member: Arc<dyn Member>) -> Result<Arc<dyn Member>, CacheError> {
+    pub(crate) fn insert(&self, member: Arc<dyn Member>) -> Result<Arc<dyn Member>, CacheError> {
         let name = member.name().to_owned();
         self.forget_closed(&name);
         let mut state = write(&self.state);
@@ -148,7 +180,7 @@ impl Registry {
     }
 
     /// Switches the statistics of the name's cache, now or when it is opened.
-    pub(super) fn switch_stats(&self, name: &str, on: bool) {
+    pub(crate) fn switch_stats(&self, name: &str, on: bool) {
         let mut state = write(&self.state);
         match state.members.get(name).filter(|member| !member.is_closed()) {
             Some(member) => member.statistics().switch(on),
@@ -156,7 +188,7 @@ impl Registry {
         }
     }
 
-    pub(super) fn pending_switch(&self, name: &str) -> Option<bool> {
+    pub(crate) fn pending_switch(&self, name: &str) -> Option<bool> {
         read(&self.state).switches.get(name).copied()
     }
 
@@ -179,7 +211,7 @@ impl Registry {
         }
     }
 
-    pub(super) fn add_listener(
+    pub(crate) fn add_listener(
         &self,
         lane: Arc<Lane<ManagerEvent>>,
     ) -> Result<ListenerId, CacheError> {
@@ -190,7 +222,7 @@ impl Registry {
         Ok(id)
     }
 
-    pub(super) fn remove_listener(&self, id: ListenerId) -> Result<bool, CacheError> {
+    pub(crate) fn remove_listener(&self, id: ListenerId) -> Result<bool, CacheError> {
         let _deferral = Deferral::new();
         let mut state = write(&self.state);
         self.check_open(&state)?;
@@ -201,7 +233,7 @@ impl Registry {
         Ok(removed.map(|(_, lane)| lane.close()).is_some())
     }
 
-    pub(super) fn close(&self) -> Result<(), CacheError> {
+    pub(crate) fn close(&self) -> Result<(), CacheError> {
         let members: Vec<_> = {
             let mut state = write(&self.state);
             state.closed = true;

@@ -1,12 +1,10 @@
 //! What a manager can say about its caches: JMX's role.
 
-use std::collections::BTreeMap;
 use std::fmt;
 
-use super::CacheManager;
-use crate::{CacheError, CacheSettings, ManagedStats};
+use crate::{CacheSettings, ManagedStats};
 
-/// One cache's settings and statistics at a moment, from [`CacheManager::report`].
+/// One cache's settings and statistics at a moment, from [`report`](crate::CacheManager::report).
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct CacheReport {
@@ -44,28 +42,5 @@ impl fmt::Display for CacheReport {
             None => writeln!(f, "{:?}: not open", self.name)?,
         }
         self.settings.fmt(f)
-    }
-}
-
-impl CacheManager {
-    /// A report on each cache that is open or declared, in the order of their names.
-    pub fn report(&self) -> Result<Vec<CacheReport>, CacheError> {
-        let declared = self.config().caches().map(|(name, settings)| CacheReport {
-            name: name.to_owned(),
-            settings: CacheSettings {
-                record_stats: self
-                    .registry
-                    .pending_switch(name)
-                    .unwrap_or(settings.record_stats),
-                ..settings.clone()
-            },
-            ..CacheReport::default()
-        });
-        let members = self.registry.members()?;
-        let reports = declared.chain(members.iter().map(|member| member.report()));
-        let by_name: BTreeMap<_, _> = reports
-            .map(|report| (report.name.clone(), report))
-            .collect();
-        Ok(by_name.into_values().collect())
     }
 }

@@ -1,0 +1,87 @@
+//! The tier that a cache's settings ask for, and what can be done to it while the cache is not open.
+
+use cache_core::seam::Key;
+use cache_tiers::{Tier, TierContext, TierRole};
+
+use super::store::{failed, open};
+use crate::{CacheError, CacheSettings};
+
+/// The tier that `settings` ask for, if it is compiled in.
+#[allow(
+    unused_variables,
+    reason = "with neither tier compiled in, there is nothing to make"
+)]
+pub(super) fn tier_of(name: &str, settings: &CacheSettings) -> Option<Box<dyn Tier>> {
+    #[cfg(feature = "disk")]
+    if let Some(disk) = &settings.disk {
+        use cache_tiers::DiskTier;
+        let mut tier = match disk.mode {
+            crate::DiskMode::Overflow => DiskTier::overflow(&disk.folder, name),
+            crate::DiskMode::Persistent => DiskTier::persistent(&disk.folder, name),
+        };
+        tier = set(tier, disk.maximum_entries, DiskTier::maximum_entries);
+        tier = set(tier, disk.maximum_bytes, DiskTier::maximum_bytes);
+        tier = set(tier, disk.write_buffer_bytes, DiskTier::write_buffer_bytes);
+        tier = set(tier, disk.page_cache_bytes, DiskTier::page_cache_bytes);
+        tier = set(tier, disk.sweep_interval, DiskTier::sweep_interval);
+        return Some(Box::new(tier));
+    }
+    #[cfg(feature = "redis")]
+    if let Some(redis) = &settings.redis {
+        use cache_tiers::{Invalidation, RedisTier};
+        let mut tier = RedisTier::new(redis.url.expose_secret(), name).invalidation(
+            match redis.invalidation {
+                crate::RedisInvalidation::Push => Invalidation::Push,
+                crate::RedisInvalidation::Poll(interval) => Invalidation::Poll(interval),
+            },
+        );
+        if redis.mode == crate::RedisMode::Remote {
+            tier = tier.remote_only();
+        }
+        tier = set(tier, redis.prefix.clone(), RedisTier::prefix);
+        tier = set(tier, redis.timeout, RedisTier::timeout);
+        tier = set(
+            tier,
+            redis.default_time_to_live,
+            RedisTier::default_time_to_live,
+        );
+        tier = set(tier, redis.lease_time, RedisTier::lease_time);
+        tier = set(tier, redis.lease_wait, RedisTier::lease_wait);
+        tier = set(tier, redis.maximum_backoff, RedisTier::maximum_backoff);
+        return Some(Box::new(tier));
+    }
+    None
+}
+
+#[cfg(any(feature = "disk", feature = "redis"))]
+fn set<T, S>(tier: T, setting: Option<S>, option: fn(T, S) -> T) -> T {
+    setting.into_iter().fold(tier, option)
+}
+
+/// Empties what a cache that is not open has left in its tier.
+pub(crate) fn erase_unopened(name: &str, settings: &CacheSettings) -> Result<(), CacheError> {
+    let Some(mut tier) = tier_of(name, settings).filter(|tier| tier.role() != TierRole::Overflow)
+    else {
+        return Ok(());
+    };
+    tier.open(TierContext::default()).map_err(failed)?;
+    tier.clear().and(tier.close()).map_err(failed)
+}
+
+/// Removes `key`, or else everything, from the tier of a cache that is not open. No value is read,
+/// so their type does not matter.
+pub(crate) fn evict_unopened<K>(
+    name: &str,
+    settings: &CacheSettings,
+    key: Option<&K>,
+) -> Result<(), CacheError>
+where
+    K: Key + serde::Serialize + serde::de::DeserializeOwned,
+{
+    let Some(tier) = tier_of(name, settings) else {
+        return Ok(());
+    };
+    let cache = open::<K, ()>(cache_core::CacheBuilder::new(), tier)?;
+    let evicted = key.map_or_else(|| cache.clear(), |key| cache.remove(key));
+    evicted.and(cache.close())
+}
