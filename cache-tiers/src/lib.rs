@@ -31,6 +31,8 @@
 
 #![forbid(unsafe_code)]
 
+#[allow(dead_code)]
+mod background;
 mod builder;
 mod cache;
 mod codec;
@@ -43,6 +45,8 @@ mod escape;
 mod levels;
 mod loading;
 mod locks;
+#[allow(dead_code)]
+mod process;
 #[cfg(feature = "redis")]
 mod redis;
 #[doc(hidden)]

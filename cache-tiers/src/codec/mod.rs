@@ -1,43 +1,116 @@
 //! Keys and values as bytes: MessagePack, with the names of fields.
 //!
-//! A key that would not come back as it went in is refused, and so is a value that the format itself
-//! would change, so that a tier cannot give a wrong value.
+//! What would not come back is refused when it is written, and what was written as another type is a
+//! miss when it is read, so that a tier cannot give a wrong value.
 
 mod nil_check;
+mod round_trip;
+mod versions;
+mod watch;
 
 use std::any::type_name;
 use std::fmt::Display;
+use std::sync::Arc;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use self::watch::Form;
 use crate::{TierError, TierErrorKind};
 
-/// How MessagePack writes `None` and `()`.
-const NIL: u8 = 0xC0;
+type Canonical<K> = Arc<dyn Fn(&K) -> K + Send + Sync>;
+
+/// How one cache writes its keys and values.
+pub(crate) struct Codec<K> {
+    schema_version: u32,
+    canonical_key: Option<Canonical<K>>,
+}
+
+impl<K> Default for Codec<K> {
+    fn default() -> Self {
+        Self {
+            schema_version: 0,
+            canonical_key: None,
+        }
+    }
+}
+
+impl<K> Clone for Codec<K> {
+    fn clone(&self) -> Self {
+        Self {
+            schema_version: self.schema_version,
+            canonical_key: self.canonical_key.clone(),
+        }
+    }
+}
+
+#[allow(dead_code)]
+impl<K> Codec<K> {
+    pub(crate) fn set_schema_version(&mut self, version: u32) {
+        self.schema_version = version;
+    }
+
+    pub(crate) fn set_canonical_key(&mut self, form: impl Fn(&K) -> K + Send + Sync + 'static) {
+        self.canonical_key = Some(Arc::new(form));
+    }
+
+    pub(crate) fn encode_key(&self, key: &K) -> Result<Vec<u8>, TierError>
+    where
+        K: Serialize + DeserializeOwned + Eq,
+    {
+        match self.canonical_key.as_ref().map(|form| form(key)) {
+            None => encode_key(key),
+            Some(canonical) if canonical == *key => encode_key(&canonical),
+            Some(_) => Err(unfit::<K>("canonical_key must return an equal key")),
+        }
+    }
+
+    /// What a record holds when `value` is its only one.
+    pub(crate) fn encode_value<V>(&self, value: &V) -> Result<Vec<u8>, TierError>
+    where
+        V: Serialize + DeserializeOwned,
+    {
+        let bytes = round_trip::write(value).map_err(unfit::<V>)?;
+        Ok(versions::alone(self.schema_version, bytes))
+    }
+
+    /// The record's value of this cache's version and type. The reason for a failure is dropped, since
+    /// it may quote the stored data.
+    pub(crate) fn decode_value<V: Serialize + DeserializeOwned>(&self, record: &[u8]) -> Option<V> {
+        versions::find_map(record, self.schema_version, round_trip::read)
+    }
+
+    /// A record with the values of `found`, which other nodes can read, and that of `own`.
+    pub(crate) fn beside(&self, found: &[u8], own: &[u8]) -> Vec<u8> {
+        versions::join(found, own)
+    }
+}
 
 /// Two keys must never share their bytes, as they would if they differed in a skipped field.
 pub(crate) fn encode_key<K: Serialize + DeserializeOwned + Eq>(
     key: &K,
 ) -> Result<Vec<u8>, TierError> {
-    let bytes = rmp_serde::to_vec_named(key).map_err(unfit::<K>)?;
-    if decode::<K>(&bytes).is_none_or(|back| back != *key) {
-        return Err(unfit::<K>("a key must deserialise to an equal key"));
+    for form in Form::ALL {
+        let bytes = form.write(key).map_err(unfit::<K>)?;
+        if decode_key::<K>(&bytes).is_some_and(|back| back == *key) {
+            return Ok(bytes);
+        }
     }
-    Ok(bytes)
+    Err(unfit::<K>("a key must deserialise to an equal key"))
 }
 
-pub(crate) fn encode_value<V: Serialize>(value: &V) -> Result<Vec<u8>, TierError> {
-    let bytes = rmp_serde::to_vec_named(value).map_err(unfit::<V>)?;
-    if bytes.contains(&NIL) {
-        nil_check::check(value).map_err(unfit::<V>)?;
-    }
-    Ok(bytes)
+pub(crate) fn decode_key<K: Serialize + DeserializeOwned>(bytes: &[u8]) -> Option<K> {
+    round_trip::read(bytes)
 }
 
-/// The reason for a failure is dropped, since it may quote the stored data.
-pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
-    rmp_serde::from_slice(bytes).ok()
+pub(crate) fn encode_value<V: Serialize + DeserializeOwned>(
+    value: &V,
+) -> Result<Vec<u8>, TierError> {
+    Codec::<()>::default().encode_value(value)
+}
+
+pub(crate) fn decode<T: Serialize + DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    Codec::<()>::default().decode_value(bytes)
 }
 
 fn unfit<T>(why: impl Display) -> TierError {

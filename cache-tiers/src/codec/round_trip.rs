@@ -1,0 +1,88 @@
+//! One value to MessagePack and back, such that what is read is what was written.
+
+use rmp_serde::encode::Error;
+use rmp_serde::{Deserializer, Serializer};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde::ser::Error as _;
+
+use super::watch::{Form, Noticed};
+use super::{nil_check, versions};
+
+/// How MessagePack writes `None` and `()`.
+const NIL: u8 = 0xC0;
+
+impl Form {
+    /// In the order in which they are tried.
+    pub(super) const ALL: [Self; 2] = [Self::Compact, Self::Readable];
+
+    pub(super) fn write<T: Serialize>(self, value: &T) -> Result<Vec<u8>, Error> {
+        match self {
+            Self::Compact => rmp_serde::to_vec_named(value),
+            Self::Readable => {
+                let mut bytes = Vec::new();
+                let named = Serializer::new(&mut bytes).with_struct_map();
+                value.serialize(&mut named.with_human_readable())?;
+                Ok(bytes)
+            }
+        }
+    }
+
+    /// Reads the first value of `bytes`.
+    fn read<T: Serialize + DeserializeOwned>(self, bytes: &[u8], noticed: &Noticed) -> Option<T> {
+        let value = noticed.deserialize(&mut Deserializer::from_read_ref(bytes), self)?;
+        // Unless the type writes itself in just this odd way, another type wrote it.
+        let is_own = !noticed.was_converted()
+            || self.writes_as(&value, versions::split_first_value(bytes)?.0);
+        is_own.then_some(value)
+    }
+
+    /// The order of the bytes is ignored, since a hash map writes its entries in any.
+    fn writes_as<T: Serialize>(self, value: &T, bytes: &[u8]) -> bool {
+        let census = |bytes: &[u8]| {
+            let mut counts = [0_usize; 256];
+            bytes.iter().for_each(|byte| counts[*byte as usize] += 1);
+            counts
+        };
+        self.write(value)
+            .is_ok_and(|written| written == bytes || census(&written) == census(bytes))
+    }
+}
+
+pub(super) fn read<T: Serialize + DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    read_noticing(bytes, &Noticed::default())
+}
+
+fn read_noticing<T: Serialize + DeserializeOwned>(bytes: &[u8], noticed: &Noticed) -> Option<T> {
+    Form::ALL.iter().find_map(|form| form.read(bytes, noticed))
+}
+
+/// The compact form, unless only the readable one comes back.
+pub(super) fn write<T: Serialize + DeserializeOwned>(value: &T) -> Result<Vec<u8>, Error> {
+    let compact = Form::Compact.write(value)?;
+    if compact.contains(&NIL) {
+        nil_check::check(value)?;
+    }
+    let noticed = Noticed::default();
+    let Some(back) = read_noticing::<T>(&compact, &noticed) else {
+        let readable = Form::Readable.write(value)?;
+        return read::<T>(&readable).map(|_| readable).ok_or_else(|| {
+            Error::custom(
+                "it does not deserialise from what it serialises to, as when a skipped field has \
+                 no default, or a 128-bit number is in a tagged enum or a flattened field",
+            )
+        });
+    };
+    // An untagged enum goes on to its next variant, and a flattened option becomes `None`, where
+    // other types would fail.
+    if noticed.was_buffered()
+        && let Ok(readable) = Form::Readable.write(value)
+        && readable != compact
+    {
+        let is_whole = |back: T| Form::Readable.writes_as(&back, &readable);
+        if !is_whole(back) && read(&readable).is_some_and(is_whole) {
+            return Ok(readable);
+        }
+    }
+    Ok(compact)
+}

@@ -1,0 +1,88 @@
+//! The values of several versions of a program in one record, so that one removal reaches them all.
+//!
+//! A record is a run of MessagePack objects: a value of schema version 0, or else the byte `NONE`;
+//! then pairs of a version and a value. A reader that stops after one object thus sees version 0
+//! alone, and fails if there is none.
+
+use std::iter;
+
+use serde::de::{DeserializeOwned, IgnoredAny};
+
+/// The one byte with which no MessagePack object starts.
+const NONE: u8 = 0xC1;
+/// The most values in a record. The oldest gives way.
+const MOST: usize = 4;
+
+pub(super) fn alone(version: u32, value: Vec<u8>) -> Vec<u8> {
+    match version {
+        0 => value,
+        _ => record(vec![(version, &value)]),
+    }
+}
+
+/// The first of `version`'s values that `read` accepts. `read` must ignore what follows a value.
+pub(super) fn find_map<T>(
+    record: &[u8],
+    version: u32,
+    read: impl Fn(&[u8]) -> Option<T>,
+) -> Option<T> {
+    let first = (version == 0 && record.first() != Some(&NONE)).then(|| read(record));
+    first.flatten().or_else(|| {
+        let mut rest = after_first(record)?.1;
+        loop {
+            let (found, value) = split::<u32>(rest)?;
+            if let Some(value) = (found == version).then(|| read(value)).flatten() {
+                return Some(value);
+            }
+            rest = split_first_value(value)?.1;
+        }
+    })
+}
+
+pub(super) fn join(older: &[u8], newer: &[u8]) -> Vec<u8> {
+    let mut all: Vec<_> = values(older).chain(values(newer)).collect();
+    all.drain(..all.len().saturating_sub(MOST));
+    record(all)
+}
+
+fn record(mut values: Vec<(u32, &[u8])>) -> Vec<u8> {
+    let mut record = match values.iter().position(|(version, _)| *version == 0) {
+        Some(first) => values.remove(first).1.to_vec(),
+        None => vec![NONE],
+    };
+    for (version, value) in values {
+        rmp_serde::encode::write(&mut record, &version).expect("a number can be written to memory");
+        record.extend(value);
+    }
+    record
+}
+
+/// Each version and value, up to the first thing that is neither.
+fn values(record: &[u8]) -> impl Iterator<Item = (u32, &[u8])> {
+    let (first, mut rest) = after_first(record).unwrap_or_default();
+    let others = iter::from_fn(move || {
+        let (version, value) = split(rest)?;
+        let (value, after) = split_first_value(value)?;
+        rest = after;
+        Some((version, value))
+    });
+    first.map(|value| (0, value)).into_iter().chain(others)
+}
+
+/// The leading value, if there is one, and the pairs.
+fn after_first(record: &[u8]) -> Option<(Option<&[u8]>, &[u8])> {
+    match record {
+        [NONE, pairs @ ..] => Some((None, pairs)),
+        _ => split_first_value(record).map(|(first, pairs)| (Some(first), pairs)),
+    }
+}
+
+pub(super) fn split_first_value(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
+    let (IgnoredAny, rest) = split(bytes)?;
+    Some(bytes.split_at(bytes.len() - rest.len()))
+}
+
+fn split<T: DeserializeOwned>(mut bytes: &[u8]) -> Option<(T, &[u8])> {
+    let first = rmp_serde::from_read(&mut bytes).ok()?;
+    Some((first, bytes))
+}
