@@ -15,6 +15,7 @@
 mod builder;
 mod cache;
 mod engine;
+mod equivalent;
 mod eviction;
 mod expiry;
 mod flight;
@@ -36,6 +37,7 @@ pub use builder::{BuildError, CacheBuilder};
 pub use cache::{Cache, Iter, WeakCache};
 pub use cache_stats::{CacheStats, RemovalCause, StatsCounter};
 pub use engine::EntryInfo;
+pub use equivalent::Equivalent;
 pub use eviction::EvictionPolicy;
 pub use expiry::Expiry;
 pub use memory::{MemoryGauge, SystemMemoryGauge};

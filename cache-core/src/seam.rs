@@ -16,9 +16,10 @@ use std::sync::Arc;
 pub use hashbrown::Equivalent;
 
 pub use crate::engine::{
-    Acquired, Aftermath, Change, ChangeKind, Claim, Engine, Flight, Hit, Key, Observer, Origin,
-    Reload, ReloadReason, Settings, Stopwatch, Tally, Unmatched, Value, Watch,
+    Acquired, Aftermath, Change, ChangeKind, Claim, Engine, Flight, Hit, Key, Lap, Observer,
+    Origin, Reload, ReloadReason, Settings, Stopwatch, Tally, Unmatched, Value, Watch,
 };
+pub use crate::equivalent::{Borrowed, Probe};
 pub use crate::expiry::{Freshness, Lifetime, RefreshTiming, Terms};
 pub use crate::flight::{Failure, Outcome, Owner, Waiter};
 pub use crate::panics::{contain, panic_message};

@@ -21,8 +21,8 @@ use crate::id::Id;
 /// The right to change one key. Dropping it changes nothing.
 #[must_use]
 pub struct Claim<'a, K: Key, V: Value> {
-    registration: Registration<'a, K, V>,
-    key: K,
+    pub(super) registration: Registration<'a, K, V>,
+    pub(super) key: K,
 }
 
 impl<K: Key, V: Value> Engine<K, V> {
@@ -81,43 +81,47 @@ impl<K: Key, V: Value> Claim<'_, K, V> {
     /// Stores a value, and ends the claim.
     pub fn put(self, value: V, lifetime: Lifetime) {
         let engine = self.registration.engine.clone();
-        // Declared first so that it runs last: listeners must find the claim ended.
-        let mut after = Aftermath::new(&engine);
+        self.put_in(value, lifetime, &mut Aftermath::new(&engine));
+    }
+
+    /// The same, leaving listeners to `after`, so that they find every claim of a batch ended.
+    pub fn put_in(self, value: V, lifetime: Lifetime, after: &mut Aftermath<'_, K, V>) {
+        let engine = self.registration.engine.clone();
         let Self {
             mut registration,
             key,
         } = self;
         let mut incoming = engine.incoming(registration.hash, key, value, lifetime);
-        let _record = engine.offer(
-            &mut incoming,
-            Origin::Claim,
-            &mut after,
-            |segment, draft, _| {
-                let record = registration
-                    .ticket
-                    .take()
-                    .map(|ticket| segment.state.flights.remove(ticket));
-                if record.as_ref().is_some_and(|record| record.revoked) {
-                    segment.report_unstored((&draft.key, &draft.value), RemovalCause::Explicit);
-                    return Verdict::Skip(record);
-                }
-                segment.note_write(draft.hash);
-                Verdict::Store(record)
-            },
-        );
+        let _record = engine.offer(&mut incoming, Origin::Claim, after, |segment, draft, _| {
+            let record = registration
+                .ticket
+                .take()
+                .map(|ticket| segment.state.flights.remove(ticket));
+            if record.as_ref().is_some_and(|record| record.revoked) {
+                segment.report_unstored((&draft.key, &draft.value), RemovalCause::Explicit);
+                return Verdict::Skip(record);
+            }
+            segment.note_write(draft.hash);
+            Verdict::Store(record)
+        });
     }
 
     /// Removes the key's value, and ends the claim.
     pub fn remove(self) {
         let engine = self.registration.engine.clone();
-        let mut after = Aftermath::new(&engine);
+        self.remove_in(&mut Aftermath::new(&engine));
+    }
+
+    /// The same, leaving listeners to `after`.
+    pub fn remove_in(self, after: &mut Aftermath<'_, K, V>) {
+        let engine = self.registration.engine.clone();
         let Self {
             mut registration,
             key,
         } = self;
         let hash = registration.hash;
-        let visit = engine.visit(hash, Origin::Claim, &mut after);
-        let _record = engine.edit(visit, &mut after, |segment| {
+        let visit = engine.visit(hash, Origin::Claim, after);
+        let _record = engine.edit(visit, after, |segment| {
             let found = segment.locate(hash.low(), &key);
             segment.invalidate(hash.low(), found);
             registration

@@ -13,10 +13,11 @@ use super::registration::Registration;
 use super::segment::revoke;
 use super::state::State;
 use super::write::Verdict;
-use super::{Aftermath, Engine, Hit, Key, Origin, Value};
+use super::{Aftermath, Claim, Engine, Hit, Key, Origin, Value};
 use crate::expiry::{Freshness, Lifetime};
 use crate::flight::{Failure, Kind, Owner, Record, Ticket, Waiter};
 use crate::hashing::KeyHash;
+use crate::id::Id;
 
 /// What a look-up that may load came to.
 #[derive(Debug)]
@@ -319,14 +320,39 @@ impl<'a, K: Key, V: Value> Flight<'a, K, V> {
     /// drops that, since a listener may ask for any of their keys.
     #[inline]
     pub fn complete_in(self, value: &V, lifetime: Lifetime, after: &mut Aftermath<'_, K, V>) {
-        self.store(value, value, lifetime, after);
+        self.store(value, value, lifetime, Origin::Load, after);
+    }
+
+    /// The same, for a value that comes from the tier.
+    pub fn copy_in(self, value: &V, lifetime: Lifetime, after: &mut Aftermath<'_, K, V>) {
+        self.store(value, value, lifetime, Origin::Tier, after);
+    }
+
+    /// Turns the flight into a claim on its key, unless a write has overtaken it.
+    pub fn into_claim(self) -> Option<Claim<'a, K, V>> {
+        let Registration { engine, ticket, .. } = &self.registration;
+        let ticket = (*ticket)?;
+        let is_current = engine.inspect(self.registration.segment(), |store, state| {
+            let record = state.flights.get(ticket);
+            let (Kind::Reload(id), false) = (record.kind, record.revoked) else {
+                if !record.revoked {
+                    record.kind = Kind::Claim(Id::NONE);
+                }
+                return !record.revoked;
+            };
+            store.entry(id).times().inspect(|times| times.end_reload());
+            record.kind = Kind::Claim(id);
+            true
+        });
+        let Self { registration, key } = self;
+        is_current.then_some(Claim { registration, key })
     }
 
     /// Like `complete`, but those who wait are given something other than what is stored.
     pub(crate) fn complete_giving(self, value: &V, given: &impl Value) {
         let engine = self.registration.engine.clone();
         let mut after = Aftermath::new(&engine);
-        self.store(value, given, Lifetime::Default, &mut after);
+        self.store(value, given, Lifetime::Default, Origin::Load, &mut after);
     }
 
     /// Those who wait are told before anything that was not stored is dropped, for a destructor
@@ -337,6 +363,7 @@ impl<'a, K: Key, V: Value> Flight<'a, K, V> {
         value: &V,
         given: &impl Value,
         lifetime: Lifetime,
+        origin: Origin,
         after: &mut Aftermath<'_, K, V>,
     ) {
         let Self {
@@ -349,27 +376,21 @@ impl<'a, K: Key, V: Value> Flight<'a, K, V> {
             ticket,
         } = &mut registration;
         let mut incoming = engine.incoming(*hash, key, value.clone(), lifetime);
-        let record = engine.offer(
-            &mut incoming,
-            Origin::Load,
-            after,
-            |segment, draft, found| {
-                let Some(mut record) = ticket
-                    .take()
-                    .map(|ticket| segment.state.flights.remove(ticket))
-                else {
-                    return Verdict::Skip(None);
-                };
-                let current =
-                    !record.revoked && (record.kind == Kind::Load || found.live().is_some());
-                if current {
-                    segment.note_write(draft.hash);
-                    return Verdict::Store(Some(record));
-                }
-                revoke(&mut record, &segment.store);
-                Verdict::Skip(Some(record))
-            },
-        );
+        let record = engine.offer(&mut incoming, origin, after, |segment, draft, found| {
+            let Some(mut record) = ticket
+                .take()
+                .map(|ticket| segment.state.flights.remove(ticket))
+            else {
+                return Verdict::Skip(None);
+            };
+            let current = !record.revoked && (record.kind == Kind::Load || found.live().is_some());
+            if current {
+                segment.note_write(draft.hash);
+                return Verdict::Store(Some(record));
+            }
+            revoke(&mut record, &segment.store);
+            Verdict::Skip(Some(record))
+        });
         if let Some(mut record) = record {
             record.audience.give(given);
         }

@@ -50,7 +50,7 @@ pub use self::scan::EntryInfo;
 use self::settings::{Listener, Weigher};
 pub use self::settings::{Settings, Unmatched};
 use self::state::{State, Summary};
-pub use self::stopwatch::Stopwatch;
+pub use self::stopwatch::{Lap, Stopwatch};
 pub use self::watch::Watch;
 use self::watch::Watches;
 use crate::eviction::EvictionPolicy;

@@ -31,6 +31,8 @@ pub struct Change<'a, K, V> {
     pub time_left: Option<Duration>,
     /// The time until `value` expires however often it is read.
     pub most_time_left: Option<Duration>,
+    /// The time until `value` is due for a reload, if it ever is.
+    pub due_in: Option<Duration>,
 }
 
 /// What happens to a key.
@@ -51,6 +53,8 @@ pub enum Origin {
     Write,
     /// The end of a load or reload.
     Load,
+    /// A copy of what the tier holds.
+    Tier,
     /// The end of a claim.
     Claim,
     /// `invalidate_all`.

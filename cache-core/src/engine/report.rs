@@ -52,6 +52,7 @@ impl<K: Key, V: Value> Engine<K, V> {
             origin: visit.origin,
             time_left: times.and_then(|times| times.deadline().left_at(visit.now)),
             most_time_left: times.and_then(|times| times.expires.get().left_at(visit.now)),
+            due_in: times.and_then(|times| times.refresh_at.get().left_at(visit.now)),
         };
         for observer in &self.observers {
             contain("a cache observer", || observer.changed(&change));

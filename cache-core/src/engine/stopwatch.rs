@@ -12,7 +12,19 @@ use crate::panics::contain;
 #[must_use]
 pub struct Stopwatch<'a>(Option<(&'a dyn StatsCounter, &'a Clock, Nanos)>);
 
+/// The start of a load, apart from its cache, for a guard that must own all its parts.
+#[derive(Debug)]
+#[must_use]
+pub struct Lap(Nanos);
+
 impl<K, V> Engine<K, V> {
+    /// Goes on timing the load that began at `lap`.
+    #[inline]
+    pub fn resume(&self, lap: Lap) -> Stopwatch<'_> {
+        let stats = self.stats.as_deref();
+        Stopwatch(stats.map(|stats| (stats, &self.clock, lap.0)))
+    }
+
     /// Starts timing a load. It reads no clock if statistics are off.
     #[inline]
     pub fn stopwatch(&self) -> Stopwatch<'_> {
@@ -25,6 +37,12 @@ impl<K, V> Engine<K, V> {
 }
 
 impl Stopwatch<'_> {
+    /// Counts nothing yet. There is no lap if statistics are off.
+    #[inline]
+    pub fn suspend(mut self) -> Option<Lap> {
+        self.0.take().map(|(_, _, start)| Lap(start))
+    }
+
     /// Counts a success.
     #[inline]
     pub fn succeed(mut self) {
