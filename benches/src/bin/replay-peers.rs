@@ -8,9 +8,8 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use cache_benches::replay::{
-    Optimum, PeerRow, PeerTable, Trace, count_hits, finish, percent, progress_bar,
+    LogOptions, Optimum, PeerRow, PeerTable, Trace, bounded, finish, percent, progress_bar, serve,
 };
-use cache_core::CacheBuilder;
 use clap::Parser;
 use indicatif::ProgressBar;
 
@@ -36,12 +35,12 @@ struct Arguments {
 impl Arguments {
     fn hit_ratio(&self, trace: &Trace, size: u64, progress: &ProgressBar) -> f64 {
         let ratios = (0..self.runs.get()).map(|_| {
-            let mut builder = CacheBuilder::new().maximum_size(size);
+            let mut builder = bounded(trace, size);
             if let Some(level) = self.concurrency_level {
                 builder = builder.concurrency_level(level.get().into());
             }
             let cache = builder.build();
-            let hits = count_hits(&cache, trace.requests(), self.threads.into(), progress);
+            let hits = serve(&cache, trace, self.threads.into(), progress).requests;
             percent(hits, trace.requests().len())
         });
         ratios.sum::<f64>() / f64::from(self.runs.get())
@@ -80,7 +79,8 @@ fn report(arguments: &Arguments) -> Result<String, Box<dyn Error>> {
     let mut traces = HashMap::new();
     for row in &rows {
         if !traces.contains_key(&row.trace) {
-            traces.insert(&row.trace, Trace::read(&row.log_in(&arguments.traces)?)?);
+            let log = row.log_in(&arguments.traces)?;
+            traces.insert(&row.trace, Trace::read(&log, &LogOptions::default())?);
         }
     }
     let requests: usize = rows

@@ -1,11 +1,12 @@
-//! Reads a text file line by line, however it was saved.
+//! Reads text line by line, however it was saved.
 //!
-//! Gzip and UTF-16 are told by their first bytes, not by the file's name. Other text is passed on
-//! as bytes, so any encoding in which a line ends with LF, CRLF or CR will do.
+//! Gzip, zstd and UTF-16 are told by their first bytes, not by the file's name. Other text is passed
+//! on as bytes, so any encoding in which a line ends with LF, CRLF or CR will do.
 
+use std::collections::VecDeque;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, ErrorKind, Read};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::{error, fmt};
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
@@ -13,96 +14,184 @@ use flate2::read::MultiGzDecoder;
 
 use super::progress_bar;
 
-const GZIP: &[u8] = b"\x1f\x8b";
+/// The file name that stands for standard input.
+pub const STANDARD_INPUT: &str = "-";
+
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 const OTHER_ARCHIVES: [(&str, &[u8]); 4] = [
     ("xz", b"\xfd7zXZ\0"),
-    ("zstd", b"\x28\xb5\x2f\xfd"),
-    ("zip", b"PK\x03\x04"),
+    ("lz4", b"\x04\x22\x4d\x18"),
+    ("zip or xlsx", b"PK\x03\x04"),
     ("bzip2", b"BZh91AY&SY"),
 ];
 
 /// A file that cannot be used, and why.
 #[derive(Debug)]
-pub struct InputError {
-    path: PathBuf,
-    problem: String,
-}
+pub struct InputError(String);
 
 impl InputError {
-    pub(super) fn new(path: &Path, problem: impl Into<String>) -> Self {
-        let (path, problem) = (path.to_owned(), problem.into());
-        Self { path, problem }
+    pub(super) fn new(path: &Path, problem: impl fmt::Display) -> Self {
+        Self(format!("{}: {problem}", name_of(path)))
+    }
+
+    fn at_line(path: &Path, number: u64, problem: &str) -> Self {
+        Self::new(path, format_args!("line {number}: {problem}"))
     }
 }
 
 impl fmt::Display for InputError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}: {}", self.path.display(), self.problem)
+        f.write_str(&self.0)
     }
 }
 
 impl error::Error for InputError {}
 
-/// Calls `visit` with each line that is not blank. What it rejects is reported with the line number.
-pub(super) fn for_each_line(
-    path: &Path,
-    mut visit: impl FnMut(&[u8]) -> Result<(), String>,
-) -> Result<(), InputError> {
-    let failed = |error: io::Error| InputError::new(path, explain(&error));
-    let file = File::open(path).map_err(failed)?;
-    let progress = progress_bar("Reading", file.metadata().map_err(failed)?.len());
-    let mut text = decode(progress.wrap_read(file)).map_err(failed)?;
-    let mut chunk = Vec::new();
-    let mut number = 0_u64;
-    while text.read_until(b'\n', &mut chunk).map_err(failed)? != 0 {
+/// What to call an input in a message.
+fn name_of(path: &Path) -> String {
+    if path == Path::new(STANDARD_INPUT) {
+        return "standard input".to_owned();
+    }
+    path.display().to_string()
+}
+
+/// The lines of an input that are not blank.
+pub(super) struct Lines<'a> {
+    path: &'a Path,
+    text: Box<dyn BufRead>,
+    compression: Option<Compression>,
+    /// Lines that have been read and not yet visited, with their numbers.
+    ahead: VecDeque<(u64, Vec<u8>)>,
+    lines_read: u64,
+}
+
+impl<'a> Lines<'a> {
+    pub(super) fn open(path: &'a Path) -> Result<Self, InputError> {
+        let failed = |error: io::Error| InputError::new(path, explain(&error, None));
+        let mut input: Box<dyn Read> = if path == Path::new(STANDARD_INPUT) {
+            Box::new(io::stdin())
+        } else {
+            let file = File::open(path).map_err(failed)?;
+            let progress = progress_bar("Reading", file.metadata().map_err(failed)?.len());
+            Box::new(progress.wrap_read(file))
+        };
+        let mut start = Vec::new();
+        (input.by_ref().take(16).read_to_end(&mut start)).map_err(failed)?;
+        if let Some((name, _)) = (OTHER_ARCHIVES.iter()).find(|(_, id)| start.starts_with(id)) {
+            let problem = format!("this is packed as {name}; give it as text, gzip or zstd");
+            return Err(InputError::new(path, problem));
+        }
+        let compression = Compression::of(&start);
+        let whole = io::Cursor::new(start).chain(input);
+        let bytes = match compression {
+            Some(compression) => compression.unpack(whole).map_err(failed)?,
+            None => Box::new(whole),
+        };
+        let mut decoder = DecodeReaderBytesBuilder::new();
+        let text = decoder.utf8_passthru(true).strip_bom(true).build(bytes);
+        Ok(Self {
+            path,
+            text: Box::new(BufReader::new(text)),
+            compression,
+            ahead: VecDeque::new(),
+            lines_read: 0,
+        })
+    }
+
+    /// The first `count` lines, or all if there are fewer. They are still to be visited.
+    pub(super) fn peek(&mut self, count: usize) -> Result<Vec<&[u8]>, InputError> {
+        while self.ahead.len() < count && self.read_ahead()? {}
+        let lines = self.ahead.iter().take(count);
+        Ok(lines.map(|(_, line)| &line[..]).collect())
+    }
+
+    /// Calls `visit` with each line and its number. What it rejects is reported with that number.
+    pub(super) fn for_each(
+        mut self,
+        mut visit: impl FnMut(u64, &[u8]) -> Result<(), String>,
+    ) -> Result<(), InputError> {
+        loop {
+            while let Some((number, line)) = self.ahead.pop_front() {
+                visit(number, &line).map_err(|e| InputError::at_line(self.path, number, &e))?;
+            }
+            if !self.read_ahead()? {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Reads up to the next LF. Returns false at the end of the input.
+    fn read_ahead(&mut self) -> Result<bool, InputError> {
+        let mut chunk = Vec::new();
+        let failed = |error| InputError::new(self.path, explain(&error, self.compression));
+        if self.text.read_until(b'\n', &mut chunk).map_err(failed)? == 0 {
+            return Ok(false);
+        }
         let lines = chunk.strip_suffix(b"\n").unwrap_or(&chunk);
         let lines = lines.strip_suffix(b"\r").unwrap_or(lines);
         for line in lines.split(|&byte| byte == b'\r') {
-            number += 1;
+            self.lines_read += 1;
             // Logs that were joined have a mark at the start of each part.
             let line = line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(line);
-            let outcome = if line.contains(&0) {
-                Err("a NUL byte, so this is not text; save it as UTF-8".to_owned())
-            } else if line.trim_ascii().is_empty() {
-                Ok(())
-            } else {
-                visit(line)
-            };
-            outcome
-                .map_err(|problem| InputError::new(path, format!("line {number}: {problem}")))?;
+            if line.contains(&0) {
+                let problem = "a NUL byte, so this is not text; save it as UTF-8";
+                return Err(InputError::at_line(self.path, self.lines_read, problem));
+            }
+            if !line.trim_ascii().is_empty() {
+                self.ahead.push_back((self.lines_read, line.to_vec()));
+            }
         }
-        chunk.clear();
+        Ok(true)
     }
-    Ok(())
 }
 
-fn decode(mut file: impl Read + 'static) -> io::Result<impl BufRead> {
-    let mut start = Vec::new();
-    file.by_ref().take(16).read_to_end(&mut start)?;
-    if let Some((name, _)) = (OTHER_ARCHIVES.iter()).find(|(_, magic)| start.starts_with(magic)) {
-        let problem = format!("this is a {name} file; unpack it, or compress it with gzip");
-        return Err(io::Error::other(problem));
-    }
-    let is_gzip = start.starts_with(GZIP) || start == GZIP[..1];
-    let whole = io::Cursor::new(start).chain(file);
-    let bytes: Box<dyn Read> = if is_gzip {
-        Box::new(MultiGzDecoder::new(whole))
-    } else {
-        Box::new(whole)
-    };
-    let mut decoder = DecodeReaderBytesBuilder::new();
-    let text = decoder.utf8_passthru(true).strip_bom(true).build(bytes);
-    Ok(BufReader::new(text))
+#[derive(Clone, Copy)]
+enum Compression {
+    Gzip,
+    Zstd,
 }
 
-fn explain(error: &io::Error) -> String {
-    match error.kind() {
-        ErrorKind::NotFound => "no such file".to_owned(),
-        ErrorKind::IsADirectory => "this is a folder; name a file in it".to_owned(),
-        ErrorKind::UnexpectedEof => "the gzip data is truncated; copy the file again".to_owned(),
-        ErrorKind::InvalidInput => {
-            format!("the gzip data is damaged ({error}); copy the file again")
+impl Compression {
+    /// Also knows a file that was cut within its signature, unless what is left could be text.
+    fn of(start: &[u8]) -> Option<Self> {
+        match start {
+            [0x1f] | [0x1f, 0x8b, ..] => Some(Self::Gzip),
+            [0x28, 0xb5] | [0x28, 0xb5, 0x2f] | [0x28, 0xb5, 0x2f, 0xfd, ..] => Some(Self::Zstd),
+            // A skippable frame, with which `pzstd` starts.
+            [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Some(Self::Zstd),
+            _ => None,
+        }
+    }
+
+    fn unpack(self, packed: impl Read + 'static) -> io::Result<Box<dyn Read>> {
+        Ok(match self {
+            Self::Gzip => Box::new(MultiGzDecoder::new(packed)),
+            Self::Zstd => {
+                let mut decoder = zstd::Decoder::new(packed)?;
+                // As much as `zstd --long` can ask for.
+                decoder.window_log_max(if usize::BITS < 64 { 30 } else { 31 })?;
+                Box::new(decoder)
+            }
+        })
+    }
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::Gzip => "gzip",
+            Self::Zstd => "zstd",
+        }
+    }
+}
+
+fn explain(error: &io::Error, compression: Option<Compression>) -> String {
+    match (error.kind(), compression.map(Compression::name)) {
+        (ErrorKind::NotFound, _) => "no such file".to_owned(),
+        (ErrorKind::IsADirectory, _) => "this is a folder; name a file in it".to_owned(),
+        (ErrorKind::UnexpectedEof, Some(name)) => {
+            format!("the {name} data is truncated; copy the file again")
+        }
+        (_, Some(name)) if error.raw_os_error().is_none() => {
+            format!("the {name} data is damaged ({error}); copy the file again")
         }
         _ => error.to_string(),
     }

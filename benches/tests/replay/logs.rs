@@ -3,17 +3,10 @@ use std::io::Write;
 
 use flate2::write::GzEncoder;
 
-use crate::{assert_fails_with, run};
+use crate::{REPLAY, assert_fails_with, replay_with, run, run_with_input};
 
-const REPLAY: &str = env!("CARGO_BIN_EXE_replay");
 /// With room for two, LRU hits requests 2, 4 and 6, FIFO 2 and 4, and LFU 2, 4, 6 and 9.
 const LOG: &str = "a\na\nGET /b?q=é\na\nc\na\nGET /b?q=é\nd\na\nGET /b?q=é\n";
-
-fn replay_with(log: impl AsRef<[u8]>, options: &[&str]) -> Result<String, String> {
-    let folder = tempfile::tempdir().unwrap();
-    fs::write(folder.path().join("log"), log).unwrap();
-    run(REPLAY, folder.path(), &[&["log"], options].concat())
-}
 
 fn replay(log: impl AsRef<[u8]>) -> Result<String, String> {
     replay_with(log, &["--size", "2,4", "--policy", "lru,LFU,fifo"])
@@ -25,8 +18,15 @@ fn gzip(text: &str) -> Vec<u8> {
     encoder.finish().unwrap()
 }
 
+fn zstd(text: &str) -> Vec<u8> {
+    let mut encoder = zstd::Encoder::new(Vec::new(), 0).unwrap();
+    encoder.include_checksum(true).unwrap();
+    encoder.write_all(text.as_bytes()).unwrap();
+    encoder.finish().unwrap()
+}
+
 fn column(report: &str, index: usize) -> Vec<&str> {
-    let rows = report.lines().skip(2);
+    let rows = report.lines().skip_while(|line| !line.is_empty()).skip(1);
     rows.map(|row| row.split_whitespace().nth(index).unwrap())
         .collect()
 }
@@ -34,6 +34,7 @@ fn column(report: &str, index: usize) -> Vec<&str> {
 #[test]
 fn each_size_and_policy_is_shown_beside_the_optimum() {
     let expected = "\
+Read as a list of keys. Key: the whole line.
 Requests: 10. Distinct keys: 4. Hit ratio with no bound: 60.00%.
 
       size       lru       lfu      fifo   optimal
@@ -56,7 +57,7 @@ fn with_no_options_every_policy_is_tried_at_shares_of_the_keys() {
 fn how_the_log_was_saved_changes_nothing() {
     let marked = format!("\u{feff}{LOG}");
     let (start, end) = LOG.split_at(4);
-    let forms: [(&str, Vec<u8>); 11] = [
+    let forms: [(&str, Vec<u8>); 13] = [
         ("byte-order mark", marked.clone().into()),
         (
             "joined files",
@@ -70,6 +71,8 @@ fn how_the_log_was_saved_changes_nothing() {
         ),
         ("no last newline", LOG.trim_end().into()),
         ("gzip", gzip(&marked)),
+        ("zstd", zstd(&marked)),
+        ("joined zstds", [zstd(start), zstd(end)].concat()),
         ("joined gzips", [gzip(start), gzip(end)].concat()),
         (
             "UTF-16LE",
@@ -132,7 +135,10 @@ fn a_gzip_file_with_a_wrong_checksum_is_refused() {
 #[test]
 fn a_file_that_is_not_text_is_refused() {
     assert_fails_with(replay(b"a\r\n\r\nb\0c\n"), "log: line 3: a NUL byte");
-    assert_fails_with(replay(b"\x28\xb5\x2f\xfd\x04"), "log: this is a zstd file");
+    assert_fails_with(
+        replay(b"\x04\x22\x4d\x18\x04"),
+        "log: this is packed as lz4",
+    );
 }
 
 #[test]
@@ -141,4 +147,81 @@ fn a_bad_size_is_named_with_its_mend() {
         let expected = format!("'{size}' for '--size <SIZE>': write whole numbers above 0");
         assert_fails_with(replay_with(LOG, &["--size", size]), &expected);
     }
+}
+
+#[test]
+fn a_zstd_file_that_is_cut_or_damaged_is_refused() {
+    let mut log = zstd(LOG);
+    for len in 2..log.len() {
+        assert_fails_with(replay(&log[..len]), "log: the zstd data is truncated");
+    }
+    *log.last_mut().unwrap() ^= 1;
+    assert_fails_with(replay(log), "log: the zstd data is damaged");
+}
+
+#[test]
+fn standard_input_is_read_as_a_file_is() {
+    let expected = replay_with(LOG, &["--policy", "lru"]);
+    for (input, arguments) in [
+        (LOG.into(), &["--policy", "lru"][..]),
+        (zstd(LOG), &["-", "--policy", "lru"]),
+    ] {
+        assert_eq!(
+            run_with_input(REPLAY, ".".as_ref(), arguments, &input),
+            expected
+        );
+    }
+    assert_fails_with(
+        run(REPLAY, ".".as_ref(), &[]),
+        "standard input: the log is empty",
+    );
+}
+
+#[test]
+fn sizes_may_have_units_or_be_shares() {
+    let report = replay_with(LOG, &["--size", "50%,1_500,2k", "--size", "3 MiB"]).unwrap();
+    assert_eq!(column(&report, 0), ["size", "2", "1500", "2000", "3145728"]);
+}
+
+#[test]
+fn a_list_of_sizes_that_could_be_one_number_is_called_ambiguous() {
+    let with_size = |size| replay_with(LOG, &["--size", size]);
+    assert_fails_with(
+        with_size("1,500"),
+        "write --size 1500 for one size, or --size 1 --size 500",
+    );
+    for size in ["10,000", "1,500,250", "2,500k", "500,1,000"] {
+        assert_fails_with(with_size(size), "this is ambiguous");
+    }
+    let report = with_size("100,500").unwrap();
+    assert!(
+        report.contains("100,500 is ambiguous, and was read as a list"),
+        "{report}"
+    );
+    assert_eq!(column(&report, 0), ["size", "100", "500"]);
+    assert!(!with_size("100,500,1000").unwrap().contains("ambiguous"));
+}
+
+#[test]
+fn the_chart_has_a_line_for_each_policy_and_never_replaces_the_log() {
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(folder.path().join("log"), LOG).unwrap();
+    let draw = |file, sizes| {
+        run(
+            REPLAY,
+            folder.path(),
+            &["log", "--svg", file, "--size", sizes],
+        )
+    };
+    for (sizes, points) in [("3,1,2", 3), ("2", 1), ("1,18446744073709551615", 2)] {
+        draw("chart.svg", sizes).unwrap();
+        let chart = fs::read_to_string(folder.path().join("chart.svg")).unwrap();
+        assert!(chart.starts_with("<svg") && chart.trim_end().ends_with("</svg>"));
+        for text in ["Hit ratio", "size (entries)", "adaptive", "fifo", "optimal"] {
+            assert!(chart.contains(text), "{text}");
+        }
+        assert_eq!(chart.matches("<circle").count(), 5 * points);
+    }
+    assert_fails_with(draw("./log", "2"), "would overwrite the log");
+    assert_fails_with(draw("gone/chart.svg", "2"), "--svg gone/chart.svg: ");
 }
