@@ -3,4 +3,5 @@
 #![forbid(unsafe_code)]
 
 pub mod measure;
+#[cfg(feature = "replay")]
 pub mod replay;

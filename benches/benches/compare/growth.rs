@@ -1,19 +1,17 @@
 //! Whether work stays flat as a cache grows. It counts instructions, under callgrind, because time
 //! would mostly show the processor's caches running out.
 
-use std::error::Error;
 use std::hint::black_box;
-use std::process::Command;
 use std::time::Duration;
-use std::{env, fs};
 
 use cache_loader::{Cache, CacheBuilder, ManualTicker};
 use clap::ValueEnum;
 
 use crate::Outcome;
+use crate::callgrind::{count_instructions_of, instructions, name_of};
 
-const SIZES: [u64; 3] = [100_000, 1_000_000, 10_000_000];
-const OPERATIONS: u64 = 100_000;
+const SIZES: [u64; 3] = [10_000, 100_000, 1_000_000];
+const OPERATIONS: u64 = 10_000;
 const EXPIRING: u64 = 1_000;
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
@@ -35,13 +33,6 @@ impl Operation {
             Self::CleanUpOfExpired => ("`clean_up` with 1,000 expired", 1),
         }
     }
-}
-
-/// callgrind counts only inside this function.
-#[inline(never)]
-fn count_instructions_of(work: &dyn Fn()) {
-    black_box(work)();
-    black_box(());
 }
 
 pub fn counted(operation: Operation, entries: u64) -> Outcome {
@@ -85,32 +76,6 @@ pub fn counted(operation: Operation, entries: u64) -> Outcome {
     Ok(())
 }
 
-fn instructions(operation: Operation, entries: u64) -> Result<u64, Box<dyn Error>> {
-    let profile = tempfile::NamedTempFile::new()?;
-    let name = operation
-        .to_possible_value()
-        .ok_or("an operation has no name")?;
-    let status = Command::new("valgrind")
-        .args([
-            "--quiet",
-            "--tool=callgrind",
-            "--toggle-collect=*count_instructions_of*",
-        ])
-        .arg(format!("--callgrind-out-file={}", profile.path().display()))
-        .arg(env::current_exe()?)
-        .args(["counted", name.get_name(), &entries.to_string()])
-        .status()
-        .map_err(|error| format!("cannot run valgrind ({error}); install it"))?;
-    let profile = fs::read_to_string(profile.path())?;
-    let total = profile
-        .lines()
-        .find_map(|line| line.strip_prefix("totals: "));
-    match total {
-        Some(total) if status.success() => Ok(total.trim().parse()?),
-        _ => Err(format!("callgrind gave no count for {operation:?} ({status})").into()),
-    }
-}
-
 pub fn run() -> Outcome {
     println!(
         "| Instructions for | {} |",
@@ -121,7 +86,8 @@ pub fn run() -> Outcome {
         let (label, count) = operation.label_and_count();
         let mut cells = Vec::new();
         for entries in SIZES {
-            cells.push((instructions(operation, entries)? / count).to_string());
+            let total = instructions(&["grown", &name_of(&operation), &entries.to_string()])?;
+            cells.push((total / count).to_string());
         }
         println!("| {label} | {} |", cells.join(" | "));
     }

@@ -7,10 +7,10 @@ use cache_benches::measure::median;
 use cache_loader::{Cache, CacheBuilder};
 
 use crate::Outcome;
-use crate::peers::{MOKA, OURS, Peer, QUICK};
+use crate::peers::{MOKA, Moka, OURS, Peer, QUICK};
 
 const ENTRIES: u64 = 1_000_000;
-const RUNS: usize = 5;
+const RUNS: usize = 3;
 /// Longer than any of the caches takes to fill.
 const LIFETIME: Duration = Duration::from_secs(4);
 
@@ -46,12 +46,13 @@ pub fn run() -> Outcome {
             QUICK,
             growth::<quick_cache::sync::Cache<u64, u64>>,
         ),
-        ("growth", MOKA, growth::<moka::sync::Cache<u64, u64>>),
+        ("growth", MOKA, growth::<Moka<u64, u64>>),
         ("mass expiry", OURS, || {
             mass_expiry(CacheBuilder::new().expire_after_write(LIFETIME).build())
         }),
         ("mass expiry", MOKA, || {
-            mass_expiry(moka::sync::Cache::builder().time_to_live(LIFETIME).build())
+            let builder = moka::sync::Cache::builder().time_to_live(LIFETIME);
+            mass_expiry(builder.build_with_hasher(ahash::RandomState::new()))
         }),
     ];
     let runs: Vec<_> = (0..RUNS)

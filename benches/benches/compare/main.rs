@@ -1,18 +1,31 @@
 //! Speed beside other caches: `cargo bench -p cache-benches --bench compare -- <COMMAND>`.
+//!
+//! The feature `survey` adds foyer, papaya and the command `options`, which are slow to compile.
 
+mod bare;
+mod callgrind;
 mod chart;
 mod growth;
 mod latency;
+mod neighbours;
+#[cfg(feature = "survey")]
 mod options;
 mod peers;
+mod plan;
 mod report;
+mod service;
 mod throughput;
+mod workload;
 
 use std::error::Error;
-use std::path::PathBuf;
-use std::time::Duration;
 
-use clap::{Parser, Subcommand};
+use clap::{Parser, Subcommand, ValueEnum};
+
+use crate::bare::Bare;
+use crate::plan::Plan;
+use crate::report::Report;
+use crate::service::Service;
+use crate::throughput::{count, table};
 
 type Outcome = Result<(), Box<dyn Error>>;
 
@@ -27,53 +40,70 @@ struct Arguments {
     bench: bool,
 }
 
-#[derive(clap::Args)]
-struct Plan {
-    /// Rounds for each contender.
-    #[arg(long, global = true, default_value_t = 21, value_parser = clap::value_parser!(u16).range(1..))]
-    rounds: u16,
-    /// The length of a round, in milliseconds.
-    #[arg(long, global = true, default_value_t = 60, value_parser = clap::value_parser!(u64).range(1..))]
-    millis: u64,
-    /// A folder to write SVG charts to.
-    #[arg(long, global = true)]
-    charts: Option<PathBuf>,
-}
-
-impl Plan {
-    fn round(&self) -> Duration {
-        Duration::from_millis(self.millis)
-    }
+#[derive(Clone, Copy, ValueEnum)]
+enum Counted {
+    Service,
+    Bare,
 }
 
 #[derive(Subcommand)]
 enum Command {
-    /// Reads, overwrites and loads, on 1 and 2 threads. This is the default.
-    Throughput,
-    /// The same on 8 and 32 threads, and with String keys and Arc values.
+    /// String keys, Arc values, a weigher, a time limit, statistics and a listener. The default.
+    Service,
+    /// u64 to u64 with no option set, on a used heap.
+    #[command(alias = "throughput")]
+    Bare,
+    /// The service's workloads on 8 and 32 threads.
     Crowds,
+    /// Puts beside threads that read another cache, or once did.
+    Neighbours,
     /// Hits with time limits, statistics, refresh and async.
+    #[cfg(feature = "survey")]
     Options,
     /// The slowest puts, during growth and during mass expiry.
     Latency,
     /// Instructions an operation, and the cost of clean_up, as a cache grows. Needs valgrind.
     Growth,
+    /// A fixed number of operations, inside the function `count_instructions_of`, for a profiler.
+    Count {
+        scenario: Counted,
+        #[arg(long, default_value_t = 100_000)]
+        operations: usize,
+    },
     /// What `growth` runs under valgrind.
     #[command(hide = true)]
-    Counted {
+    Grown {
         operation: growth::Operation,
         entries: u64,
     },
+    /// One round of `neighbours`.
+    #[command(hide = true)]
+    PutsBeside { neighbours: neighbours::Neighbours },
 }
 
 fn main() -> Outcome {
     let Arguments { command, plan, .. } = Arguments::parse();
-    match command.unwrap_or(Command::Throughput) {
-        Command::Throughput => throughput::headline(&plan),
-        Command::Crowds => throughput::crowds(&plan),
+    match command.unwrap_or(Command::Service) {
+        Command::Service => table::<Service>(&plan, Report::new("service", "Service"), [1, 2]),
+        Command::Bare => table::<Bare>(&plan, Report::new("bare", "Bare, on a used heap"), [1, 2]),
+        Command::Crowds => table::<Service>(
+            &plan,
+            Report::new("crowds", "Service, many threads"),
+            [8, 32],
+        ),
+        Command::Neighbours => neighbours::run(&plan),
+        #[cfg(feature = "survey")]
         Command::Options => options::run(&plan),
         Command::Latency => latency::run(),
         Command::Growth => growth::run(),
-        Command::Counted { operation, entries } => growth::counted(operation, entries),
+        Command::Count {
+            scenario,
+            operations,
+        } => match scenario {
+            Counted::Service => count::<Service>(&plan, operations),
+            Counted::Bare => count::<Bare>(&plan, operations),
+        },
+        Command::Grown { operation, entries } => growth::counted(operation, entries),
+        Command::PutsBeside { neighbours } => neighbours::round(&plan, neighbours),
     }
 }

@@ -10,7 +10,7 @@ use cache_loader::prelude::*;
 
 use crate::peers::{MOKA, OURS};
 use crate::report::Report;
-use crate::throughput::{CAPACITY, DRAWN, RESIDENT_KEYS};
+use crate::workload::{CAPACITY, DRAWN, RESIDENT_KEYS};
 use crate::{Outcome, Plan};
 
 const HOUR: Duration = Duration::from_secs(3_600);
@@ -42,15 +42,13 @@ impl Bench<'_> {
         ours: impl Fn(&u64) -> u64 + Sync,
         moka: impl Fn(&u64) -> u64 + Sync,
     ) {
-        // One after the other, or each cache's entries would lie scattered among the other's.
-        assert!((0..RESIDENT_KEYS).all(|key| ours(&key) == key));
-        assert!((0..RESIDENT_KEYS).all(|key| moka(&key) == key));
-        for threads in [1, 2] {
+        assert!((0..RESIDENT_KEYS).all(|key| ours(&key) == key && moka(&key) == key));
+        for threads in self.plan.threads([1, 2]) {
             let contenders = vec![
                 self.contender(OURS, threads, &ours),
                 self.contender(MOKA, threads, &moka),
             ];
-            let results = interleave(self.plan.rounds.into(), contenders);
+            let results = interleave(self.plan.rounds(), contenders);
             self.report.add(name, threads, results);
         }
     }
@@ -77,6 +75,7 @@ pub fn run(plan: &Plan) -> Outcome {
         report,
     };
     let builder = || CacheBuilder::new().maximum_size(CAPACITY);
+    let hasher = ahash::RandomState::new;
     let moka_builder = || moka::sync::Cache::builder().max_capacity(CAPACITY);
 
     let timed = [
@@ -92,9 +91,14 @@ pub fn run(plan: &Plan) -> Outcome {
         ),
     ];
     for (name, ours, moka) in timed {
-        let (ours, moka) = (ours.record_stats().build(), moka.build());
-        (0..RESIDENT_KEYS).for_each(|key| ours.put(key, key));
-        (0..RESIDENT_KEYS).for_each(|key| moka.insert(key, key));
+        let (ours, moka) = (
+            ours.record_stats().build(),
+            moka.build_with_hasher(hasher()),
+        );
+        for key in 0..RESIDENT_KEYS {
+            ours.put(key, key);
+            moka.insert(key, key);
+        }
         bench.row(
             name,
             |key| ours.get_if_present(key).expect("a hit"),
@@ -106,14 +110,16 @@ pub fn run(plan: &Plan) -> Outcome {
         .infallible_loader(|key| *key)
         .refresh_after_write(HOUR)
         .build();
-    let moka = moka_builder().time_to_live(HOUR).build();
+    let moka = moka_builder()
+        .time_to_live(HOUR)
+        .build_with_hasher(hasher());
     bench.row(
         "LoadingCache::get, refresh",
         |key| ours.get(key),
         |key| moka.get_with_by_ref(key, || *key),
     );
 
-    let moka = moka::future::Cache::new(CAPACITY);
+    let moka = moka::future::CacheBuilder::new(CAPACITY).build_with_hasher(hasher());
     let moka = |key: &u64| spin(moka.get_with_by_ref(key, async { *key }));
     let ours = builder().build();
     bench.row(

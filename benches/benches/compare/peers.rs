@@ -1,10 +1,13 @@
-//! Each cache, with its default settings, behind one interface.
+//! Each cache, with a bound and nothing else set, behind one interface.
 
 use std::hash::Hash;
 
 pub const OURS: &str = "cache-loader";
 pub const QUICK: &str = "quick_cache";
 pub const MOKA: &str = "moka";
+
+/// moka on the hasher that we use, in place of its slower default.
+pub type Moka<K, V> = moka::sync::Cache<K, V, ahash::RandomState>;
 
 pub trait Data: Clone + Send + Sync + 'static {}
 impl<T: Clone + Send + Sync + 'static> Data for T {}
@@ -67,11 +70,11 @@ impl<K: Data + Hash + Eq, V: Data> Peer<K, V> for quick_cache::sync::Cache<K, V>
     }
 }
 
-impl<K: Data + Hash + Eq, V: Data> Peer<K, V> for moka::sync::Cache<K, V> {
+impl<K: Data + Hash + Eq, V: Data> Peer<K, V> for Moka<K, V> {
     const NAME: &str = MOKA;
 
     fn new(capacity: u64) -> Self {
-        Self::new(capacity)
+        moka::sync::CacheBuilder::new(capacity).build_with_hasher(ahash::RandomState::new())
     }
 
     #[inline]
@@ -90,6 +93,7 @@ impl<K: Data + Hash + Eq, V: Data> Peer<K, V> for moka::sync::Cache<K, V> {
     }
 }
 
+#[cfg(feature = "survey")]
 impl<K: Data + Hash + Eq, V: Data> Peer<K, V> for foyer_memory::Cache<K, V> {
     const NAME: &str = "foyer";
 
@@ -115,6 +119,7 @@ impl<K: Data + Hash + Eq, V: Data> Peer<K, V> for foyer_memory::Cache<K, V> {
 }
 
 /// A map that never evicts, for scale.
+#[cfg(feature = "survey")]
 impl<K: Data + Hash + Eq, V: Data> Peer<K, V> for papaya::HashMap<K, V> {
     const NAME: &str = "papaya";
 

@@ -24,7 +24,7 @@ impl Report {
         let names: Vec<&str> = results.names().collect();
         let baselines: Vec<&str> = [QUICK, MOKA]
             .into_iter()
-            .filter(|name| names.contains(name))
+            .filter(|name| names.contains(name) && names.contains(&OURS))
             .collect();
         if self.rows.is_empty() {
             println!(
@@ -32,10 +32,13 @@ impl Report {
                 self.title
             );
             let ratios: Vec<String> = baselines.iter().map(|name| format!("to {name}")).collect();
+            let columns = names
+                .iter()
+                .copied()
+                .chain(ratios.iter().map(String::as_str));
             println!(
-                "| Workload | Threads | {} | {} |",
-                names.join(" | "),
-                ratios.join(" | ")
+                "| Workload | Threads | {} |",
+                Vec::from_iter(columns).join(" | ")
             );
             println!("|---|{}", "--:|".repeat(1 + names.len() + ratios.len()));
         }

@@ -1,160 +1,88 @@
-//! Reads, overwrites and loads, on keys of Zipf popularity.
+//! A scenario's workloads, timed or counted.
 
-use std::hash::Hash;
-use std::hint::black_box;
-use std::sync::Arc;
+use std::slice;
 
-use cache_benches::measure::{Contender, Results, interleave, throughput, zipf_keys};
+use cache_benches::measure::{Contender, interleave, throughput, zipf_keys};
 
-use crate::peers::{Data, Peer};
+use crate::callgrind::count_instructions_of;
 use crate::report::Report;
+use crate::workload::{CAPACITY, DRAWN, Entrant, RESIDENT_KEYS, Scenario, Workload};
 use crate::{Outcome, Plan};
 
-pub const CAPACITY: u64 = 65_536;
-pub const RESIDENT_KEYS: u64 = CAPACITY / 2;
-pub const DRAWN: usize = 1 << 22;
+/// Enough loads to fill a cache, and then to turn it over about twice.
+const WARMING_LOADS: usize = 10 * CAPACITY as usize;
 
-#[derive(Clone, Copy, PartialEq)]
-enum Workload {
-    Reads,
-    Mixed,
-    Loads,
+/// Warm caches, and the keys to ask them for.
+struct Field<S: Scenario> {
+    caches: Vec<Box<dyn Entrant<S>>>,
+    keys: Vec<S::Key>,
 }
 
-impl Workload {
-    const ALL: [Self; 3] = [Self::Reads, Self::Mixed, Self::Loads];
-
-    fn name(self) -> &'static str {
-        match self {
-            Self::Reads => "reads",
-            Self::Mixed => "75% reads, 25% overwrites",
-            Self::Loads => "get_or_load",
-        }
-    }
-
-    fn distinct_keys(self) -> u64 {
-        if self == Self::Loads {
-            16 * CAPACITY
+impl<S: Scenario> Field<S> {
+    /// Fills the caches in turns, key by key, so that each one's allocations lie among the others',
+    /// as they do in a real program.
+    fn new(plan: &Plan, workload: Workload, operations: usize) -> Result<Self, String> {
+        let caches = plan.choose(S::entrants(), |cache| cache.name())?;
+        let warming = if workload == Workload::Loads {
+            WARMING_LOADS
         } else {
-            RESIDENT_KEYS
-        }
-    }
-}
-
-/// The keys of one workload, and how to make a value.
-struct Input<K, F> {
-    workload: Workload,
-    resident: Vec<K>,
-    drawn: Vec<K>,
-    value: F,
-}
-
-impl<K: Data + Hash + Eq, V: Data, F: Fn(&K) -> V + Sync> Input<K, F> {
-    fn new(workload: Workload, key: fn(u64) -> K, value: F) -> Self {
-        Self {
-            workload,
-            resident: (0..RESIDENT_KEYS).map(key).collect(),
-            drawn: zipf_keys(workload.distinct_keys(), DRAWN)
-                .into_iter()
-                .map(key)
-                .collect(),
-            value,
-        }
-    }
-
-    fn contender<'a, P: Peer<K, V> + 'a>(
-        &'a self,
-        plan: &'a Plan,
-        threads: usize,
-    ) -> Contender<'a> {
-        let cache = P::new(CAPACITY);
-        if self.workload == Workload::Loads {
-            self.work(&cache, &self.drawn[DRAWN - 16 * CAPACITY as usize..]);
+            0
+        };
+        let drawn = zipf_keys(workload.distinct_keys(), warming + operations);
+        let (warming, measured) = drawn.split_at(warming);
+        let keys = measured.iter().copied().map(S::key).collect();
+        if workload == Workload::Loads {
+            for key in warming.iter().copied().map(S::key) {
+                caches
+                    .iter()
+                    .for_each(|cache| cache.work(workload, slice::from_ref(&key)));
+            }
         } else {
-            for key in &self.resident {
-                cache.put(key.clone(), (self.value)(key));
+            let resident: Vec<_> = (0..RESIDENT_KEYS).map(S::key).collect();
+            for key in &resident {
+                caches.iter().for_each(|cache| cache.put(key));
             }
-            assert!(
-                self.resident.iter().all(|key| cache.get(key).is_some()),
-                "{} lost a key",
-                P::NAME
-            );
-        }
-        let mut position = 0;
-        Contender::new(P::NAME, move || {
-            throughput(threads, plan.round(), &self.drawn, &mut position, |keys| {
-                self.work(&cache, keys)
-            })
-        })
-    }
-
-    fn work(&self, cache: &impl Peer<K, V>, keys: &[K]) {
-        match self.workload {
-            Workload::Reads => keys.iter().for_each(|key| drop(black_box(cache.get(key)))),
-            Workload::Mixed => {
-                for (turn, key) in keys.iter().enumerate() {
-                    if turn % 4 == 3 {
-                        cache.put(key.clone(), (self.value)(key));
-                    } else {
-                        black_box(cache.get(key));
-                    }
-                }
-            }
-            Workload::Loads => {
-                for key in keys {
-                    black_box(cache.get_or_load(key, || (self.value)(key)));
-                }
+            for cache in &caches {
+                assert!(
+                    resident.iter().all(|key| cache.holds(key)),
+                    "{} lost a key",
+                    cache.name()
+                );
             }
         }
-    }
-
-    fn compare(&self, plan: &Plan, threads: usize) -> Results {
-        let contenders = vec![
-            self.contender::<cache_loader::Cache<K, V>>(plan, threads),
-            self.contender::<quick_cache::sync::Cache<K, V>>(plan, threads),
-            self.contender::<moka::sync::Cache<K, V>>(plan, threads),
-            self.contender::<foyer_memory::Cache<K, V>>(plan, threads),
-            self.contender::<papaya::HashMap<K, V>>(plan, threads),
-        ];
-        interleave(plan.rounds.into(), contenders)
+        Ok(Self { caches, keys })
     }
 }
 
-fn table<K: Data + Hash + Eq, V: Data>(
-    plan: &Plan,
-    mut report: Report,
-    thread_counts: [usize; 2],
-    key: fn(u64) -> K,
-    value: impl Fn(&K) -> V + Sync,
-) -> Outcome {
-    for workload in Workload::ALL {
-        let input = Input::new(workload, key, &value);
-        for threads in thread_counts {
-            report.add(workload.name(), threads, input.compare(plan, threads));
+pub fn table<S: Scenario>(plan: &Plan, mut report: Report, usual_threads: [usize; 2]) -> Outcome {
+    for workload in plan.workloads() {
+        let Field { caches, keys } = &Field::<S>::new(plan, workload, DRAWN)?;
+        // A cache that began again at the first key would meet those that it has just loaded.
+        let mut positions = vec![0; caches.len()];
+        for threads in plan.threads(usual_threads) {
+            let contenders = caches.iter().zip(&mut positions).map(|(cache, position)| {
+                Contender::new(cache.name(), move || {
+                    throughput(threads, plan.round(), keys, position, |keys| {
+                        cache.work(workload, keys)
+                    })
+                })
+            });
+            let results = interleave(plan.rounds(), contenders.collect());
+            report.add(workload.label(), threads, results);
         }
     }
     report.finish(plan)
 }
 
-pub fn headline(plan: &Plan) -> Outcome {
-    table(
-        plan,
-        Report::new("throughput", "u64 keys and values"),
-        [1, 2],
-        |n| n,
-        |key| *key,
-    )
-}
-
-pub fn crowds(plan: &Plan) -> Outcome {
-    let crowded = Report::new("threads", "u64 keys and values, many threads");
-    table(plan, crowded, [8, 32], |n| n, |key| *key)?;
-    let strings = Report::new("strings", "String keys and Arc values");
-    table(
-        plan,
-        strings,
-        [1, 2],
-        |n| format!("customer:{n:011}"),
-        |key| Arc::new([key.len(); 4]),
-    )
+/// Does a fixed number of operations on one thread, for a profiler to watch.
+pub fn count<S: Scenario>(plan: &Plan, operations: usize) -> Outcome {
+    for workload in plan.workloads() {
+        let field = Field::<S>::new(plan, workload, operations)?;
+        for cache in &field.caches {
+            count_instructions_of(&|| cache.work(workload, &field.keys));
+        }
+        // Dropping it under valgrind would take longer than the measurement.
+        std::mem::forget(field);
+    }
+    Ok(())
 }
