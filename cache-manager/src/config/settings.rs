@@ -8,7 +8,7 @@ use cache_core::{CacheBuilder, EvictionPolicy};
 
 use super::error::{ConfigError, Place};
 use super::tiers::{DiskSettings, RedisSettings};
-use super::units::{Quoted, Size, line, span};
+use super::units::{Quoted, Size, Span, line, span};
 use crate::expiry::ExpiryPolicy;
 
 /// Everything about a cache that a file can say. `None` leaves the builder's default: no bound,
@@ -39,6 +39,18 @@ pub struct CacheSettings {
     pub expiry: ExpiryPolicy,
     /// The age at which a read reloads an entry. The code that creates the cache must give a loader.
     pub refresh_after_write: Option<Duration>,
+    /// The most by which a value is due for a reload early, at random.
+    pub refresh_jitter: Option<Duration>,
+    /// The pause after a reload's first failure, and the longest that it doubles to.
+    pub refresh_backoff: Option<(Duration, Duration)>,
+    /// How long a read that starts a reload waits for the new value.
+    pub refresh_wait: Option<Duration>,
+    /// How long after it expires a value stands in for a load that fails.
+    pub stale_if_error: Option<Duration>,
+    /// The longest wait for another caller's load.
+    pub wait_timeout: Option<Duration>,
+    /// How long it is remembered that the source has nothing for a key.
+    pub expire_not_found_after: Option<Duration>,
     /// How many entries to make room for at once.
     pub initial_capacity: Option<usize>,
     /// The most segments.
@@ -155,6 +167,9 @@ impl fmt::Display for CacheSettings {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let policy = format!("{:?}", self.eviction_policy).to_lowercase();
         let expiry = (self.expiry != ExpiryPolicy::Eternal).then_some(Quoted(self.expiry));
+        let backoff = self
+            .refresh_backoff
+            .map(|(first, longest)| Quoted(format!("{} to {}", Span(first), Span(longest))));
         line(f, "maximum_size", self.maximum_size)?;
         line(f, "maximum_weight", self.maximum_weight.map(Size))?;
         line(f, "eviction_policy", Some(Quoted(policy)))?;
@@ -162,6 +177,16 @@ impl fmt::Display for CacheSettings {
         line(f, "expire_after_access", span(self.expire_after_access))?;
         line(f, "expiry", expiry)?;
         line(f, "refresh_after_write", span(self.refresh_after_write))?;
+        line(f, "refresh_jitter", span(self.refresh_jitter))?;
+        line(f, "refresh_backoff", backoff)?;
+        line(f, "refresh_wait", span(self.refresh_wait))?;
+        line(f, "stale_if_error", span(self.stale_if_error))?;
+        line(f, "wait_timeout", span(self.wait_timeout))?;
+        line(
+            f,
+            "expire_not_found_after",
+            span(self.expire_not_found_after),
+        )?;
         line(f, "initial_capacity", self.initial_capacity)?;
         line(f, "concurrency_level", self.concurrency_level)?;
         line(f, "record_stats", Some(self.record_stats))?;

@@ -28,6 +28,12 @@ pub(super) fn read(
         expire_after_access,
         expiry,
         refresh_after_write,
+        refresh_jitter,
+        refresh_backoff,
+        refresh_wait,
+        stale_if_error,
+        wait_timeout,
+        expire_not_found_after,
         initial_capacity,
         concurrency_level,
         record_stats,
@@ -42,6 +48,12 @@ pub(super) fn read(
         "expire_after_access",
         "expiry",
         "refresh_after_write",
+        "refresh_jitter",
+        "refresh_backoff",
+        "refresh_wait",
+        "stale_if_error",
+        "wait_timeout",
+        "expire_not_found_after",
         "initial_capacity",
         "concurrency_level",
         "record_stats",
@@ -70,6 +82,20 @@ pub(super) fn read(
         &mut cache.refresh_after_write,
         refresh_after_write,
         or_none(interval),
+    )?;
+    set(&mut cache.refresh_jitter, refresh_jitter, or_none(duration))?;
+    set(
+        &mut cache.refresh_backoff,
+        refresh_backoff,
+        or_none(backoff),
+    )?;
+    set(&mut cache.refresh_wait, refresh_wait, or_none(duration))?;
+    set(&mut cache.stale_if_error, stale_if_error, or_none(duration))?;
+    set(&mut cache.wait_timeout, wait_timeout, or_none(duration))?;
+    set(
+        &mut cache.expire_not_found_after,
+        expire_not_found_after,
+        or_none(duration),
     )?;
     set(
         &mut cache.initial_capacity,
@@ -310,6 +336,20 @@ fn interval(text: &str) -> Result<Duration, String> {
         )),
         duration => Ok(duration),
     }
+}
+
+/// `1s to 5m`, or one duration for a pause that does not grow.
+fn backoff(text: &str) -> Result<(Duration, Duration), String> {
+    let lower = text.to_ascii_lowercase();
+    let (first, longest) = lower.split_once(" to ").unwrap_or((text, text));
+    let pauses = (interval(first.trim())?, interval(longest.trim())?);
+    if pauses.0 > pauses.1 {
+        let found = shown(text);
+        return Err(format!(
+            "found {found}; put the shorter pause first, as in \"1s to 5m\""
+        ));
+    }
+    Ok(pauses)
 }
 
 fn policy(text: &str) -> Result<EvictionPolicy, String> {

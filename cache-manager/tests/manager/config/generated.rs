@@ -58,6 +58,15 @@ fn settings(rng: &mut Rng) -> CacheSettings {
         ])
         .unwrap();
     cache.refresh_after_write = maybe(rng, duration);
+    cache.refresh_jitter = maybe(rng, duration);
+    cache.refresh_backoff = maybe(rng, |rng| {
+        let (a, b) = (duration(rng), duration(rng));
+        (a.min(b), a.max(b))
+    });
+    cache.refresh_wait = maybe(rng, duration);
+    cache.stale_if_error = maybe(rng, duration);
+    cache.wait_timeout = maybe(rng, duration);
+    cache.expire_not_found_after = maybe(rng, duration);
     cache.initial_capacity = maybe(rng, |rng| rng.usize(..1000));
     cache.concurrency_level = maybe(rng, |rng| rng.usize(1..1000));
     cache.record_stats = rng.bool();
