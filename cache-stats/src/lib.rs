@@ -12,6 +12,7 @@ mod counter;
 mod export;
 mod snapshot;
 mod striped;
+mod stripes;
 mod thread_number;
 
 pub use cause::RemovalCause;

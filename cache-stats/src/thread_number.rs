@@ -1,85 +1,110 @@
-//! Small numbers for threads. No two living threads share one below [`EXCLUSIVE`].
+//! Small numbers for threads. No two living threads share one, and each takes the lowest that is
+//! free, so the numbers stay below the most threads that ever counted at one time.
 
 use std::cell::Cell;
+use std::sync::OnceLock;
+use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU32, AtomicUsize};
 
-pub(crate) const EXCLUSIVE: usize = u32::BITS as usize;
 const UNSET: usize = usize::MAX;
 
-/// A bit for each exclusive number in use. Passing one on orders its two holders' work.
-static TAKEN: AtomicU32 = AtomicU32::new(0);
+static NUMBERS: Numbers = Numbers::new();
 
 thread_local! {
     static NUMBER: Cell<usize> = const { Cell::new(UNSET) };
-    static LEASE: Option<Lease> = Lease::take();
+    static TENURE: Tenure = Tenure(NUMBERS.lease());
 }
 
-struct Lease(usize);
+/// A bit for each number in use. Passing a number on orders its two holders' work.
+struct Numbers {
+    taken: AtomicU32,
+    higher: OnceLock<Box<Numbers>>,
+}
 
-impl Lease {
-    fn take() -> Option<Self> {
+impl Numbers {
+    const fn new() -> Self {
+        Self {
+            taken: AtomicU32::new(0),
+            higher: OnceLock::new(),
+        }
+    }
+
+    fn lease(&self) -> Lease<'_> {
         let lowest_free_too = |taken: u32| Some(taken | taken.checked_add(1)?);
-        let before = TAKEN.try_update(Acquire, Relaxed, lowest_free_too).ok()?;
-        Some(Self(before.trailing_ones() as usize))
+        let (mut block, mut first) = (self, 0);
+        loop {
+            if let Ok(before) = block.taken.fetch_update(Acquire, Relaxed, lowest_free_too) {
+                return Lease {
+                    taken: &block.taken,
+                    number: first + before.trailing_ones() as usize,
+                };
+            }
+            block = block.higher.get_or_init(|| Box::new(Self::new()));
+            first += u32::BITS as usize;
+        }
     }
 }
 
-impl Drop for Lease {
+struct Lease<'a> {
+    taken: &'a AtomicU32,
+    number: usize,
+}
+
+impl Drop for Lease<'_> {
     fn drop(&mut self) {
-        // Destructors that run later on this thread may still count.
-        NUMBER.set(shared_number());
-        TAKEN.fetch_and(!(1 << self.0), Release);
+        let bit = 1 << (self.number % u32::BITS as usize);
+        self.taken.fetch_and(!bit, Release);
     }
 }
 
-/// These go round, so that a large pool spreads evenly.
-fn shared_number() -> usize {
-    static NEXT: AtomicUsize = AtomicUsize::new(0);
-    EXCLUSIVE + NEXT.fetch_add(1, Relaxed) % EXCLUSIVE
+/// The lease that a thread keeps until it ends.
+struct Tenure(Lease<'static>);
+
+impl Drop for Tenure {
+    fn drop(&mut self) {
+        NUMBER.set(UNSET);
+    }
 }
 
-/// This thread's number, or a very large one if it has never called [`get`].
+/// This thread's number, or a very large one if it has none.
 #[inline]
 pub(crate) fn peek() -> usize {
     NUMBER.get()
 }
 
+/// Calls `work` with a number that no other thread holds meanwhile.
 #[inline]
-pub(crate) fn get() -> usize {
-    match peek() {
-        UNSET => assign(),
+pub(crate) fn with(work: impl FnOnce(usize)) {
+    let mut borrowed = None;
+    work(match peek() {
+        UNSET => assign(&mut borrowed),
         number => number,
-    }
+    });
 }
 
 #[cold]
-fn assign() -> usize {
-    let leased = LEASE.try_with(|lease| lease.as_ref().map(|lease| lease.0));
-    NUMBER.set(leased.ok().flatten().unwrap_or_else(shared_number));
-    NUMBER.get()
+fn assign(borrowed: &mut Option<Lease<'static>>) -> usize {
+    match TENURE.try_with(|tenure| tenure.0.number) {
+        Ok(number) => {
+            NUMBER.set(number);
+            number
+        }
+        // A destructor that runs after the thread has given up its number.
+        Err(_) => borrowed.insert(NUMBERS.lease()).number,
+    }
 }
 
 #[cfg(test)]
 mod tests {
-    use std::sync::Barrier;
-    use std::thread;
-
     use super::*;
 
     #[test]
-    fn exclusive_numbers_are_distinct_and_come_back_when_their_threads_end() {
-        let threads = EXCLUSIVE + 8;
-        for _ in 0..3 {
-            let all_alive = Barrier::new(threads);
-            let number = || (get(), all_alive.wait()).0;
-            let mut numbers: Vec<usize> = thread::scope(|scope| {
-                let handles: Vec<_> = (0..threads).map(|_| scope.spawn(number)).collect();
-                handles.into_iter().map(|one| one.join().unwrap()).collect()
-            });
-            numbers.retain(|&number| number < EXCLUSIVE);
-            numbers.sort_unstable();
-            assert_eq!(numbers, Vec::from_iter(0..EXCLUSIVE));
-        }
+    fn the_lowest_free_number_is_taken_and_comes_back() {
+        let numbers = Numbers::new();
+        let mut leases: Vec<_> = (0..100).map(|_| numbers.lease()).collect();
+        assert!(leases.iter().map(|lease| lease.number).eq(0..100));
+        leases.retain(|lease| ![5, 32, 70].contains(&lease.number));
+        let again = [(); 4].map(|()| numbers.lease());
+        assert_eq!(again.map(|lease| lease.number), [5, 32, 70, 100]);
     }
 }

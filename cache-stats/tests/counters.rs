@@ -1,5 +1,7 @@
 //! The counters and their snapshots.
 
+use std::cell::Cell;
+use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
@@ -62,7 +64,7 @@ fn huge_weights_and_times_saturate() {
 }
 
 #[test]
-fn more_threads_than_stripes_lose_no_count() {
+fn many_threads_lose_no_count() {
     let counter = StripedCounter::new();
     thread::scope(|scope| {
         for _ in 0..40 {
@@ -70,6 +72,28 @@ fn more_threads_than_stripes_lose_no_count() {
         }
     });
     assert_eq!(counter.snapshot().hit_count(), 200_000);
+}
+
+#[test]
+fn counts_in_the_destructors_of_ending_threads_are_not_lost() {
+    struct CountsLast(Arc<StripedCounter>);
+    impl Drop for CountsLast {
+        fn drop(&mut self) {
+            (0..1_000).for_each(|_| self.0.record_hit());
+        }
+    }
+    thread_local!(static LAST: Cell<Option<CountsLast>> = const { Cell::new(None) });
+
+    let counter = Arc::new(StripedCounter::new());
+    let threads = [(); 40].map(|()| {
+        let counter = Arc::clone(&counter);
+        thread::spawn(move || {
+            LAST.set(Some(CountsLast(Arc::clone(&counter))));
+            (0..1_000).for_each(|_| counter.record_hit());
+        })
+    });
+    threads.into_iter().for_each(|one| one.join().unwrap());
+    assert_eq!(counter.snapshot().hit_count(), 80_000);
 }
 
 #[cfg(feature = "metrics")]
