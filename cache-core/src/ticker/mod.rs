@@ -1,7 +1,17 @@
 //! Sources of time.
 
+mod checked;
+
 use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError};
-use std::time::{Duration, Instant};
+use std::time::Duration;
+#[cfg(not(all(target_arch = "wasm32", target_os = "unknown")))]
+pub use std::time::Instant;
+
+// The standard library's panics there.
+#[cfg(all(target_arch = "wasm32", target_os = "unknown"))]
+pub use web_time::Instant;
+
+use self::checked::{CheckedClock, Sources};
 
 /// A cache's source of time.
 ///
@@ -21,6 +31,10 @@ impl<T: Ticker + ?Sized> Ticker for Arc<T> {
 /// The default ticker: the processor's time-stamp counter where that is reliable, and the system's
 /// monotonic clock elsewhere.
 ///
+/// The counter is checked against the monotonic clock at least once in each millisecond of use. So if
+/// it restarts or leaps, as after a suspend or in a restored virtual machine, this ticker still keeps
+/// the clock's time, to about a millisecond, and does not go backwards.
+///
 /// Its first use in a process calibrates it, which takes some milliseconds. A cache that needs no
 /// time never uses it.
 #[derive(Clone, Copy, Debug, Default)]
@@ -36,14 +50,29 @@ impl SystemTicker {
 
     #[inline]
     pub(crate) fn nanos() -> u64 {
-        static CLOCK: LazyLock<(quanta::Clock, u64)> = LazyLock::new(|| {
-            let clock = quanta::Clock::new();
-            let origin = clock.raw();
-            (clock, origin)
+        static CLOCK: LazyLock<CheckedClock<Machine>> = LazyLock::new(|| {
+            CheckedClock::new(Machine {
+                counter: quanta::Clock::new(),
+                origin: Instant::now(),
+            })
         });
-        let (clock, origin) = &*CLOCK;
-        // This gives 0 if another core's counter is behind the origin.
-        clock.delta_as_nanos(*origin, clock.raw())
+        CLOCK.now()
+    }
+}
+
+struct Machine {
+    counter: quanta::Clock,
+    origin: Instant,
+}
+
+impl Sources for Machine {
+    #[inline]
+    fn counter(&self) -> u64 {
+        self.counter.delta_as_nanos(0, self.counter.raw())
+    }
+
+    fn system(&self) -> u64 {
+        self.origin.elapsed().as_nanos() as u64
     }
 }
 
