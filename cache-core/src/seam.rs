@@ -23,11 +23,14 @@ pub use crate::equivalent::{Borrowed, Probe};
 pub use crate::expiry::{Freshness, Lifetime, RefreshTiming, Terms};
 pub use crate::flight::{Failure, Outcome, Owner, Waiter};
 pub use crate::panics::{contain, panic_message};
+pub use crate::ticker::Instant;
 use crate::{BuildError, Cache, CacheBuilder};
 
 /// The grammar of spec strings, which configuration files share.
 pub mod spec {
-    pub use crate::spec::{Spec, SpecError, closest, parse_count, parse_duration, scale};
+    pub use crate::spec::{
+        Spec, SpecError, closest, duration_of_nanos, parse_count, parse_duration, scale,
+    };
 }
 
 /// The engine behind a handle.

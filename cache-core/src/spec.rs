@@ -5,7 +5,7 @@ mod quantity;
 mod spelling;
 
 pub use options::{Spec, SpecError};
-pub use quantity::{parse_count, parse_duration, scale};
+pub use quantity::{duration_of_nanos, parse_count, parse_duration, scale};
 pub use spelling::closest;
 
 use crate::engine::Unmatched;

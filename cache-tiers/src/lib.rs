@@ -38,6 +38,7 @@ mod cache;
 mod codec;
 mod context;
 #[cfg(feature = "disk")]
+#[clippy::msrv = "1.90"] // As redb needs.
 mod disk;
 mod error;
 #[cfg(any(feature = "disk", feature = "redis"))]

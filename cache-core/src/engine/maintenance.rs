@@ -3,7 +3,7 @@
 
 use std::mem;
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use cache_stats::RemovalCause;
 use smallvec::SmallVec;
@@ -19,6 +19,7 @@ use crate::panics::contain;
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::sync::{MODEL_CHECKING, lock, yield_now};
 use crate::table::{self, Pace};
+use crate::ticker::Instant;
 
 /// Timers that one read or write handles on the side.
 const SIDE_BATCH: usize = 32;

@@ -8,11 +8,12 @@ use std::marker::PhantomData;
 use std::pin::Pin;
 use std::sync::{Arc, PoisonError};
 use std::task::{Context, Poll, Waker};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::deadlock::{Dependence, Over, Owner};
 use crate::panics::contain;
 use crate::sync::{Condvar, Mutex, lock};
+use crate::ticker::Instant;
 
 /// An error that a leader shares. A waiter that cannot downcast it loads for itself.
 pub type Failure = Arc<dyn Any + Send + Sync>;

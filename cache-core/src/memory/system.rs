@@ -3,10 +3,11 @@
 use std::io;
 use std::path::PathBuf;
 use std::sync::Mutex;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::usage::Usage;
 use super::{MemoryGauge, cgroup};
+use crate::ticker::Instant;
 
 /// What one reading asks for when no memory is left. The next reading can ask for more.
 const LARGEST_SHARE: f64 = 0.5;

@@ -26,9 +26,16 @@ pub fn parse_duration(text: &str) -> Option<Duration> {
         None => with_units(text)?,
     };
     let nanos = u128::try_from(nanos.saturating_mul(sign)).ok()?;
-    Some(Duration::from_nanos_u128(
-        nanos.min(Duration::MAX.as_nanos()),
-    ))
+    Some(duration_of_nanos(nanos))
+}
+
+/// That many nanoseconds, or the longest duration.
+#[must_use]
+pub fn duration_of_nanos(nanos: u128) -> Duration {
+    const BILLION: u128 = 1_000_000_000;
+    u64::try_from(nanos / BILLION).map_or(Duration::MAX, |seconds| {
+        Duration::new(seconds, (nanos % BILLION) as u32)
+    })
 }
 
 fn with_units(mut text: &str) -> Option<i128> {

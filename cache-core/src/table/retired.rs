@@ -126,7 +126,9 @@ impl<K, V> Retired<K, V> {
 
     fn ripen(&mut self, sealed: &mut Sealed<K, V>) {
         let is_ripe = |batch: &mut Batch<K, V>| batch.period.has_ended();
-        while let Some(mut batch) = sealed.batches.pop_front_if(is_ripe) {
+        while sealed.batches.front_mut().is_some_and(is_ripe)
+            && let Some(mut batch) = sealed.batches.pop_front()
+        {
             self.ripe.take_over(&mut batch.nodes);
         }
     }

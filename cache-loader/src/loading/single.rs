@@ -3,10 +3,10 @@
 use std::borrow::Borrow;
 use std::hash::Hash;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use cache_core::seam::{
-    Acquired, Flight, Freshness, Hit, Key, Lifetime, Outcome, Tally, Value, Waiter,
+    Acquired, Flight, Freshness, Hit, Instant, Key, Lifetime, Outcome, Tally, Value, Waiter,
 };
 
 use super::Core;

@@ -67,7 +67,7 @@ impl<V> Lookups<V> {
                 Freshness::Due | Freshness::Reloading => serve_old(engine, key, hit),
             });
         }
-        std::hint::cold_path();
+        cold_path();
         self.add(stores.open(), key, attribute, sharing);
         None
     }
@@ -198,3 +198,8 @@ async fn drive<F: Future>(owners: &[Owner], work: F) -> F::Output {
     let mut work = pin!(work);
     poll_fn(|context| run(owners, &mut || work.as_mut().poll(context))).await
 }
+
+/// Marks its caller's branch as rare.
+#[cold]
+#[inline]
+fn cold_path() {}

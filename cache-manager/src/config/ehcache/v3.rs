@@ -337,9 +337,7 @@ fn duration(mut element: Element<'_>) -> Result<Duration, ConfigError> {
         .unwrap_or(SECOND);
     let nanos = u128::from(element.text(positive)?) * u128::from(unit);
     element.finish(&[])?;
-    Ok(Duration::from_nanos_u128(
-        nanos.min(Duration::MAX.as_nanos()),
-    ))
+    Ok(cache_core::seam::spec::duration_of_nanos(nanos))
 }
 
 fn resources(mut element: Element<'_>, folder: Option<&Path>) -> Result<Resources, ConfigError> {
