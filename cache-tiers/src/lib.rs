@@ -31,7 +31,7 @@
 
 #![forbid(unsafe_code)]
 
-#[allow(dead_code)]
+#[cfg(feature = "disk")]
 mod background;
 mod builder;
 mod cache;

@@ -4,6 +4,8 @@ use std::collections::HashSet;
 
 use cache_core::Cache;
 
+#[cfg(feature = "disk")]
+pub use crate::disk::disk_tier_name;
 use crate::levels::{TierKey, TierValue};
 pub use crate::store::{Ask, Polling, Replies, Reply, Settlement, Store, Write};
 use crate::{TierError, TieredCache};

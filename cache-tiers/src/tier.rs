@@ -228,6 +228,14 @@ impl Record {
             version: 0,
         }
     }
+
+    /// The record as [`Tier::get`] gives it, which knows nothing of stale values.
+    #[cfg(any(feature = "disk", feature = "redis"))]
+    pub(crate) fn while_fresh(mut self) -> Option<Self> {
+        let stale_for = std::mem::take(&mut self.stale_for);
+        self.time_to_live = self.time_to_live.map(|left| left.saturating_sub(stale_for));
+        (self.time_to_live != Some(Duration::ZERO)).then_some(self)
+    }
 }
 
 /// The answer to [`Tier::lease`].

@@ -1,135 +1,118 @@
-//! Writes on their way to the disk, and the callers who wait for them.
+//! Writes on their way to the disk, and who commits them.
 //!
-//! Changes gather in the `next` batch while the writer commits the `current` one. A change stays
-//! readable here until its commit is readable in the store. When a commit fails, its puts are lost but
-//! all its keys stay here as removals, so that the older values in the file remain hidden.
+//! Changes gather in the `next` batch while the `current` one is committed. A caller who needs a commit
+//! makes it, or shares the one after that which is running; the rest are left to the process's
+//! background threads. A change stays readable here until its commit is readable in the database. When
+//! a commit fails, its puts are lost but its keys stay here as removals, so that the older values in
+//! the file remain hidden.
 
-use std::collections::HashMap;
 use std::mem;
-use std::sync::{Arc, Condvar, Mutex, MutexGuard};
-use std::time::Duration;
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, Weak};
+use std::time::{Duration, Instant};
 
-use super::entry::{self, Entry};
+use super::batch::{Batch, Change};
+use super::database::Database;
+use super::entry::Entry;
 use crate::TierError;
-use crate::locks::{lock, wait_at_most, wait_while};
+use crate::background::{self, Timer};
+use crate::locks::{lock, wait_while};
 
 /// How long a change that nobody waits for may wait for company.
 const LINGER: Duration = Duration::from_millis(50);
-/// The pause after a failed commit.
+/// The shortest pause after a failed commit.
 const RETRY: Duration = Duration::from_secs(1);
+/// A recovery checks the whole file, so the next comes after this many times as long as it took.
+const RETRY_MULTIPLE: u32 = 10;
+/// The most bytes of removals that gather while commits fail. Past that the tier is cleared.
+const MOST_HIDDEN: u64 = 64 << 20;
 
-#[derive(Clone)]
-pub(super) enum Change {
-    Put(Arc<Entry>),
-    Remove,
-}
-
-impl From<Option<Entry>> for Change {
-    fn from(entry: Option<Entry>) -> Self {
-        entry.map_or(Self::Remove, |entry| Self::Put(Arc::new(entry)))
-    }
-}
-
-impl Change {
-    fn cost(&self, key: &[u8]) -> u64 {
-        match self {
-            Self::Put(entry) => entry::cost(key, entry.value.len()),
-            Self::Remove => entry::cost(key, 0),
-        }
-    }
-}
-
-/// The older value, if any, that a crash must not bring back once a change has returned.
+/// The older value that a change replaces.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Overtaken {
-    Nothing,
-    /// It was in the buffer a moment ago, and may have set off for the disk since.
-    Buffered,
+pub(super) enum Older {
+    Absent,
+    /// A crash may bring it back.
+    Harmless,
+    /// A crash must not. It was in the next batch when so many had been taken, and may have set off
+    /// for the disk since.
+    Buffered {
+        taken: u64,
+    },
+    /// A crash must not, and it is in the file or on its way there.
     Committed,
 }
 
-#[derive(Default)]
-pub(super) struct Batch {
-    /// Whether the store is emptied before the changes are made.
-    pub(super) clears: bool,
-    /// Whether the file holds a value that this batch makes wrong.
-    pub(super) corrects: bool,
-    /// Each key's last change, with its place in the order of arrival.
-    changes: HashMap<Box<[u8]>, (u64, Change)>,
-    bytes: u64,
-}
-
-impl Batch {
-    pub(super) fn is_empty(&self) -> bool {
-        !self.clears && self.changes.is_empty()
-    }
-
-    pub(super) fn in_order(&self) -> impl Iterator<Item = (&[u8], &Change)> {
-        let mut changes: Vec<_> = self.changes.iter().collect();
-        changes.sort_unstable_by_key(|(_, (arrival, _))| *arrival);
-        changes
-            .into_iter()
-            .map(|(key, (_, change))| (&**key, change))
-    }
-
-    pub(super) fn get(&self, key: &[u8]) -> Option<Change> {
-        let change = self.changes.get(key).map(|(_, change)| change.clone());
-        change.or(self.clears.then_some(Change::Remove))
-    }
-
-    /// Returns whether an earlier change of the key gave way.
-    fn insert(&mut self, key: &[u8], arrival: u64, change: Change) -> bool {
-        self.bytes += change.cost(key);
-        let old = self.changes.insert(key.into(), (arrival, change));
-        old.inspect(|(_, old)| self.bytes -= old.cost(key))
-            .is_some()
-    }
-
-    fn clearing() -> Self {
-        Self {
-            clears: true,
-            corrects: true,
-            ..Self::default()
-        }
-    }
+pub(super) struct Push {
+    pub(super) key: Vec<u8>,
+    pub(super) change: Change,
+    pub(super) older: Older,
 }
 
 #[derive(Default)]
 struct State {
     next: Batch,
     current: Option<Arc<Batch>>,
-    arrivals: u64,
-    /// How many batches the writer has taken, and how many of them have ended.
+    /// How many batches have been taken, and how many of them have ended.
     taken: u64,
     ended: u64,
-    /// Somebody waits for `next`.
-    urgent: bool,
     closed: bool,
-    /// Why the last commit failed, until one succeeds.
-    failure: Option<TierError>,
+    /// Until a commit succeeds.
+    failure: Option<Failure>,
+    /// How long the last recovery from a failure took.
+    recovery_time: Duration,
     /// Why puts that had returned were lost, until a flush has said so.
     loss: Option<TierError>,
+    timer: Option<Timer>,
+}
+
+struct Failure {
+    error: TierError,
+    retry_at: Instant,
+    /// The bytes of the removals that have come since.
+    hidden: u64,
+}
+
+type Locked<'a> = MutexGuard<'a, State>;
+
+impl State {
+    fn get(&self, key: &[u8]) -> Option<&Change> {
+        let earlier = || self.current.as_ref()?.get(key);
+        self.next.get(key).or_else(earlier)
+    }
+
+    /// The older first.
+    fn batches(&self) -> impl Iterator<Item = &Batch> {
+        self.current.as_deref().into_iter().chain([&self.next])
+    }
+
+    fn outcome(&self) -> Result<(), TierError> {
+        let failure = self.failure.as_ref();
+        failure.map_or(Ok(()), |failure| Err(failure.error.clone()))
+    }
 }
 
 pub(super) struct Buffer {
+    pub(super) database: Database,
     state: Mutex<State>,
-    /// The size of one batch: half the buffer, since two exist at a time.
     batch_bytes: u64,
-    work: Condvar,
     progress: Condvar,
+    this: Weak<Self>,
 }
 
 impl Buffer {
-    pub(super) fn new(bytes: u64) -> Self {
-        Self {
+    pub(super) fn new(database: Database, failure: Option<TierError>) -> Arc<Self> {
+        let buffer = Arc::new_cyclic(|this| Self {
+            batch_bytes: database.settings.batch_bytes(),
+            database,
             state: Mutex::default(),
-            batch_bytes: (bytes / 2).max(1),
-            work: Condvar::new(),
             progress: Condvar::new(),
-        }
+            this: this.clone(),
+        });
+        let outcome = failure.map_or(Ok(()), Err);
+        buffer.end(&mut lock(&buffer.state), &Batch::default(), outcome);
+        buffer
     }
 
-    fn open_state(&self) -> Result<MutexGuard<'_, State>, TierError> {
+    fn open_state(&self) -> Result<Locked<'_>, TierError> {
         let state = lock(&self.state);
         if state.closed {
             Err(TierError::closed())
@@ -142,78 +125,137 @@ impl Buffer {
         self.open_state().is_ok_and(|state| state.failure.is_none())
     }
 
-    /// The change of `key` that the store does not show yet.
+    /// The change of `key` that the database does not show yet.
     pub(super) fn get(&self, key: &[u8]) -> Result<Option<Change>, TierError> {
-        let state = self.open_state()?;
-        Ok(state
-            .next
-            .get(key)
-            .or_else(|| state.current.as_ref()?.get(key)))
+        Ok(self.open_state()?.get(key).cloned())
     }
 
-    /// The net effect of the changes that the store does not show yet.
+    /// What a change of `key` would replace here.
+    pub(super) fn older(&self, key: &[u8]) -> Result<Older, TierError> {
+        let state = self.open_state()?;
+        let on_its_way = state.current.as_ref().and_then(|it| it.get(key)?.entry());
+        Ok(match (on_its_way, state.get(key)) {
+            (Some(_), _) => Older::Committed,
+            (None, Some(_)) => Older::Buffered { taken: state.taken },
+            (None, None) => Older::Absent,
+        })
+    }
+
+    /// The net effect of the changes that the database does not show yet.
     pub(super) fn pending(&self) -> Result<Batch, TierError> {
         let (state, mut net) = (self.open_state()?, Batch::default());
-        for batch in state.current.as_deref().into_iter().chain([&state.next]) {
+        for batch in state.batches() {
             if batch.clears {
                 net = Batch::clearing();
             }
-            for (key, (arrival, change)) in &batch.changes {
-                net.insert(key, *arrival, change.clone());
+            for (key, _, change) in batch.changes() {
+                net.insert(key.to_vec(), change.clone());
             }
         }
         Ok(net)
     }
 
-    pub(super) fn push(
-        &self,
-        key: &[u8],
-        change: Change,
-        overtaken: Overtaken,
-    ) -> Result<(), TierError> {
-        let mut state = wait_while(&self.progress, lock(&self.state), |state| {
-            state.next.bytes >= self.batch_bytes && state.failure.is_none() && !state.closed
-        });
+    /// Puts all of `pushes` in one batch, and waits for its commit if a crash could otherwise bring
+    /// back an older value.
+    pub(super) fn push(&self, pushes: Vec<Push>) -> Result<(), TierError> {
+        let mut state = lock(&self.state);
+        while state.next.bytes() >= self.batch_bytes && state.failure.is_none() && !state.closed {
+            state = self.advance(state);
+        }
         if state.closed {
             return Err(TierError::closed());
         }
-        if let Some(failure) = state.failure.clone() {
-            state.next.insert(key, 0, Change::Remove);
-            if state.next.bytes > self.batch_bytes {
-                // Too many keys to hide one by one.
-                state.next = Batch::clearing();
-            }
-            return match overtaken {
-                Overtaken::Committed => {
-                    state.next.corrects = true;
-                    self.await_next(state).and(Err(failure))
-                }
-                _ => Err(failure),
-            };
-        }
-        let was_empty = state.next.is_empty();
-        state.arrivals += 1;
-        let arrival = state.arrivals;
-        let replaced = state.next.insert(key, arrival, change);
-        // A change that is replaced while it is still in `next` never reaches the file.
-        let must_wait = match overtaken {
-            Overtaken::Nothing => false,
-            Overtaken::Buffered => !replaced,
-            Overtaken::Committed => true,
+        self.accept(state, pushes)
+    }
+
+    /// Removes the entries that have `tag`. Each is judged as `older` if it is in the file.
+    pub(super) fn remove_tag(&self, tag: &str, older: Older) -> Result<(), TierError> {
+        // Held throughout, so that no key gets a new value between being found and being removed.
+        let mut state = self.open_state()?;
+        let Ok(mut keys) = self.database.read(|snapshot| snapshot.keys_with(tag)) else {
+            return self.clear_locked(state);
         };
-        if must_wait {
+        let tagged = |(key, entry): (&[u8], &Entry)| {
+            let has_tag = entry.tags().iter().any(|own| own == tag);
+            has_tag.then(|| key.to_vec())
+        };
+        keys.extend(state.batches().flat_map(Batch::entries).filter_map(tagged));
+        let found = keys.len();
+        // A newer value without the tag stays, and takes the older one's place in the file.
+        keys.retain(|key| {
+            let newest = state.get(key).and_then(Change::entry);
+            newest.is_none_or(|entry| tagged((key, entry)).is_some())
+        });
+        if keys.is_empty() {
+            if found == 0 || older != Older::Committed {
+                return Ok(());
+            }
             state.next.corrects = true;
             return self.await_next(state);
         }
-        state.urgent |= state.next.bytes >= self.batch_bytes;
-        if was_empty || state.urgent {
-            self.work.notify_one();
+        let removal = |key| Push {
+            key,
+            change: Change::Remove,
+            older,
+        };
+        self.accept(state, keys.into_iter().map(removal).collect())
+    }
+
+    fn accept(&self, mut state: Locked<'_>, pushes: Vec<Push>) -> Result<(), TierError> {
+        if state.failure.is_some() {
+            return self.refuse(state, pushes);
+        }
+        let (before, mut corrects) = (state.next.bytes(), false);
+        let is_bulk = pushes.len() > 1;
+        for Push { key, change, older } in pushes {
+            state.next.insert(key, change);
+            corrects |= match older {
+                Older::Absent | Older::Harmless => false,
+                // A change that is replaced while it is still in `next` never reaches the file.
+                Older::Buffered { taken } => taken != state.taken,
+                Older::Committed => true,
+            };
+        }
+        state.next.corrects |= corrects;
+        let after = state.next.bytes();
+        if corrects || (is_bulk && after > self.batch_bytes) {
+            return self.await_next(state);
+        }
+        if before == 0 || self.is_ripe(before) != self.is_ripe(after) {
+            self.schedule(&mut state);
         }
         Ok(())
     }
 
+    /// Hides the older values, since the new ones cannot be stored.
+    #[cold]
+    fn refuse(&self, mut state: Locked<'_>, pushes: Vec<Push>) -> Result<(), TierError> {
+        let (refusal, before) = (state.outcome(), state.next.bytes());
+        let corrects = pushes.iter().any(|push| push.older == Older::Committed);
+        let only_removes = pushes.iter().all(|push| push.change.entry().is_none());
+        for push in pushes.into_iter().filter(|it| it.older != Older::Absent) {
+            state.next.insert(push.key, Change::Remove);
+        }
+        let State { next, failure, .. } = &mut *state;
+        if let Some(failure) = failure {
+            failure.hidden += next.bytes() - before;
+            if failure.hidden > MOST_HIDDEN {
+                (*next, failure.hidden) = (Batch::clearing(), 0);
+            }
+        }
+        if !corrects {
+            return refusal;
+        }
+        state.next.corrects = true;
+        let removed = self.await_next(state);
+        if only_removes { removed } else { refusal }
+    }
+
     pub(super) fn clear(&self) -> Result<(), TierError> {
-        let mut state = self.open_state()?;
+        self.clear_locked(self.open_state()?)
+    }
+
+    fn clear_locked(&self, mut state: Locked<'_>) -> Result<(), TierError> {
         state.next = Batch::clearing();
         self.await_next(state)
     }
@@ -223,70 +265,104 @@ impl Buffer {
         self.take_loss().and(outcome)
     }
 
-    pub(super) fn take_loss(&self) -> Result<(), TierError> {
+    fn take_loss(&self) -> Result<(), TierError> {
         lock(&self.state).loss.take().map_or(Ok(()), Err)
     }
 
-    fn await_next(&self, mut state: MutexGuard<'_, State>) -> Result<(), TierError> {
-        let batch = state.taken + 1;
-        state.urgent = true;
-        self.work.notify_one();
-        let state = wait_while(&self.progress, state, |state| state.ended < batch);
-        state.failure.clone().map_or(Ok(()), Err)
-    }
-
-    pub(super) fn close(&self) {
-        lock(&self.state).closed = true;
-        self.work.notify_one();
-    }
-
-    /// Waits for a batch to commit. After `idle` without one, it gives an empty batch.
-    pub(super) fn take(&self, idle: Duration) -> Work {
-        let patient = |state: &mut State| !state.urgent && !state.closed;
+    /// Commits what is left, and closes the file. Call it once.
+    pub(super) fn close(&self) -> Result<(), TierError> {
         let mut state = lock(&self.state);
-        if state.failure.is_some() {
-            state = wait_at_most(&self.work, state, RETRY, patient);
-        } else {
-            state = wait_at_most(&self.work, state, idle, |s| patient(s) && s.next.is_empty());
-            state = wait_at_most(&self.work, state, LINGER, patient);
+        state.closed = true;
+        let committed = self.await_next(state);
+        let closed = self.database.close();
+        committed.and(self.take_loss()).and(closed)
+    }
+
+    fn await_next<'a>(&'a self, mut state: Locked<'a>) -> Result<(), TierError> {
+        let batch = state.taken + 1;
+        while state.ended < batch {
+            state = self.advance(state);
+        }
+        state.outcome()
+    }
+
+    /// Commits the next batch, or waits for the commit that is running.
+    fn advance<'a>(&'a self, mut state: Locked<'a>) -> Locked<'a> {
+        if state.current.is_some() {
+            let running = state.taken;
+            return wait_while(&self.progress, state, |state| state.ended < running);
         }
         let batch = Arc::new(mem::take(&mut state.next));
         state.current = Some(Arc::clone(&batch));
         state.taken += 1;
-        state.urgent = false;
-        self.progress.notify_all();
-        if state.closed {
-            Work::Last(batch)
-        } else {
-            Work::More(batch)
+        let recovers = state.failure.is_some();
+        drop(state);
+
+        let start = Instant::now();
+        let outcome = self.database.commit(&batch);
+        if let (Err(error), false) = (&outcome, recovers) {
+            log::warn!("a disk tier cannot write, and will keep trying: {error}");
         }
+        let mut state = lock(&self.state);
+        if recovers {
+            state.recovery_time = start.elapsed();
+        }
+        self.end(&mut state, &batch, outcome);
+        // Freeing a large batch would hold up the readers.
+        drop(state);
+        drop(batch);
+        lock(&self.state)
     }
 
-    /// Ends the batch that was taken.
-    pub(super) fn end(&self, batch: &Batch, outcome: Result<(), TierError>) {
-        let mut state = lock(&self.state);
+    fn end(&self, state: &mut State, batch: &Batch, outcome: Result<(), TierError>) {
         state.current = None;
         state.ended = state.taken;
-        if let Err(error) = &outcome {
+        let hidden = state.failure.take().map_or(0, |failure| failure.hidden);
+        if let Err(error) = outcome {
             let later = mem::take(&mut state.next);
             for lost in [batch, &later] {
-                state.next.clears |= lost.clears;
-                state.next.corrects |= lost.corrects;
-                for (key, (_, change)) in &lost.changes {
-                    state.next.insert(key, 0, Change::Remove);
-                    if matches!(change, Change::Put(_)) {
-                        state.loss = Some(error.clone());
-                    }
+                state.next.hide(lost);
+                if lost.entries().next().is_some() {
+                    state.loss = Some(error.clone());
                 }
             }
+            state.failure = Some(Failure {
+                error,
+                retry_at: Instant::now() + RETRY.max(state.recovery_time * RETRY_MULTIPLE),
+                hidden,
+            });
         }
-        state.failure = outcome.err();
+        self.schedule(state);
         self.progress.notify_all();
     }
-}
 
-pub(super) enum Work {
-    More(Arc<Batch>),
-    /// The tier is closed, and no change follows these.
-    Last(Arc<Batch>),
+    /// Whether a batch should set off now, so that the next can fill meanwhile.
+    fn is_ripe(&self, bytes: u64) -> bool {
+        bytes >= self.batch_bytes / 2
+    }
+
+    /// Sets the time of the next commit that nobody asks for. The end of each commit does so anew.
+    fn schedule(&self, state: &mut State) {
+        if let Some(timer) = state.timer.take() {
+            timer.cancel();
+        }
+        if state.closed || state.current.is_some() {
+            return;
+        }
+        let delay = match &state.failure {
+            Some(failure) => failure.retry_at.saturating_duration_since(Instant::now()),
+            None if state.next.is_empty() => self.database.settings.sweep_interval,
+            None if self.is_ripe(state.next.bytes()) => Duration::ZERO,
+            None => LINGER,
+        };
+        let (this, taken) = (self.this.clone(), state.taken);
+        state.timer = Some(background::after(delay, move || {
+            if let Some(this) = this.upgrade()
+                && let Ok(state) = this.open_state()
+                && state.taken == taken
+            {
+                drop(this.advance(state));
+            }
+        }));
+    }
 }

@@ -3,23 +3,53 @@
 //! The page tells our files from others' before anything is written, carries the format's version, and
 //! says whether the contents may outlive the process. Files are emptied, but never deleted.
 
+use std::fmt;
 use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
+use std::sync::{PoisonError, RwLock};
+use std::thread;
+use std::time::{Duration, Instant};
 
 use redb::backends::FileBackend;
-use redb::{BackendError, StorageBackend};
 
-use super::Settings;
-use crate::escape::escape;
-use crate::{TierError, TierErrorKind};
+use super::naming;
+use super::settings::Settings;
+use crate::{TierError, TierErrorKind, TierRole};
 
 const MAGIC: &[u8; 16] = b"cache-tiers\r\n\x1a\n\0";
-const VERSION: u32 = 1;
-const CONTENTS_AT: usize = MAGIC.len() + 4;
-const PAGE: u64 = 4096;
-/// The limit of the common file systems.
-const LONGEST_FILE_NAME: usize = 255;
+const VERSION_AT: usize = MAGIC.len();
+const CONTENTS_AT: usize = VERSION_AT + 4;
+/// Where the database starts.
+pub(super) const PAGE: u64 = 4096;
+
+const LOCK_POLL: Duration = Duration::from_millis(10);
+/// An overflow tier that has just locked a persistent file looks like a persistent one for a moment.
+const OVERFLOW_GRACE: Duration = Duration::from_millis(250);
+
+/// A format's major and minor numbers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Version(u16, u16);
+
+impl Version {
+    /// A file stays in this format for as long as it can, so that older releases still open it.
+    pub(super) const PLAIN: Self = Self(1, 0);
+    /// Entries may have details, and there are tables for their tags.
+    pub(super) const DETAILED: Self = Self(1, 1);
+
+    fn to_bytes(self) -> Vec<u8> {
+        [self.0.to_le_bytes(), self.1.to_le_bytes()].concat()
+    }
+}
+
+impl fmt::Display for Version {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self(major, 0) => write!(f, "{major}"),
+            Self(major, minor) => write!(f, "{major}.{minor}"),
+        }
+    }
+}
 
 /// Whether the next opening may trust the database.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,14 +59,201 @@ pub(super) enum Contents {
     Kept = b'K' as isize,
 }
 
-/// Capitals are escaped too, since many file systems ignore case.
-fn file_name(name: &str) -> String {
-    let keep = |byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'_' | b'.');
-    format!("cache-{}.tier", escape(name, keep))
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Header {
+    pub(super) version: Version,
+    pub(super) contents: Contents,
 }
 
-pub(super) fn path(settings: &Settings) -> PathBuf {
-    settings.folder.join(file_name(&settings.name))
+impl Header {
+    pub(super) const EMPTY: Self = Self {
+        version: Version::PLAIN,
+        contents: Contents::Scratch,
+    };
+
+    fn to_bytes(self) -> Vec<u8> {
+        [&MAGIC[..], &self.version.to_bytes(), &[self.contents as u8]].concat()
+    }
+
+    /// `None` if the file is empty.
+    fn read(file: &File, path: &Path) -> Result<Option<Self>, TierError> {
+        let mut bytes = Vec::new();
+        let mut file = file;
+        file.rewind()
+            .and_then(|()| file.take(CONTENTS_AT as u64 + 1).read_to_end(&mut bytes))
+            .map_err(|error| io_error(path, &error))?;
+        if bytes.is_empty() {
+            return Ok(None);
+        }
+        let rest = bytes.strip_prefix(MAGIC).ok_or_else(|| not_ours(path))?;
+        let &[a, b, c, d, contents] = rest else {
+            return Err(damaged(path, "it ends within its header"));
+        };
+        let version = Version(u16::from_le_bytes([a, b]), u16::from_le_bytes([c, d]));
+        if ![Version::PLAIN, Version::DETAILED].contains(&version) {
+            let why = format!(
+                "is in format {version}, and this release reads up to {}; upgrade, delete it",
+                Version::DETAILED
+            );
+            return Err(unreadable(path, &why));
+        }
+        let contents = [Contents::Scratch, Contents::Kept]
+            .into_iter()
+            .find(|known| *known as u8 == contents)
+            .ok_or_else(|| damaged(path, "its header is not valid"))?;
+        Ok(Some(Self { version, contents }))
+    }
+}
+
+/// A file that is known to be ours, locked against other processes until it is closed.
+#[derive(Debug)]
+pub(super) struct TierFile {
+    pub(super) path: PathBuf,
+    handles: RwLock<Option<Handles>>,
+}
+
+#[derive(Debug)]
+pub(super) struct Handles {
+    file: File,
+    /// The same file, for reads and writes at an offset on every platform.
+    pub(super) at_offsets: FileBackend,
+}
+
+impl TierFile {
+    /// Takes the first copy that is free. Only overflow tiers go past one another.
+    pub(super) fn open(settings: &Settings) -> Result<(Self, Header), TierError> {
+        let Settings { folder, name, .. } = settings;
+        fs::create_dir_all(folder).map_err(|error| io_error(folder, &error))?;
+        let overflows = settings.role == TierRole::Overflow;
+        let grace = if overflows {
+            OVERFLOW_GRACE
+        } else {
+            Duration::ZERO
+        };
+        let (start, mut copy) = (Instant::now(), 1);
+        loop {
+            let path = naming::path(folder, name, copy);
+            let file = open_regular(&path)?;
+            if try_lock(&file, &path)? {
+                let opened = Self::locked(file, path)?;
+                if overflows {
+                    empty_abandoned(settings, copy + 1);
+                }
+                return Ok(opened);
+            }
+            let held = Header::read(&file, &path).ok().flatten();
+            if overflows && held.is_none_or(|held| held.contents == Contents::Scratch) {
+                copy += 1;
+            } else if start.elapsed() < settings.lock_timeout.max(grace) {
+                thread::sleep(LOCK_POLL);
+            } else {
+                return Err(in_use(&path, settings.lock_timeout));
+            }
+        }
+    }
+
+    fn locked(file: File, path: PathBuf) -> Result<(Self, Header), TierError> {
+        let found = Header::read(&file, &path);
+        let clone = file.try_clone().map_err(|error| io_error(&path, &error))?;
+        let at_offsets = FileBackend::new(clone);
+        let handles = RwLock::new(Some(Handles { file, at_offsets }));
+        let file = Self { path, handles };
+        if found.clone()?.is_none() {
+            let written = file.write_header(Header::EMPTY);
+            written.map_err(|error| io_error(&file.path, &error))?;
+        }
+        Ok((file, found?.unwrap_or(Header::EMPTY)))
+    }
+
+    pub(super) fn with<T, E: From<io::Error>>(
+        &self,
+        call: impl FnOnce(&Handles) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let handles = self.handles.read().unwrap_or_else(PoisonError::into_inner);
+        let closed = || io::Error::other("the file is closed");
+        call(handles.as_ref().ok_or_else(closed)?)
+    }
+
+    /// It overwrites the one that is there, which works on a full disk too.
+    pub(super) fn mark(&self, header: Header) -> io::Result<()> {
+        self.write_header(header)?;
+        self.with(|handles| handles.file.sync_data())
+    }
+
+    fn write_header(&self, header: Header) -> io::Result<()> {
+        self.with(|handles| {
+            let mut file = &handles.file;
+            file.seek(SeekFrom::Start(0))?;
+            file.write_all(&header.to_bytes())
+        })
+    }
+
+    /// Discards the database.
+    pub(super) fn empty(&self) -> io::Result<()> {
+        self.mark(Header::EMPTY)?;
+        self.with(|handles| handles.file.set_len(PAGE))
+    }
+
+    pub(super) fn database_len(&self) -> io::Result<u64> {
+        self.with(|handles| Ok(handles.file.metadata()?.len().saturating_sub(PAGE)))
+    }
+
+    pub(super) fn close(&self) {
+        let mut handles = self.handles.write().unwrap_or_else(PoisonError::into_inner);
+        // Closing is not enough: a child process shares the lock until its exec.
+        drop(handles.take().map(|handles| handles.file.unlock()));
+    }
+
+    /// Closes a forked child's handles, which would keep the lock after the parent has died. The
+    /// parent's lock stays.
+    pub(super) fn disown(&self) {
+        if let Ok(mut handles) = self.handles.try_write() {
+            *handles = None;
+        }
+    }
+}
+
+impl Drop for TierFile {
+    fn drop(&mut self) {
+        self.close();
+    }
+}
+
+fn open_regular(path: &Path) -> Result<File, TierError> {
+    // Reading a pipe would never end, a device would swallow the header, and a link leads out of the
+    // folder.
+    if fs::symlink_metadata(path).is_ok_and(|found| !found.is_file()) {
+        return Err(not_ours(path));
+    }
+    let mut options = OpenOptions::new();
+    options.read(true).write(true).create(true).truncate(false);
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    options.open(path).map_err(|error| io_error(path, &error))
+}
+
+fn try_lock(file: &File, path: &Path) -> Result<bool, TierError> {
+    match file.try_lock() {
+        Ok(()) => Ok(true),
+        Err(TryLockError::WouldBlock) => Ok(false),
+        Err(TryLockError::Error(error)) => Err(io_error(path, &error)),
+    }
+}
+
+/// Frees the space of later copies whose processes were killed, since they may never be used again.
+fn empty_abandoned(settings: &Settings, first: u32) {
+    let paths = (first..).map(|copy| naming::path(&settings.folder, &settings.name, copy));
+    for (path, found) in paths.map_while(|path| fs::metadata(&path).ok().map(|found| (path, found)))
+    {
+        if found.len() > PAGE
+            && let Ok(file) = open_regular(&path)
+            && try_lock(&file, &path).is_ok_and(|locked| locked)
+            && let Ok((file, header)) = TierFile::locked(file, path)
+            && header.contents == Contents::Scratch
+        {
+            drop(file.empty());
+        }
+    }
 }
 
 pub(super) fn io_error(path: &Path, error: &io::Error) -> TierError {
@@ -52,97 +269,13 @@ pub(super) fn damaged(path: &Path, detail: &str) -> TierError {
     TierError::new(TierErrorKind::Damaged, message)
 }
 
-/// A file that is known to be ours, locked against other processes until it is dropped.
-pub(super) struct TierFile(File);
-
-impl TierFile {
-    pub(super) fn open(settings: &Settings) -> Result<(Self, Contents), TierError> {
-        let (name, path) = (&settings.name, path(settings));
-        let length = file_name(name).len();
-        if length > LONGEST_FILE_NAME {
-            let message = format!(
-                "the name {name:?} makes a file name of {length} bytes, and the limit is \
-                 {LONGEST_FILE_NAME}; give the disk tier a shorter name"
-            );
-            return Err(TierError::new(TierErrorKind::Setting, message));
-        }
-        fs::create_dir_all(&settings.folder).map_err(|error| io_error(&settings.folder, &error))?;
-        // Reading a pipe would never end, a device would swallow the header, and a link leads out of
-        // the folder.
-        if fs::symlink_metadata(&path).is_ok_and(|found| !found.is_file()) {
-            return Err(not_ours(&path));
-        }
-        let mut options = OpenOptions::new();
-        options.read(true).write(true).create(true).truncate(false);
-        #[cfg(unix)]
-        std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-        let file = options
-            .open(&path)
-            .map_err(|error| io_error(&path, &error))?;
-        match file.try_lock() {
-            Ok(()) => {}
-            Err(TryLockError::Error(error)) => return Err(io_error(&path, &error)),
-            Err(TryLockError::WouldBlock) => {
-                let message = format!(
-                    "{} is in use by another process or cache; close that one, or choose another \
-                     folder or name",
-                    path.display()
-                );
-                return Err(TierError::new(TierErrorKind::Locked, message));
-            }
-        }
-        let file = Self(file);
-        let header = file
-            .read_or_write_header()
-            .map_err(|error| io_error(&path, &error))?;
-        let contents = parse_header(&path, &header)?;
-        Ok((file, contents))
-    }
-
-    fn read_or_write_header(&self) -> io::Result<Vec<u8>> {
-        let mut header = Vec::new();
-        (&self.0)
-            .take(CONTENTS_AT as u64 + 1)
-            .read_to_end(&mut header)?;
-        if header.is_empty() {
-            header = [
-                &MAGIC[..],
-                &VERSION.to_le_bytes(),
-                &[Contents::Scratch as u8],
-            ]
-            .concat();
-            (&self.0).write_all(&header)?;
-        }
-        Ok(header)
-    }
-
-    /// Overwrites one byte, which works on a full disk too.
-    pub(super) fn mark(&self, contents: Contents) -> io::Result<()> {
-        (&self.0).seek(SeekFrom::Start(CONTENTS_AT as u64))?;
-        (&self.0).write_all(&[contents as u8])?;
-        self.0.sync_data()
-    }
-
-    /// Discards the database.
-    pub(super) fn empty(&self) -> io::Result<()> {
-        self.mark(Contents::Scratch)?;
-        self.0.set_len(PAGE)
-    }
-
-    pub(super) fn database_len(&self) -> io::Result<u64> {
-        Ok(self.0.metadata()?.len().saturating_sub(PAGE))
-    }
-
-    pub(super) fn backend(&self) -> io::Result<AfterHeader> {
-        Ok(AfterHeader(FileBackend::new(self.0.try_clone()?)))
-    }
-}
-
-impl Drop for TierFile {
-    fn drop(&mut self) {
-        // Closing is not enough: a child process that is being spawned shares the lock until its exec.
-        let _ = self.0.unlock();
-    }
+fn in_use(path: &Path, waited: Duration) -> TierError {
+    let message = format!(
+        "{} is in use by another process or cache, after a lock_timeout of {waited:?}; close that \
+         one, wait longer, or choose another folder or name",
+        path.display()
+    );
+    TierError::new(TierErrorKind::Locked, message)
 }
 
 fn unreadable(path: &Path, why: &str) -> TierError {
@@ -155,48 +288,4 @@ fn not_ours(path: &Path) -> TierError {
         path,
         "is not a disk tier's file, and was left as it is; move it",
     )
-}
-
-fn parse_header(path: &Path, header: &[u8]) -> Result<Contents, TierError> {
-    let rest = header.strip_prefix(MAGIC).ok_or_else(|| not_ours(path))?;
-    let Some((&version, &[contents])) = rest.split_first_chunk() else {
-        return Err(damaged(path, "it ends within its header"));
-    };
-    let version = u32::from_le_bytes(version);
-    if version != VERSION {
-        let why = format!(
-            "is in format {version}, and this release reads format {VERSION}; upgrade, delete it"
-        );
-        return Err(unreadable(path, &why));
-    }
-    [Contents::Scratch, Contents::Kept]
-        .into_iter()
-        .find(|known| *known as u8 == contents)
-        .ok_or_else(|| damaged(path, "its header is not valid"))
-}
-
-/// The part of the file that redb sees. It offers no locks, because the whole file is locked already.
-#[derive(Debug)]
-pub(super) struct AfterHeader(FileBackend);
-
-impl StorageBackend for AfterHeader {
-    fn len(&self) -> Result<u64, BackendError> {
-        Ok(self.0.len()?.saturating_sub(PAGE))
-    }
-
-    fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
-        self.0.read(offset.saturating_add(PAGE), out)
-    }
-
-    fn set_len(&self, len: u64) -> Result<(), BackendError> {
-        self.0.set_len(len.saturating_add(PAGE))
-    }
-
-    fn sync_data(&self) -> Result<(), BackendError> {
-        self.0.sync_data()
-    }
-
-    fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
-        self.0.write(offset.saturating_add(PAGE), data)
-    }
 }

@@ -1,26 +1,28 @@
 //! The disk tier: its options, and its place behind the `Tier` trait.
 //!
-//! A write goes to the `buffer`; the `writer` thread commits batches to the `store`, a redb database
-//! inside a `file` of ours. A read looks in the buffer and then in the last commit.
+//! A write goes to the `buffer`, whose batches are committed to the `database`: redb's `tables`, inside
+//! a `file` of ours.
 
+mod backend;
+mod batch;
 mod buffer;
+mod database;
 mod entry;
 mod file;
-mod store;
+mod naming;
+mod open_tier;
+mod settings;
 mod tables;
-mod writer;
 
 use std::fmt;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex};
-use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use self::buffer::{Buffer, Change, Overtaken};
-use self::entry::{Entry, Millis};
-use self::store::Store;
-use crate::locks::lock;
-use crate::{Record, Tier, TierContext, TierError, TierErrorKind, TierRole, TierSize};
+pub use self::naming::disk_tier_name;
+use self::open_tier::{OpenTier, Origin};
+use self::settings::Settings;
+use crate::store::{Store, Write};
+use crate::{Record, Tier, TierContext, TierError, TierRole, TierSize};
 
 /// A tier in one file on the local disk. The file is opened when the cache is built.
 ///
@@ -32,36 +34,13 @@ use crate::{Record, Tier, TierContext, TierError, TierErrorKind, TierRole, TierS
 #[must_use]
 pub struct DiskTier {
     settings: Settings,
-    running: Option<Running>,
-}
-
-#[derive(Clone, Debug)]
-struct Settings {
-    folder: PathBuf,
-    name: String,
-    role: TierRole,
-    maximum_entries: Option<u64>,
-    maximum_bytes: Option<u64>,
-    write_buffer_bytes: u64,
-    page_cache_bytes: u64,
-    sweep_interval: Duration,
-}
-
-struct Running {
-    shared: Arc<Shared>,
-    writer: Mutex<Option<JoinHandle<Result<(), TierError>>>>,
-}
-
-/// What callers and the writer thread both use.
-struct Shared {
-    buffer: Buffer,
-    store: Store,
-    context: TierContext,
+    open: Option<OpenTier>,
 }
 
 impl DiskTier {
     /// A tier that takes what memory evicts, and starts empty. Its file is in `folder`, which is
-    /// created if need be, and is named after `name`.
+    /// created if need be, and is named after `name`. Caches that use one name at one time, in any
+    /// processes, get a file each.
     pub fn overflow(folder: impl Into<PathBuf>, name: impl Into<String>) -> Self {
         Self::new(folder.into(), name.into(), TierRole::Overflow)
     }
@@ -72,19 +51,9 @@ impl DiskTier {
     }
 
     fn new(folder: PathBuf, name: String, role: TierRole) -> Self {
-        let settings = Settings {
-            folder,
-            name,
-            role,
-            maximum_entries: None,
-            maximum_bytes: None,
-            write_buffer_bytes: 8 << 20,
-            page_cache_bytes: 32 << 20,
-            sweep_interval: Duration::from_secs(120),
-        };
         Self {
-            settings,
-            running: None,
+            settings: Settings::new(folder, name, role),
+            open: None,
         }
     }
 
@@ -143,71 +112,40 @@ impl DiskTier {
         self
     }
 
-    /// The file that the tier uses. It lies directly in the folder, whatever the name holds.
+    /// How long opening waits for another process or cache to give up the file, as when a new version
+    /// of a service starts before the old one has stopped. By default it fails at once, with `Locked`.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// let tier = cache_tiers::DiskTier::persistent("cache", "pages").lock_timeout(Duration::from_secs(30));
+    /// ```
+    pub fn lock_timeout(mut self, limit: Duration) -> Self {
+        self.settings.lock_timeout = limit;
+        self
+    }
+
+    /// The file that the tier uses. It lies directly in the folder, whatever the name holds. An
+    /// overflow tier that finds another one there when it opens takes a file beside it.
     #[must_use]
     pub fn path(&self) -> PathBuf {
-        file::path(&self.settings)
+        let first = || naming::path(&self.settings.folder, &self.settings.name, 1);
+        self.open.as_ref().map_or_else(first, OpenTier::path)
     }
 
-    fn shared(&self) -> Result<&Shared, TierError> {
-        self.running
-            .as_ref()
-            .map(|running| &*running.shared)
-            .ok_or_else(TierError::closed)
+    fn opened(&self) -> Result<&OpenTier, TierError> {
+        self.open.as_ref().ok_or_else(TierError::closed)
     }
 
-    /// Buffers a change, and waits for its commit if a crash could otherwise bring back an older value.
-    fn change(&self, key: &[u8], new: Option<Entry>) -> Result<(), TierError> {
-        let Shared { buffer, store, .. } = self.shared()?;
-        let buffered = buffer.get(key)?;
-        let committed = store.get(key);
-        if buffered.is_none() {
-            match (&committed, &new) {
-                (Ok(None), None) => return Ok(()),
-                (Ok(Some(old)), Some(new)) if new.repeats(old) => return Ok(()),
-                _ => {}
-            }
-        }
-        let harmless = match (&committed, &new) {
-            (Ok(None), _) => true,
-            (Ok(Some(old)), Some(new)) => new.extends(old),
-            _ => false,
-        };
-        let overtaken = match (self.settings.role, harmless) {
-            (TierRole::Overflow, _) => Overtaken::Nothing,
-            (_, false) => Overtaken::Committed,
-            (_, true) if buffered.is_some() => Overtaken::Buffered,
-            (_, true) => Overtaken::Nothing,
-        };
-        buffer.push(key, Change::from(new), overtaken)
+    fn write(&self, key: &[u8], record: Option<Record>) -> Result<(), TierError> {
+        let key = key.to_vec();
+        self.opened()?
+            .change(Origin::Program, [Write { key, record }])
     }
 }
 
 impl Tier for DiskTier {
     fn open(&mut self, context: TierContext) -> Result<(), TierError> {
-        let settings = &self.settings;
-        if settings.sweep_interval.is_zero() {
-            let message = "sweep_interval is 0s; give it a positive duration, such as two minutes";
-            return Err(TierError::new(TierErrorKind::Setting, message));
-        }
-        let store = Store::open(settings, Millis::of(context.now()))?;
-        // A batch needs room in the file beside the pages that it replaces.
-        let share = settings.maximum_bytes.map_or(u64::MAX, |bytes| bytes / 4);
-        let buffer = Buffer::new(settings.write_buffer_bytes.min(share));
-        let shared = Arc::new(Shared {
-            buffer,
-            store,
-            context,
-        });
-        let (for_writer, interval) = (Arc::clone(&shared), settings.sweep_interval);
-        let writer = thread::Builder::new()
-            .name("cache-disk".to_owned())
-            .spawn(move || writer::run(&for_writer, interval))
-            .map_err(|error| file::io_error(&self.path(), &error))?;
-        self.running = Some(Running {
-            shared,
-            writer: Mutex::new(Some(writer)),
-        });
+        self.open = Some(OpenTier::open(self.settings.clone(), context)?);
         Ok(())
     }
 
@@ -216,92 +154,43 @@ impl Tier for DiskTier {
     }
 
     fn get(&self, key: &[u8]) -> Result<Option<Record>, TierError> {
-        let Shared {
-            buffer,
-            store,
-            context,
-        } = self.shared()?;
-        let entry = match buffer.get(key)? {
-            Some(Change::Put(entry)) => Some(Entry::clone(&entry)),
-            Some(Change::Remove) => None,
-            None => store.get(key)?,
-        };
-        Ok(entry.and_then(|entry| entry.into_record(|| Millis::of(context.now()))))
+        Ok(self.opened()?.get(key)?.and_then(Record::while_fresh))
     }
 
     fn put(&self, key: &[u8], record: Record) -> Result<(), TierError> {
-        let entry = Entry::new(record, Millis::of(self.shared()?.context.now()));
-        let fits = entry::cost(key, entry.value.len())
-            <= self
-                .settings
-                .maximum_bytes
-                .unwrap_or(u64::MAX)
-                .min(entry::LARGEST);
-        self.change(key, fits.then_some(entry))
+        self.write(key, Some(record))
     }
 
     fn remove(&self, key: &[u8]) -> Result<(), TierError> {
-        self.change(key, None)
+        self.write(key, None)
     }
 
     fn clear(&self) -> Result<(), TierError> {
-        self.shared()?.buffer.clear()
+        self.opened()?.clear()
     }
 
     fn keys(&self) -> Result<Option<Vec<Vec<u8>>>, TierError> {
-        let shared = self.shared()?;
-        let now = Millis::of(shared.context.now());
-        // The buffer first, since changes move from there to the store.
-        let pending = shared.buffer.pending()?;
-        let mut keys = shared.store.keys(now)?;
-        keys.retain(|key| pending.get(key).is_none());
-        for (key, change) in pending.in_order() {
-            if matches!(change, Change::Put(entry) if now < entry.deadline()) {
-                keys.push(key.to_vec());
-            }
-        }
-        Ok(Some(keys))
+        self.opened()?.keys().map(Some)
     }
 
     fn flush(&self) -> Result<(), TierError> {
-        self.shared()?.buffer.flush()
+        self.opened()?.flush()
     }
 
     fn close(&self) -> Result<(), TierError> {
-        self.running.as_ref().map_or(Ok(()), Running::stop)
+        self.open.as_ref().map_or(Ok(()), OpenTier::close)
     }
 
     fn is_available(&self) -> bool {
-        self.shared().is_ok_and(|shared| shared.buffer.is_working())
+        self.open.as_ref().is_some_and(OpenTier::is_available)
     }
 
     fn size(&self) -> Option<TierSize> {
-        self.shared().ok().map(|shared| shared.store.size())
+        self.open.as_ref()?.size()
     }
-}
 
-impl Running {
-    fn stop(&self) -> Result<(), TierError> {
-        self.shared.buffer.close();
-        // Held across the join, so that no caller returns while the file is still locked.
-        let mut writer = lock(&self.writer);
-        writer.take().map_or(Ok(()), |writer| {
-            let panicked = |_| {
-                Err(TierError::new(
-                    TierErrorKind::Io,
-                    "the disk writer panicked",
-                ))
-            };
-            writer.join().unwrap_or_else(panicked)
-        })
-    }
-}
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        if let Err(error) = self.stop() {
-            log::warn!("closing a disk tier failed: {error}");
-        }
+    fn store(&self) -> Option<&dyn Store> {
+        Some(self.open.as_ref()?)
     }
 }
 

@@ -1,16 +1,18 @@
-//! The tables of format 1, and the transaction that keeps them in step and within the bounds.
+//! The tables of the file, and the transaction that keeps them in step and within the bounds.
 
 use redb::{
-    Database, Error, ReadOnlyTable, ReadableDatabase, ReadableTable, ReadableTableMetadata, Table,
-    TableDefinition,
+    Database, Error, ReadOnlyTable, ReadTransaction, ReadableDatabase, ReadableTable,
+    ReadableTableMetadata, Table, TableDefinition, TableError,
 };
 
-use super::Settings;
-use super::buffer::{Batch, Change};
-use super::entry::{self, Entry, Millis, Position};
+use super::batch::{Batch, Change};
+use super::entry::{self, Entry, Millis};
+use super::file::Version;
+use super::settings::Settings;
 use crate::TierSize;
 
 type Bytes = &'static [u8];
+type TagAndSequence = (Bytes, u64);
 
 /// Key to entry.
 const ENTRIES: TableDefinition<Bytes, Bytes> = TableDefinition::new("entries");
@@ -20,154 +22,244 @@ const ORDER: TableDefinition<u64, Bytes> = TableDefinition::new("order");
 const DEADLINES: TableDefinition<(u64, u64), ()> = TableDefinition::new("deadlines");
 /// The cost of all entries, in its only row.
 const BYTES: TableDefinition<(), u64> = TableDefinition::new("bytes");
+/// Each tag with the sequence number of each entry that has it.
+const TAGS: TableDefinition<TagAndSequence, ()> = TableDefinition::new("tags");
+/// It has no rows, and exists while a tagger has seen every entry.
+const TAGGED: TableDefinition<(), ()> = TableDefinition::new("tagged");
 
-/// The most expired entries that one transaction removes, since each dirties pages.
-const SWEEP_STEP: usize = 10_000;
+/// The most entries that one transaction expires or tags, since each dirties pages.
+const STEP: usize = 10_000;
 
 /// The most entries that a listing reads from one snapshot.
 const LIST_STEP: usize = 500;
 
-pub(super) type Snapshot = ReadOnlyTable<Bytes, Bytes>;
-
-pub(super) fn snapshot(database: &Database) -> Result<Snapshot, Error> {
-    Ok(database.begin_read()?.open_table(ENTRIES)?)
+/// One commit, as readers see it.
+pub(super) struct Snapshot {
+    entries: ReadOnlyTable<Bytes, Bytes>,
+    transaction: ReadTransaction,
 }
 
-/// Adds the live keys of one step from `first` on, and returns the key at which to go on.
-pub(super) fn list(
-    entries: &Snapshot,
-    first: &[u8],
-    now: Millis,
-    keys: &mut Vec<Vec<u8>>,
-) -> Result<Option<Vec<u8>>, Error> {
-    for (read, row) in entries.range(first..)?.enumerate() {
-        let (key, stored) = row?;
-        if read == LIST_STEP {
-            return Ok(Some(key.value().to_vec()));
-        }
-        // A damaged key would name an entry that the cache never had.
-        let entry = Entry::decode(key.value(), stored.value())
-            .ok_or_else(|| Error::Corrupted("an entry fails its checksum".into()))?;
-        if now < entry.deadline() {
-            keys.push(key.value().to_vec());
-        }
-    }
-    Ok(None)
-}
-
-pub(super) fn has_expired(database: &Database, now: Millis) -> Result<bool, Error> {
-    let deadlines = database.begin_read()?.open_table(DEADLINES)?;
-    Ok(deadlines
-        .first()?
-        .is_some_and(|(first, _)| first.value().0 <= now.0))
-}
-
-/// Commits `batch` durably, less what has expired or exceeds the bounds.
-pub(super) fn commit(
-    database: &Database,
-    batch: &Batch,
-    settings: &Settings,
-    now: Millis,
-) -> Result<TierSize, Error> {
-    let mut transaction = database.begin_write()?;
-    // Otherwise redb takes damage to the last commit for a crash, and goes back to the one before,
-    // which may hold invalidated values.
-    transaction.set_two_phase_commit(true);
-    if batch.clears {
-        transaction.delete_table(ENTRIES)?;
-        transaction.delete_table(ORDER)?;
-        transaction.delete_table(DEADLINES)?;
-        transaction.delete_table(BYTES)?;
-    }
-    let size = {
-        let mut total = transaction.open_table(BYTES)?;
-        let mut tables = Tables {
+impl Snapshot {
+    pub(super) fn of(database: &Database) -> Result<Self, Error> {
+        let transaction = database.begin_read()?;
+        Ok(Self {
             entries: transaction.open_table(ENTRIES)?,
-            order: transaction.open_table(ORDER)?,
-            deadlines: transaction.open_table(DEADLINES)?,
-            bytes: total.get(())?.map_or(0, |bytes| bytes.value()),
+            transaction,
+        })
+    }
+
+    pub(super) fn get<T>(
+        &self,
+        key: &[u8],
+        look: impl FnOnce(Entry<&[u8]>) -> T,
+    ) -> Result<Option<T>, Error> {
+        let stored = self.entries.get(key)?;
+        let looked = stored.map(|stored| Ok(look(verified(key, stored.value())?.1)));
+        looked.transpose()
+    }
+
+    /// Adds the live keys of one step from `first` on, and returns the key at which to go on.
+    pub(super) fn list(
+        &self,
+        first: &[u8],
+        now: Millis,
+        keys: &mut Vec<Vec<u8>>,
+    ) -> Result<Option<Vec<u8>>, Error> {
+        for (read, row) in self.entries.range(first..)?.enumerate() {
+            let (key, stored) = row?;
+            if read == LIST_STEP {
+                return Ok(Some(key.value().to_vec()));
+            }
+            // A damaged key would name an entry that the cache never had.
+            if now < verified(key.value(), stored.value())?.1.deadline() {
+                keys.push(key.value().to_vec());
+            }
+        }
+        Ok(None)
+    }
+
+    pub(super) fn keys_with(&self, tag: &str) -> Result<Vec<Vec<u8>>, Error> {
+        let Some(tags) = optional(self.transaction.open_table(TAGS))? else {
+            return Ok(Vec::new());
         };
-        tables.apply(batch)?;
-        tables.sweep(now)?;
-        tables.evict(settings)?;
-        total.insert((), tables.bytes)?;
-        TierSize::new(tables.entries.len()?, tables.bytes)
-    };
-    transaction.commit()?;
-    Ok(size)
+        let (order, mut keys) = (self.transaction.open_table(ORDER)?, Vec::new());
+        for row in tags.range((tag.as_bytes(), 0)..=(tag.as_bytes(), u64::MAX))? {
+            keys.extend(order.get(row?.0.value().1)?.map(|key| key.value().to_vec()));
+        }
+        Ok(keys)
+    }
+
+    pub(super) fn is_tagged(&self) -> Result<bool, Error> {
+        Ok(optional(self.transaction.open_table(TAGGED))?.is_some())
+    }
+
+    pub(super) fn has_expired(&self, now: Millis) -> Result<bool, Error> {
+        let deadlines = self.transaction.open_table(DEADLINES)?;
+        let first = deadlines.first()?;
+        Ok(first.is_some_and(|(first, _)| first.value().0 <= now.0))
+    }
+
+    pub(super) fn size(&self) -> Result<TierSize, Error> {
+        let total = self.transaction.open_table(BYTES)?;
+        let bytes = total.get(())?.map_or(0, |bytes| bytes.value());
+        Ok(TierSize::new(self.entries.len()?, bytes))
+    }
 }
 
-struct Tables<'t> {
+fn optional<T>(table: Result<T, TableError>) -> Result<Option<T>, Error> {
+    match table {
+        Err(TableError::TableDoesNotExist(_)) => Ok(None),
+        table => Ok(Some(table?)),
+    }
+}
+
+fn verified<'a>(key: &[u8], stored: &'a [u8]) -> Result<(u64, Entry<&'a [u8]>), Error> {
+    Entry::decode(key, stored).ok_or_else(|| Error::Corrupted("an entry fails its checksum".into()))
+}
+
+/// What a commit leaves known of the entries' tags.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Tagging {
+    Complete,
+    Incomplete,
+}
+
+/// One durable transaction.
+pub(super) struct Commit<'a> {
+    pub(super) settings: &'a Settings,
+    pub(super) version: Version,
+    pub(super) tagging: Tagging,
+    pub(super) now: Millis,
+}
+
+impl Commit<'_> {
+    /// Commits `batch` and `more`, less what has expired or exceeds the bounds.
+    pub(super) fn run<T>(
+        &self,
+        database: &Database,
+        batch: &Batch,
+        more: impl FnOnce(&mut Tables<'_>) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let mut transaction = database.begin_write()?;
+        // Otherwise redb takes damage to the last commit for a crash, and goes back to the one before,
+        // which may hold invalidated values.
+        transaction.set_two_phase_commit(true);
+        if batch.clears {
+            transaction.delete_table(ENTRIES)?;
+            transaction.delete_table(ORDER)?;
+            transaction.delete_table(DEADLINES)?;
+            transaction.delete_table(BYTES)?;
+            transaction.delete_table(TAGS)?;
+        }
+        let detailed = self.version == Version::DETAILED;
+        match self.tagging {
+            Tagging::Complete => drop(transaction.open_table(TAGGED)?),
+            Tagging::Incomplete if detailed => drop(transaction.delete_table(TAGGED)?),
+            Tagging::Incomplete => {}
+        }
+        let outcome = {
+            let mut total = transaction.open_table(BYTES)?;
+            let mut tables = Tables {
+                entries: transaction.open_table(ENTRIES)?,
+                indexes: Indexes {
+                    order: transaction.open_table(ORDER)?,
+                    deadlines: transaction.open_table(DEADLINES)?,
+                    tags: detailed.then(|| transaction.open_table(TAGS)).transpose()?,
+                    bytes: total.get(())?.map_or(0, |bytes| bytes.value()),
+                },
+                scratch: Vec::new(),
+            };
+            tables.apply(batch)?;
+            let outcome = more(&mut tables)?;
+            tables.sweep(self.now)?;
+            tables.evict(self.settings)?;
+            total.insert((), tables.indexes.bytes)?;
+            outcome
+        };
+        transaction.commit()?;
+        Ok(outcome)
+    }
+}
+
+pub(super) struct Tables<'t> {
     entries: Table<'t, Bytes, Bytes>,
-    order: Table<'t, u64, Bytes>,
-    deadlines: Table<'t, (u64, u64), ()>,
-    bytes: u64,
+    indexes: Indexes<'t>,
+    scratch: Vec<u8>,
 }
 
 impl Tables<'_> {
     fn apply(&mut self, batch: &Batch) -> Result<(), Error> {
-        let first = self.order.last()?.map_or(0, |(last, _)| last.value() + 1);
-        let mut scratch = Vec::new();
-        for (sequence, (key, change)) in (first..).zip(batch.in_order()) {
+        let last = self.indexes.order.last()?.map(|(last, _)| last.value());
+        let first = last.map_or(0, |last| last + 1);
+        let mut changes: Vec<_> = batch.changes().collect();
+        changes.sort_unstable_by_key(|(_, arrival, _)| *arrival);
+        for (sequence, (key, _, change)) in (first..).zip(changes) {
             match change {
-                Change::Put(entry) => self.insert(key, entry, sequence, &mut scratch)?,
+                Change::Put(entry) => self.insert(key, entry, sequence)?,
                 Change::Remove => self.remove(key)?,
             }
         }
         Ok(())
     }
 
-    fn insert(
+    /// Gives one step of entries, from `first` on, the tags that `tags_of` finds for their keys and
+    /// values, and returns the key at which to go on. An entry for which it has no answer is removed,
+    /// since no tag could find it.
+    pub(super) fn tag(
         &mut self,
-        key: &[u8],
-        entry: &Entry,
-        sequence: u64,
-        scratch: &mut Vec<u8>,
-    ) -> Result<(), Error> {
-        entry.encode(key, sequence, scratch);
-        let old = self
-            .entries
-            .insert(key, &**scratch)?
-            .map(|old| describe(key, old.value()));
-        self.unindex(old)?;
-        self.order.insert(sequence, key)?;
-        if entry.deadline() != Millis::NEVER {
-            self.deadlines.insert((entry.deadline().0, sequence), ())?;
+        first: &[u8],
+        tags_of: impl Fn(&[u8], &[u8]) -> Option<Vec<String>>,
+    ) -> Result<Option<Vec<u8>>, Error> {
+        let rows = self.entries.range(first..)?.take(STEP + 1);
+        let keys = rows.map(|row| Ok(row?.0.value().to_vec()));
+        let mut keys = keys.collect::<Result<Vec<_>, Error>>()?;
+        let next = keys.drain(keys.len().min(STEP)..).next();
+        for key in keys {
+            let stored = self.entries.get(&*key)?.map(|stored| {
+                let (sequence, entry) = verified(&key, stored.value())?;
+                Ok::<_, Error>((sequence, entry.into_owned()))
+            });
+            let Some((sequence, mut entry)) = stored.transpose()? else {
+                continue;
+            };
+            match tags_of(&key, &entry.value) {
+                Some(tags) if tags == entry.tags() => {}
+                Some(tags) => {
+                    entry.set_tags(tags);
+                    self.insert(&key, &entry, sequence)?;
+                }
+                None => self.remove(&key)?,
+            }
         }
-        self.bytes += entry::cost(key, entry.value.len());
-        Ok(())
+        Ok(next)
+    }
+
+    fn insert(&mut self, key: &[u8], entry: &Entry, sequence: u64) -> Result<(), Error> {
+        entry.encode(key, sequence, &mut self.scratch);
+        if let Some(old) = self.entries.insert(key, &*self.scratch)? {
+            self.indexes.remove(key, old.value())?;
+        }
+        self.indexes.insert(key, entry, sequence)
     }
 
     fn remove(&mut self, key: &[u8]) -> Result<(), Error> {
-        let old = self
-            .entries
-            .remove(key)?
-            .map(|old| describe(key, old.value()));
-        self.unindex(old)
-    }
-
-    fn unindex(&mut self, old: Option<(u64, Option<Position>)>) -> Result<(), Error> {
-        let Some((cost, position)) = old else {
-            return Ok(());
-        };
-        self.bytes = self.bytes.saturating_sub(cost);
-        if let Some(Position { sequence, deadline }) = position {
-            self.order.remove(sequence)?;
-            if deadline != Millis::NEVER {
-                self.deadlines.remove((deadline.0, sequence))?;
-            }
+        match self.entries.remove(key)? {
+            Some(old) => self.indexes.remove(key, old.value()),
+            None => Ok(()),
         }
-        Ok(())
     }
 
     fn sweep(&mut self, now: Millis) -> Result<(), Error> {
-        for _ in 0..SWEEP_STEP {
-            let first = self.deadlines.first()?.map(|(first, _)| first.value());
+        for _ in 0..STEP {
+            let Indexes {
+                order, deadlines, ..
+            } = &mut self.indexes;
+            let first = deadlines.first()?.map(|(first, _)| first.value());
             let Some(due) = first.filter(|(deadline, _)| *deadline <= now.0) else {
                 break;
             };
-            self.deadlines.remove(due)?;
-            let key = self.order.remove(due.1)?.map(|key| key.value().to_vec());
+            deadlines.remove(due)?;
+            let key = order.remove(due.1)?.map(|key| key.value().to_vec());
             if let Some(key) = key {
                 self.remove(&key)?;
             }
@@ -176,17 +268,58 @@ impl Tables<'_> {
     }
 
     fn evict(&mut self, settings: &Settings) -> Result<(), Error> {
-        while self.bytes > settings.maximum_bytes.unwrap_or(u64::MAX)
+        while self.indexes.bytes > settings.maximum_bytes.unwrap_or(u64::MAX)
             || self.entries.len()? > settings.maximum_entries.unwrap_or(u64::MAX)
         {
-            let oldest = self.order.pop_first()?.map(|(_, key)| key.value().to_vec());
-            let Some(key) = oldest else { break };
+            let oldest = self.indexes.order.pop_first()?;
+            let Some(key) = oldest.map(|(_, key)| key.value().to_vec()) else {
+                break;
+            };
             self.remove(&key)?;
         }
         Ok(())
     }
 }
 
-fn describe(key: &[u8], stored: &[u8]) -> (u64, Option<Position>) {
-    (entry::stored_cost(key, stored), entry::position(stored))
+/// All that is derived from the entries.
+struct Indexes<'t> {
+    order: Table<'t, u64, Bytes>,
+    deadlines: Table<'t, (u64, u64), ()>,
+    /// Format 1 has no tags.
+    tags: Option<Table<'t, TagAndSequence, ()>>,
+    bytes: u64,
+}
+
+impl Indexes<'_> {
+    fn insert(&mut self, key: &[u8], entry: &Entry, sequence: u64) -> Result<(), Error> {
+        self.bytes += entry.cost(key);
+        self.order.insert(sequence, key)?;
+        if entry.deadline() != Millis::NEVER {
+            self.deadlines.insert((entry.deadline().0, sequence), ())?;
+        }
+        if let Some(tags) = &mut self.tags {
+            for tag in entry.tags() {
+                tags.insert((tag.as_bytes(), sequence), ())?;
+            }
+        }
+        Ok(())
+    }
+
+    fn remove(&mut self, key: &[u8], stored: &[u8]) -> Result<(), Error> {
+        let Some((sequence, entry)) = Entry::decode_unchecked(stored) else {
+            self.bytes = self.bytes.saturating_sub(entry::cost(key, stored.len()));
+            return Ok(());
+        };
+        self.bytes = self.bytes.saturating_sub(entry.cost(key));
+        self.order.remove(sequence)?;
+        if entry.deadline() != Millis::NEVER {
+            self.deadlines.remove((entry.deadline().0, sequence))?;
+        }
+        if let Some(tags) = &mut self.tags {
+            for tag in entry.tags() {
+                tags.remove((tag.as_bytes(), sequence))?;
+            }
+        }
+        Ok(())
+    }
 }

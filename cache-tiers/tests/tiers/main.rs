@@ -3,6 +3,7 @@
 //! Those that start a `redis-server` run with `cargo test -p cache-tiers -- --include-ignored`.
 
 mod child;
+mod codec;
 mod custom;
 mod disk;
 mod loading;

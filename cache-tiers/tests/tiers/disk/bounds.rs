@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use cache_tiers::{Record, Tier, TierContext};
+use cache_tiers::Record;
 use tempfile::tempdir;
 
 use super::*;
@@ -39,11 +39,6 @@ fn an_entry_beyond_the_bound_evicts_only_its_own_older_value() {
         over(tier()).unwrap().get_all_present(&Vec::from_iter(0..2)),
         [(1, text(1))].into()
     );
-}
-
-fn opened(mut tier: DiskTier) -> DiskTier {
-    tier.open(TierContext::default()).unwrap();
-    tier
 }
 
 #[test]

@@ -276,6 +276,37 @@ fn no_name_leads_out_of_the_folder_or_to_another_names_file() {
 }
 
 #[test]
+fn long_names_that_differ_at_their_ends_keep_their_own_entries() {
+    let folder = tempdir().unwrap();
+    let stems = [
+        "缓".repeat(29),
+        "A".repeat(100),
+        "n".repeat(254),
+        "🦀".repeat(254),
+    ];
+    let names = stems
+        .iter()
+        .flat_map(|stem| [format!("{stem}存"), format!("{stem}冲")]);
+    let open = |name: &str| over(DiskTier::persistent(folder.path(), name)).unwrap();
+    names
+        .clone()
+        .for_each(|name| open(&name).put(0, name).unwrap());
+    names.for_each(|name| assert_eq!(open(&name).get_if_present(&0), Some(name)));
+}
+
+#[test]
+fn a_name_keeps_its_file() {
+    let file = |name: String| DiskTier::persistent("", name).path();
+    let longest = format!("cache-{}.tier", "n".repeat(244));
+    assert_eq!(file("n".repeat(244)), Path::new(&longest));
+    let abridged = format!(
+        "cache-{}+3deebb24c1f9e31fa1129eed29a3eba43294ec80.tier",
+        "n".repeat(120)
+    );
+    assert_eq!(file("n".repeat(245)), Path::new(&abridged));
+}
+
+#[test]
 fn bad_settings_are_named() {
     let (folder, file) = written();
     let tier = |name: &str| DiskTier::overflow(folder.path(), name);

@@ -3,13 +3,15 @@
 mod bounds;
 mod crashes;
 mod faults;
+mod full;
 mod lifetimes;
+mod processes;
 mod restarts;
 
 use std::path::Path;
 
 use cache_tiers::prelude::*;
-use cache_tiers::{DiskTier, TierError};
+use cache_tiers::{DiskTier, Tier, TierContext, TierError};
 
 type Texts = TieredCache<u32, String>;
 
@@ -20,6 +22,11 @@ fn over(tier: DiskTier) -> Result<Texts, TierError> {
 
 fn persistent(folder: &Path) -> Result<Texts, TierError> {
     over(DiskTier::persistent(folder, "test"))
+}
+
+fn opened(mut tier: DiskTier) -> DiskTier {
+    tier.open(TierContext::default()).unwrap();
+    tier
 }
 
 fn text(key: u32) -> String {

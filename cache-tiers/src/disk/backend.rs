@@ -1,0 +1,173 @@
+//! The part of the file that redb sees.
+//!
+//! After one failed write redb refuses even to read, until it has been opened again and has checked the
+//! whole file. So it is not told. The backend detaches from the file instead: the rest of that commit
+//! goes to memory, to be thrown away, and readers keep the last commit. To the file this is a crash,
+//! from which a second database can recover while the first still serves.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::io;
+use std::ops::Range;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, OnceLock};
+
+use redb::{BackendError, StorageBackend};
+
+use super::file::{PAGE, TierFile};
+use crate::locks::lock;
+
+/// The most pages that go to memory, 64 MiB of them. Past that redb is told after all.
+const MOST_UNWRITTEN: usize = 1 << 14;
+
+type Outcome<T> = Result<T, BackendError>;
+
+/// It offers no locks, because the whole file is locked already.
+#[derive(Clone, Debug)]
+pub(super) struct Backend {
+    file: Arc<TierFile>,
+    detached: Arc<OnceLock<Detached>>,
+    abandoned: Arc<AtomicBool>,
+}
+
+#[derive(Debug)]
+struct Detached {
+    cause: io::Error,
+    unwritten: Mutex<Unwritten>,
+}
+
+/// What redb believes to be in the file.
+#[derive(Debug, Default)]
+struct Unwritten {
+    len: Option<u64>,
+    pages: HashMap<u64, Vec<u8>>,
+}
+
+impl Backend {
+    pub(super) fn new(file: Arc<TierFile>) -> Self {
+        Self {
+            file,
+            detached: Arc::default(),
+            abandoned: Arc::default(),
+        }
+    }
+
+    /// Fails if anything that redb wrote has not reached the disk.
+    pub(super) fn check(&self) -> io::Result<()> {
+        self.detached.get().map_or(Ok(()), |it| Err(it.cause()))
+    }
+
+    /// Keeps all later writes from the file.
+    pub(super) fn detach(&self) {
+        self.detach_for(io::Error::other("a commit has failed"));
+    }
+
+    /// Fails all later reads too, since the pages are now another database's.
+    pub(super) fn abandon(&self) {
+        self.detach();
+        self.abandoned.store(true, Relaxed);
+    }
+
+    fn detach_for(&self, cause: io::Error) -> &Detached {
+        self.detached.get_or_init(|| Detached {
+            cause,
+            unwritten: Mutex::default(),
+        })
+    }
+
+    /// Makes a change to the file, or else returns where to pretend it.
+    fn change(&self, change: impl FnOnce(&dyn StorageBackend) -> Outcome<()>) -> Option<&Detached> {
+        self.detached.get().or_else(|| {
+            Some(self.detach_for(match self.on_file(change).err()? {
+                BackendError::Io(error) => error,
+                other => io::Error::other(other),
+            }))
+        })
+    }
+
+    fn on_file<T>(&self, call: impl FnOnce(&dyn StorageBackend) -> Outcome<T>) -> Outcome<T> {
+        if self.abandoned.load(Relaxed) {
+            return Err(io::Error::other("the database has been replaced").into());
+        }
+        self.file.with(|handles| call(&handles.at_offsets))
+    }
+
+    /// A page of the file, with zeros past its end.
+    fn page(&self, number: u64) -> Outcome<Vec<u8>> {
+        let (start, mut page) = (number * PAGE, vec![0; PAGE as usize]);
+        let there = self.file.database_len()?.saturating_sub(start).min(PAGE);
+        self.on_file(|file| file.read(PAGE + start, &mut page[..there as usize]))?;
+        Ok(page)
+    }
+}
+
+impl Detached {
+    fn cause(&self) -> io::Error {
+        io::Error::new(self.cause.kind(), self.cause.to_string())
+    }
+}
+
+/// For each page that a span touches: its number, and their overlap within the page and the span.
+fn pieces(offset: u64, len: usize) -> impl Iterator<Item = (u64, Range<usize>, Range<usize>)> {
+    let end = offset + len as u64;
+    (offset / PAGE..end.div_ceil(PAGE)).map(move |number| {
+        let start = number * PAGE;
+        let (from, to) = (start.max(offset), end.min(start + PAGE));
+        let within = |origin: u64| (from - origin) as usize..(to - origin) as usize;
+        (number, within(start), within(offset))
+    })
+}
+
+impl StorageBackend for Backend {
+    fn len(&self) -> Outcome<u64> {
+        let pretended = self.detached.get().and_then(|it| lock(&it.unwritten).len);
+        pretended.map_or_else(|| Ok(self.file.database_len()?), Ok)
+    }
+
+    fn read(&self, offset: u64, out: &mut [u8]) -> Outcome<()> {
+        let Some(detached) = self.detached.get() else {
+            return self.on_file(|file| file.read(offset.saturating_add(PAGE), out));
+        };
+        if offset.saturating_add(out.len() as u64) > self.len()? {
+            return Err(io::Error::from(io::ErrorKind::UnexpectedEof).into());
+        }
+        for (number, in_page, in_out) in pieces(offset, out.len()) {
+            let unwritten = lock(&detached.unwritten).pages.get(&number).cloned();
+            let page = unwritten.map_or_else(|| self.page(number), Ok)?;
+            out[in_out].copy_from_slice(&page[in_page]);
+        }
+        Ok(())
+    }
+
+    fn set_len(&self, len: u64) -> Outcome<()> {
+        if let Some(detached) = self.change(|file| file.set_len(len.saturating_add(PAGE))) {
+            lock(&detached.unwritten).len = Some(len);
+        }
+        Ok(())
+    }
+
+    fn sync_data(&self) -> Outcome<()> {
+        self.change(|file| file.sync_data());
+        Ok(())
+    }
+
+    fn write(&self, offset: u64, data: &[u8]) -> Outcome<()> {
+        let Some(detached) = self.change(|file| file.write(offset.saturating_add(PAGE), data))
+        else {
+            return Ok(());
+        };
+        let pages = &mut lock(&detached.unwritten).pages;
+        for (number, in_page, in_data) in pieces(offset, data.len()) {
+            if pages.len() >= MOST_UNWRITTEN {
+                return Err(detached.cause().into());
+            }
+            let page = match pages.entry(number) {
+                Entry::Occupied(page) => page.into_mut(),
+                Entry::Vacant(place) => place.insert(self.page(number)?),
+            };
+            page[in_page].copy_from_slice(&data[in_data]);
+        }
+        Ok(())
+    }
+}

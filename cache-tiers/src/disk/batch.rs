@@ -1,0 +1,94 @@
+//! The changes that one commit makes.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::entry::{self, Entry};
+
+#[derive(Clone)]
+pub(super) enum Change {
+    Put(Arc<Entry>),
+    Remove,
+}
+
+impl Change {
+    pub(super) fn entry(&self) -> Option<&Entry> {
+        match self {
+            Self::Put(entry) => Some(entry),
+            Self::Remove => None,
+        }
+    }
+
+    pub(super) fn cost(&self, key: &[u8]) -> u64 {
+        self.entry()
+            .map_or(entry::cost(key, 0), |entry| entry.cost(key))
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Batch {
+    /// Whether the database is emptied before the changes are made.
+    pub(super) clears: bool,
+    /// Whether the file holds a value that this batch makes wrong.
+    pub(super) corrects: bool,
+    /// Each key's last change, with its place in the order of arrival.
+    changes: HashMap<Vec<u8>, (u64, Change)>,
+    arrivals: u64,
+    bytes: u64,
+}
+
+impl Batch {
+    pub(super) fn clearing() -> Self {
+        Self {
+            clears: true,
+            corrects: true,
+            ..Self::default()
+        }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        !self.clears && self.changes.is_empty()
+    }
+
+    pub(super) fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    /// Each key with its place in the order of arrival, and its change.
+    pub(super) fn changes(&self) -> impl Iterator<Item = (&[u8], u64, &Change)> {
+        self.changes
+            .iter()
+            .map(|(key, (arrival, change))| (&**key, *arrival, change))
+    }
+
+    pub(super) fn entries(&self) -> impl Iterator<Item = (&[u8], &Entry)> {
+        self.changes()
+            .filter_map(|(key, _, change)| Some((key, change.entry()?)))
+    }
+
+    pub(super) fn get(&self, key: &[u8]) -> Option<&Change> {
+        let change = self.changes.get(key).map(|(_, change)| change);
+        change.or(self.clears.then_some(&Change::Remove))
+    }
+
+    pub(super) fn insert(&mut self, key: Vec<u8>, change: Change) {
+        self.bytes += change.cost(&key);
+        self.arrivals += 1;
+        let new = (self.arrivals, change);
+        if let Some(old) = self.changes.get_mut(&key) {
+            self.bytes -= old.1.cost(&key);
+            *old = new;
+        } else {
+            self.changes.insert(key, new);
+        }
+    }
+
+    /// Takes over the keys of a batch whose values are lost, as removals.
+    pub(super) fn hide(&mut self, lost: &Self) {
+        self.clears |= lost.clears;
+        self.corrects |= lost.corrects;
+        for key in lost.changes.keys() {
+            self.insert(key.clone(), Change::Remove);
+        }
+    }
+}

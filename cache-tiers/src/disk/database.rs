@@ -1,0 +1,326 @@
+//! The database's life: opening, commits, compaction, recovery from a failure, closing.
+//!
+//! Readers share one snapshot, replaced after each commit, which spares each of them a transaction.
+//! It outlasts a failed commit and the recovery. Lock order: `writing`, then `snapshot`.
+
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{Arc, Mutex, PoisonError, RwLock, RwLockWriteGuard};
+use std::time::{Duration, Instant};
+
+use redb::{CompactionMode, Error};
+
+use super::backend::Backend;
+use super::batch::Batch;
+use super::entry::Millis;
+use super::file::{self, Contents, Header, TierFile, Version};
+use super::settings::Settings;
+use super::tables::{Commit, Snapshot, Tables, Tagging};
+use crate::locks::lock;
+use crate::{TierContext, TierError, TierErrorKind, TierRole, TierSize};
+
+/// The file is compacted when it passes this many times the bound, plus `FILE_SLACK`. redb rounds a
+/// large value up to a power of two and grows by doubling, so four times can follow a compaction at once.
+const FILE_MULTIPLE: u64 = 5;
+const FILE_SLACK: u64 = 1 << 20;
+/// A compaction stops the readers, so one that fails is not soon tried again.
+const COMPACTION_RETRY: Duration = Duration::from_secs(600);
+
+pub(super) struct Database {
+    pub(super) settings: Settings,
+    pub(super) file: Arc<TierFile>,
+    context: TierContext,
+    snapshot: RwLock<Result<Snapshot, TierError>>,
+    writing: Mutex<Writing>,
+    size: Mutex<TierSize>,
+}
+
+struct Writing {
+    redb: Option<Redb>,
+    header: Header,
+    tagging: Tagging,
+    compaction_failed: Option<Instant>,
+}
+
+struct Redb {
+    database: redb::Database,
+    backend: Backend,
+}
+
+impl Database {
+    /// Also returns why the file cannot be written for now, if it can be read all the same.
+    pub(super) fn open(
+        settings: Settings,
+        context: TierContext,
+    ) -> Result<(Self, Option<TierError>), TierError> {
+        let (file, header) = TierFile::open(&settings)?;
+        let database = Self {
+            settings,
+            file: Arc::new(file),
+            context,
+            snapshot: RwLock::new(Err(TierError::closed())),
+            writing: Mutex::new(Writing {
+                redb: None,
+                header,
+                tagging: Tagging::Incomplete,
+                compaction_failed: None,
+            }),
+            size: Mutex::default(),
+        };
+        let failure = database.start(&mut lock(&database.writing))?;
+        Ok((database, failure))
+    }
+
+    fn start(&self, writing: &mut Writing) -> Result<Option<TierError>, TierError> {
+        if writing.header.contents == Contents::Scratch || self.settings.role == TierRole::Overflow
+        {
+            self.guard(|| self.discard(writing))?;
+        } else if self.guard(|| Ok(self.file.database_len()?))? == 0 {
+            return Err(file::damaged(&self.file.path, "it ends after its header"));
+        }
+        self.guard(|| self.reopen(writing))?;
+        if self.context.has_tagger() {
+            let is_new = writing.header.contents == Contents::Scratch;
+            if !is_new && !self.read(Snapshot::is_tagged)? {
+                self.guard(|| self.tag_all(writing))?;
+            }
+            writing.tagging = Tagging::Complete;
+        }
+        match self.guard(|| self.write(writing, &Batch::default())) {
+            Err(error) if error.kind() == TierErrorKind::Io && self.read(|_| Ok(())).is_ok() => {
+                Ok(Some(error))
+            }
+            outcome => outcome.map(|()| None),
+        }
+    }
+
+    /// Tags what was stored without a tagger, which `invalidate_tag` would otherwise miss.
+    fn tag_all(&self, writing: &mut Writing) -> Result<(), Error> {
+        self.mark(writing, |header| header.version = Version::DETAILED)?;
+        let tags_of = |key: &[u8], value: &[u8]| self.context.tags_of(key, value);
+        let mut from = Some(Vec::new());
+        while let Some(first) = from {
+            let step = |tables: &mut Tables<'_>| tables.tag(&first, tags_of);
+            from = self.publish(writing, &Batch::default(), step)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn now(&self) -> Millis {
+        Millis::of(self.context.now())
+    }
+
+    pub(super) fn size(&self) -> TierSize {
+        *lock(&self.size)
+    }
+
+    /// Looks at the last commit.
+    pub(super) fn read<T>(
+        &self,
+        look: impl FnOnce(&Snapshot) -> Result<T, Error>,
+    ) -> Result<T, TierError> {
+        let snapshot = self.snapshot.read().unwrap_or_else(PoisonError::into_inner);
+        let snapshot = snapshot.as_ref().map_err(Clone::clone)?;
+        self.guard(|| look(snapshot))
+    }
+
+    /// Commits `batch`, sweeps, and compacts if that is due.
+    pub(super) fn commit(&self, batch: &Batch) -> Result<(), TierError> {
+        let writing = &mut *lock(&self.writing);
+        let failed = writing.redb().and_then(Redb::check).is_err();
+        let now = self.now();
+        if !failed && batch.is_empty() && !self.read(|it| it.has_expired(now)).unwrap_or(true) {
+            return Ok(());
+        }
+        let outcome = self.guard(|| {
+            if failed {
+                // That needs no room on the disk, and no sound page in the file.
+                if batch.clears {
+                    self.discard(writing)?;
+                }
+                self.reopen(writing)?;
+            }
+            self.write(writing, batch)
+        });
+        if outcome.is_err() {
+            writing.redb.iter().for_each(|redb| redb.backend.detach());
+            if batch.corrects {
+                drop(self.mark(writing, |header| header.contents = Contents::Scratch));
+            }
+        }
+        outcome
+    }
+
+    fn write(&self, writing: &mut Writing, batch: &Batch) -> Result<(), Error> {
+        writing.redb()?.check()?;
+        if writing.tagging == Tagging::Complete || batch.entries().any(|(_, it)| it.has_details()) {
+            self.mark(writing, |header| header.version = Version::DETAILED)?;
+        }
+        self.publish(writing, batch, |_| Ok(()))?;
+        let now = self.now();
+        while Snapshot::of(&writing.redb()?.database)?.has_expired(now)? {
+            self.publish(writing, &Batch::default(), |_| Ok(()))?;
+        }
+        if self.settings.role == TierRole::Persistent {
+            self.mark(writing, |header| header.contents = Contents::Kept)?;
+        }
+        let in_use = self.size().byte_count();
+        let basis = self.settings.maximum_bytes.unwrap_or(in_use);
+        let longest = basis
+            .saturating_mul(FILE_MULTIPLE)
+            .saturating_add(FILE_SLACK);
+        let may_compact = writing
+            .compaction_failed
+            .is_none_or(|at| at.elapsed() > COMPACTION_RETRY);
+        if may_compact && self.file.database_len()? > longest && self.compact(writing).is_err() {
+            // The batch is committed all the same.
+            writing.compaction_failed = Some(Instant::now());
+            Redb::abandon(writing.redb.take());
+            self.reopen(writing)?;
+        }
+        Ok(())
+    }
+
+    fn compact(&self, writing: &mut Writing) -> Result<(), Error> {
+        let redb = writing.redb.as_mut().ok_or(Error::PreviousIo)?;
+        let mut snapshot = self.exclude_readers("compacting the disk tier failed");
+        redb.database.compact(CompactionMode::Maximum)?;
+        redb.check()?;
+        *snapshot = Ok(Snapshot::of(&redb.database)?);
+        Ok(())
+    }
+
+    fn publish<T>(
+        &self,
+        writing: &Writing,
+        batch: &Batch,
+        more: impl FnOnce(&mut Tables<'_>) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let commit = Commit {
+            settings: &self.settings,
+            version: writing.header.version,
+            tagging: writing.tagging,
+            now: self.now(),
+        };
+        let redb = writing.redb()?;
+        let outcome = commit.run(&redb.database, batch, more);
+        redb.check()?;
+        let outcome = outcome?;
+        self.show(&redb.database)?;
+        Ok(outcome)
+    }
+
+    fn show(&self, database: &redb::Database) -> Result<(), Error> {
+        let snapshot = Snapshot::of(database)?;
+        *lock(&self.size) = snapshot.size()?;
+        *self.snapshot_mut() = Ok(snapshot);
+        Ok(())
+    }
+
+    /// Opens the file and checks all of it. Readers keep the old database until then.
+    fn reopen(&self, writing: &mut Writing) -> Result<(), Error> {
+        let backend = Backend::new(Arc::clone(&self.file));
+        let cache_size = usize::try_from(self.settings.page_cache_bytes).unwrap_or(usize::MAX);
+        let database = redb::Database::builder()
+            .set_cache_size(cache_size)
+            .set_check_integrity_on_open(true)
+            .create_with_backend(backend.clone())?;
+        match self.show(&database) {
+            // The first commit makes the tables.
+            Err(Error::TableDoesNotExist(_)) if writing.is_scratch() => {}
+            shown => shown?,
+        }
+        Redb::abandon(writing.redb.replace(Redb { database, backend }));
+        Ok(())
+    }
+
+    /// Empties the file.
+    fn discard(&self, writing: &mut Writing) -> Result<(), Error> {
+        drop(self.exclude_readers("the disk tier could not be started afresh"));
+        Redb::abandon(writing.redb.take());
+        self.file.empty()?;
+        writing.header = Header::EMPTY;
+        Ok(())
+    }
+
+    fn mark(&self, writing: &mut Writing, change: impl FnOnce(&mut Header)) -> io::Result<()> {
+        let mut header = writing.header;
+        change(&mut header);
+        if header != writing.header {
+            self.file.mark(header)?;
+            writing.header = header;
+        }
+        Ok(())
+    }
+
+    fn snapshot_mut(&self) -> RwLockWriteGuard<'_, Result<Snapshot, TierError>> {
+        let snapshot = self.snapshot.write();
+        snapshot.unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Ends the readers' transaction. They are told `why` unless the caller gives them a new snapshot.
+    fn exclude_readers(&self, why: &str) -> RwLockWriteGuard<'_, Result<Snapshot, TierError>> {
+        let mut snapshot = self.snapshot_mut();
+        *snapshot = Err(TierError::new(TierErrorKind::Io, why));
+        snapshot
+    }
+
+    pub(super) fn close(&self) -> Result<(), TierError> {
+        let writing = &mut *lock(&self.writing);
+        let closed = self.guard(|| {
+            if writing.is_scratch() {
+                return self.discard(writing);
+            }
+            *self.snapshot_mut() = Err(TierError::closed());
+            let redb = writing.redb.take();
+            // A full disk loses nothing here: the next opening recovers the last commit.
+            Ok(redb.map_or(Ok(()), |redb| redb.database.close())?)
+        });
+        *self.snapshot_mut() = Err(TierError::closed());
+        self.file.close();
+        closed
+    }
+
+    /// Runs a call into redb, which may panic on a page that was damaged after the file was opened.
+    fn guard<T>(&self, call: impl FnOnce() -> Result<T, Error>) -> Result<T, TierError> {
+        match catch_unwind(AssertUnwindSafe(call)) {
+            Ok(outcome) => outcome.map_err(|error| self.explain(error)),
+            Err(_) => Err(file::damaged(&self.file.path, "a page makes no sense")),
+        }
+    }
+
+    #[cold]
+    fn explain(&self, error: Error) -> TierError {
+        use io::ErrorKind::{InvalidData, UnexpectedEof};
+        let path = &self.file.path;
+        match error {
+            Error::Io(error) if !matches!(error.kind(), InvalidData | UnexpectedEof) => {
+                file::io_error(path, &error)
+            }
+            Error::PreviousIo => file::io_error(path, &io::Error::other("a write has failed")),
+            other => file::damaged(path, &other.to_string()),
+        }
+    }
+}
+
+impl Writing {
+    fn redb(&self) -> Result<&Redb, Error> {
+        self.redb.as_ref().ok_or(Error::PreviousIo)
+    }
+
+    fn is_scratch(&self) -> bool {
+        self.header.contents == Contents::Scratch
+    }
+}
+
+impl Redb {
+    /// Drops one, which would write to the file if it could.
+    fn abandon(old: Option<Self>) {
+        drop(old.inspect(|old| old.backend.abandon()));
+    }
+
+    /// Fails if this one no longer writes to the file.
+    fn check(&self) -> Result<(), Error> {
+        Ok(self.backend.check()?)
+    }
+}

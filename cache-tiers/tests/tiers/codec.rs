@@ -1,0 +1,179 @@
+//! Keys and values through serde: what reads back, what is refused, and what is a miss.
+
+use std::collections::{BTreeMap, HashMap};
+use std::fmt::Debug;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::Path;
+
+use cache_tiers::TierErrorKind::Codec;
+use cache_tiers::prelude::*;
+use cache_tiers::{DiskTier, Record, Tier, TierContext, TierError};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use tempfile::tempdir;
+
+trait Value: Clone + Debug + PartialEq + Send + Sync + Serialize + DeserializeOwned + 'static {}
+impl<V: Clone + Debug + PartialEq + Send + Sync + Serialize + DeserializeOwned + 'static> Value
+    for V
+{
+}
+
+fn open<V: Value>(folder: &Path) -> TieredCache<u8, V> {
+    let tier = DiskTier::persistent(folder, "test");
+    CacheBuilder::new().tier(tier).build().unwrap()
+}
+
+/// What a program whose type is `V` reads where one wrote `stored` as plain MessagePack.
+fn read_as<V: Value>(stored: impl Serialize) -> Option<V> {
+    let folder = tempdir().unwrap();
+    let mut tier = DiskTier::persistent(folder.path(), "test");
+    tier.open(TierContext::default()).unwrap();
+    let bytes = rmp_serde::to_vec_named(&stored).unwrap();
+    tier.put(&[1], Record::new(bytes, None)).unwrap();
+    drop(tier);
+    open(folder.path()).get_if_present(&1)
+}
+
+fn after_a_restart<V: Value>(value: V) -> Result<Option<V>, TierError> {
+    let folder = tempdir().unwrap();
+    open(folder.path()).put(1, value)?;
+    Ok(open(folder.path()).get_if_present(&1))
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+enum Status {
+    Draft,
+    Sent,
+    Paid(u32),
+    Late { days: u32, fee: u32 },
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Field<T> {
+    field: T,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(tag = "type")]
+enum Tagged<T> {
+    Nothing,
+    Holding { field: T },
+}
+
+#[test]
+fn a_number_is_not_read_as_a_variant_or_a_field() {
+    type Nested = Field<Option<Vec<Status>>>;
+    assert_eq!(read_as::<Status>(1), None);
+    assert_eq!(read_as::<Status>(BTreeMap::from([(2, 5)])), None);
+    assert_eq!(read_as::<Nested>(Field { field: [1] }), None);
+    assert_eq!(read_as::<Nested>(BTreeMap::from([(0, ["Sent"])])), None);
+    assert_eq!(read_as::<Tagged<u32>>(BTreeMap::from([("type", 0)])), None);
+    let field = Some(vec![Status::Sent]);
+    assert_eq!(read_as(Field { field: ["Sent"] }), Some(Field { field }));
+}
+
+#[test]
+fn a_list_is_not_read_as_a_struct() {
+    assert_eq!(read_as::<Field<u32>>([7]), None);
+    assert_eq!(read_as::<Status>(BTreeMap::from([("Late", [1, 2])])), None);
+    assert_eq!(read_as::<Tagged<u32>>([1, 7]), None);
+}
+
+#[test]
+fn a_number_is_read_as_another_kind_only_if_it_is_unchanged() {
+    assert_eq!(read_as::<f32>(0.1_f64), None);
+    assert_eq!(read_as::<f32>(16_777_217), None);
+    assert_eq!(read_as::<u128>(-1), None);
+    assert_eq!(read_as::<String>(1_u128), None);
+    assert_eq!(read_as(0.5_f64), Some(0.5_f32));
+    assert_eq!(read_as(7_u8), Some(7_u128));
+    assert_eq!(read_as(u128::MAX), Some(u128::MAX));
+}
+
+#[test]
+fn a_struct_may_lose_and_gain_fields() {
+    #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+    struct Later {
+        #[serde(default)]
+        added: u8,
+        kept: u8,
+    }
+    let earlier = BTreeMap::from([("kept", 1), ("lost", 2)]);
+    assert_eq!(read_as(earlier), Some(Later { added: 0, kept: 1 }));
+}
+
+#[test]
+fn a_type_that_writes_a_number_for_its_variant_still_reads_it() {
+    #[derive(Clone, Debug, PartialEq, Deserialize)]
+    enum Side {
+        Left,
+        Right,
+    }
+    impl Serialize for Side {
+        fn serialize<S: serde::Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+            to.serialize_u8(self.clone() as u8)
+        }
+    }
+    let sides: HashMap<_, _> = (0..50)
+        .zip([Side::Left, Side::Right].into_iter().cycle())
+        .collect();
+    assert_eq!(read_as::<HashMap<u8, Side>>(&sides), Some(sides));
+}
+
+const HOME: Ipv4Addr = Ipv4Addr::LOCALHOST;
+
+#[test]
+fn an_address_reads_back_from_wherever_serde_buffers_it() {
+    #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+    #[serde(untagged)]
+    enum Host {
+        Address(Ipv4Addr),
+        Bytes(Vec<u8>),
+    }
+    #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+    struct Flat {
+        outside: IpAddr,
+        #[serde(flatten)]
+        inside: Option<Field<SocketAddr>>,
+    }
+    #[track_caller]
+    fn assert_reads_back<V: Value>(value: V) {
+        assert_eq!(after_a_restart(value.clone()).unwrap(), Some(value));
+    }
+    let (field, socket) = (IpAddr::from(HOME), SocketAddr::from((HOME, 80)));
+    assert_reads_back(Tagged::Holding { field });
+    assert_reads_back(Host::Address(HOME));
+    assert_reads_back(Host::Bytes(vec![127, 0, 0, 1]));
+    assert_reads_back(Flat {
+        outside: field,
+        inside: Some(Field { field: socket }),
+    });
+    assert_eq!(read_as(field), Some(field));
+}
+
+#[test]
+fn an_address_in_a_tagged_enum_serves_as_a_key() {
+    let folder = tempdir().unwrap();
+    let open = || {
+        CacheBuilder::new()
+            .tier(DiskTier::persistent(folder.path(), "test"))
+            .build()
+    };
+    let key = Tagged::Holding { field: HOME };
+    open().unwrap().put(key.clone(), 1_u8).unwrap();
+    assert_eq!(open().unwrap().get_if_present(&key), Some(1));
+}
+
+#[test]
+fn a_value_that_would_never_read_back_is_refused() {
+    #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+    struct Terse {
+        #[serde(skip_serializing_if = "Vec::is_empty")]
+        items: Vec<u8>,
+    }
+    let wide = Tagged::Holding { field: 1_u128 };
+    assert_eq!(after_a_restart(wide).unwrap_err().kind(), Codec);
+    let error = after_a_restart(Terse { items: vec![] }).unwrap_err();
+    assert_eq!(error.kind(), Codec);
+    assert!(error.to_string().contains("Terse"), "{error}");
+}

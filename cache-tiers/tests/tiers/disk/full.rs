@@ -1,0 +1,115 @@
+//! A full disk. A limit on the size of a child process's files stands in for it.
+
+use std::ops::Range;
+
+use cache_tiers::Record;
+use cache_tiers::TierErrorKind::Io;
+use tempfile::tempdir;
+
+use super::*;
+use crate::child::{self, Child};
+
+/// No file may grow past 2 MiB.
+const NEARLY_FULL: &str = "trap '' XFSZ; ulimit -f 4096";
+/// Nothing past the tier's own header may be written.
+const UNWRITABLE: &str = "trap '' XFSZ; ulimit -f 8";
+
+/// Runs `part` in a child under `limit`, on a folder that holds 1,000 entries, and returns the folder.
+fn with_disk(limit: &str, part: impl FnOnce(&Path)) -> Option<tempfile::TempDir> {
+    if let Some(folder) = child::orders() {
+        part(Path::new(&folder));
+        child::say("done");
+        return None;
+    }
+    let folder = tempdir().unwrap();
+    fill(&persistent(folder.path()).unwrap(), 0..1000);
+    let mut child = Child::start(limit, folder.path().to_str().unwrap());
+    assert_eq!(child.hear().as_deref(), Some("done"));
+    Some(folder)
+}
+
+#[track_caller]
+fn assert_holds(cache: &Texts, keys: Range<u32>) {
+    for key in keys {
+        assert_eq!(cache.get_if_present(&key), Some(text(key)));
+    }
+}
+
+#[test]
+fn new_keys_that_find_no_room_erase_nothing() {
+    let folder = with_disk(NEARLY_FULL, |folder| {
+        let tier = DiskTier::persistent(folder, "test").write_buffer_bytes(1 << 20);
+        let cache = over(tier).unwrap();
+        let refused = (1000..60_000).filter(|key| cache.put(*key, text(*key).repeat(50)).is_err());
+        assert!(refused.count() > 20_000);
+        assert_holds(&cache, 0..1000);
+    });
+    if let Some(folder) = folder {
+        assert_holds(&persistent(folder.path()).unwrap(), 0..1000);
+    }
+}
+
+#[test]
+fn new_keys_that_find_no_room_erase_nothing_that_has_overflowed() {
+    with_disk(NEARLY_FULL, |folder| {
+        let tier = opened(DiskTier::overflow(folder, "other").write_buffer_bytes(1 << 20));
+        let put =
+            |key: u32, length| tier.put(&key.to_be_bytes(), Record::new(vec![7; length], None));
+        (0..1000).for_each(|key| put(key, 10).unwrap());
+        tier.flush().unwrap();
+        assert!(
+            (1000..60_000)
+                .filter(|key| put(*key, 1000).is_err())
+                .count()
+                > 20_000
+        );
+        assert!((0..1000_u32).all(|key| tier.get(&key.to_be_bytes()).unwrap().is_some()));
+    });
+}
+
+#[test]
+fn every_read_is_answered_while_commits_fail_and_the_file_is_recovered() {
+    with_disk(NEARLY_FULL, |folder| {
+        let cache = over(DiskTier::persistent(folder, "test").page_cache_bytes(0)).unwrap();
+        std::thread::scope(|scope| {
+            let writer = scope.spawn(|| {
+                for key in 1000..1005 {
+                    cache.get_or_load(&key, || "x".repeat(3 << 20));
+                    assert_eq!(cache.flush().unwrap_err().kind(), Io);
+                    cache.flush().unwrap();
+                }
+            });
+            while !writer.is_finished() {
+                assert_holds(&cache, 0..100);
+            }
+        });
+    });
+}
+
+#[test]
+fn a_file_that_cannot_be_written_is_opened_and_read() {
+    let folder = with_disk(UNWRITABLE, |folder| {
+        let cache = persistent(folder).unwrap();
+        assert!(!cache.is_tier_available());
+        assert_eq!(cache.put(5000, text(5000)).unwrap_err().kind(), Io);
+        assert_eq!(cache.flush().unwrap_err().kind(), Io);
+        assert_holds(&cache, 0..1000);
+    });
+    if let Some(folder) = folder {
+        assert_holds(&persistent(folder.path()).unwrap(), 0..1000);
+    }
+}
+
+#[test]
+fn an_invalidation_that_cannot_be_written_still_holds_after_a_restart() {
+    let folder = with_disk(UNWRITABLE, |folder| {
+        let cache = persistent(folder).unwrap();
+        assert_eq!(cache.invalidate(&0).unwrap_err().kind(), Io);
+        assert_eq!(cache.get_if_present(&0), None);
+        assert_holds(&cache, 1..1000);
+        std::mem::forget(cache);
+    });
+    if let Some(folder) = folder {
+        assert_eq!(persistent(folder.path()).unwrap().get_if_present(&0), None);
+    }
+}
