@@ -56,6 +56,22 @@ pub(super) fn check<K, V>(settings: &Settings<K, V>) -> Result<(), BuildError> {
     Ok(())
 }
 
+/// Logs what builds, but is probably not what was meant.
+pub(super) fn warn<K, V>(settings: &Settings<K, V>) {
+    if let (Some(entries), None) = (settings.maximum_size, settings.maximum_weight)
+        && settings.weigher.is_some()
+    {
+        let cache = match &settings.name {
+            Some(name) => format!("cache {name:?}"),
+            None => "a cache".to_owned(),
+        };
+        log::warn!(
+            "{cache} has a weigher, but maximum_size({entries}) counts entries, so its weight has \
+             no bound; use maximum_weight({entries}), or add maximum_weight(u64::MAX) if that is meant"
+        );
+    }
+}
+
 /// Installs the counter that `record_metrics` asked for, now that the name is known.
 #[cfg(feature = "metrics")]
 pub(super) fn with_metrics<K, V>(

@@ -85,6 +85,7 @@ impl<K, V> CacheBuilder<K, V> {
     /// cache.put("huge", vec![0; 1_001]);
     /// assert!(cache.contains_key("small") && !cache.contains_key("huge"));
     /// ```
+    #[doc(alias("max_capacity", "weight_capacity"))]
     pub fn maximum_weight(mut self, weight: u64) -> Self {
         self.settings.maximum_weight = Some(weight);
         self
@@ -93,12 +94,16 @@ impl<K, V> CacheBuilder<K, V> {
     /// Weighs each value, once, when it is written. An entry of weight 0 is never evicted for
     /// weight. Without a weigher, each entry weighs 1.
     ///
+    /// Only [`maximum_weight`](Self::maximum_weight) bounds the weight. `maximum_size` still counts
+    /// entries, so a weigher with that bound alone logs a warning.
+    ///
     /// ```
     /// # use cache_core::CacheBuilder;
     /// let cache = CacheBuilder::new().weigher(|_, text: &String| text.len() as u64).build();
     /// cache.put(1, "four".to_owned());
     /// assert_eq!(cache.weighted_size(), 4);
     /// ```
+    #[doc(alias = "with_weighter")]
     pub fn weigher(mut self, weigher: impl Fn(&K, &V) -> u64 + Send + Sync + 'static) -> Self {
         self.settings.weigher = Some(Box::new(weigher));
         self
@@ -378,6 +383,7 @@ where
     /// part in code.
     pub fn try_build(self) -> Result<Cache<K, V>, BuildError> {
         check::check(&self.settings)?;
+        check::warn(&self.settings);
         let capacity = self.settings.initial_capacity;
         #[cfg(feature = "metrics")]
         let settings = check::with_metrics(self.settings)?;

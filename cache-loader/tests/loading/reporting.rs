@@ -7,6 +7,25 @@ use log::Level;
 use crate::fixtures::{Flavour, MINUTE, logged, rig};
 
 #[test]
+fn a_weigher_with_only_a_bound_on_entries_is_a_warning() {
+    let lines = logged("weighed blobs");
+    let named = || CacheBuilder::<u32, Vec<u8>>::new().name("weighed blobs");
+    let weighed = || named().weigher(|_, blob| blob.len() as u64);
+    let _ = named().maximum_size(10).build();
+    let _ = weighed().build();
+    let _ = weighed().maximum_size(10).maximum_weight(u64::MAX).build();
+    assert_eq!(lines(), []);
+
+    let ported = || weighed().maximum_size(32 << 20);
+    let _ = ported().build();
+    let _ = ported().infallible_loader(|_| Vec::new()).build();
+    let warning = "cache \"weighed blobs\" has a weigher, but maximum_size(33554432) counts entries, \
+        so its weight has no bound; use maximum_weight(33554432), or add maximum_weight(u64::MAX) \
+        if that is meant";
+    assert_eq!(lines(), vec![(Level::Warn, warning.to_owned()); 2]);
+}
+
+#[test]
 fn a_failed_reload_is_a_warning_and_a_panic_is_an_error() {
     for flavour in Flavour::all() {
         let name = format!("reloads of {flavour:?}");
