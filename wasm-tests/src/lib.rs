@@ -11,7 +11,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use cache_loader::prelude::*;
-use cache_loader::{InstantTicker, ManualTicker, RemovalCause};
+use cache_loader::{InstantTicker, ManualTicker, RemovalCause, ThreadPool};
 use wasm_bindgen::prelude::wasm_bindgen;
 
 const MOMENT: Duration = Duration::from_millis(20);
@@ -79,15 +79,14 @@ pub fn test_a_loading_cache_refreshes_and_loads_in_bulk() {
     let (ticker, loads) = (ManualTicker::new(), AtomicU32::new(0));
     let cache = CacheBuilder::new()
         .ticker(ticker.clone())
-        .infallible_loader(move |_: &u32| loads.fetch_add(1, Relaxed))
+        .loader(move |_: &u32| Ok::<_, String>(loads.fetch_add(1, Relaxed)))
         .refresh_after_write(HOUR)
         .wait_timeout(HOUR)
         .build();
-    assert_eq!(cache.get(&7), 0);
+    assert_eq!(cache.get(&7), Ok(0));
     ticker.advance(2 * HOUR);
-    cache.get(&7);
-    assert_eq!(cache.get_if_present(&7), Some(1));
-    assert_eq!(cache.get_all([7, 8, 9]).len(), 3);
+    assert_eq!(cache.get(&7), Ok(1));
+    assert_eq!(cache.get_all([7, 8, 9]).unwrap().len(), 3);
 }
 
 #[wasm_bindgen]
@@ -102,4 +101,11 @@ pub fn test_two_futures_share_one_load() {
         assert_eq!(leader.as_mut().poll(context), expected);
         assert_eq!(waiter.as_mut().poll(context), expected);
     }
+}
+
+#[wasm_bindgen]
+pub fn test_what_needs_a_thread_is_an_error() {
+    let cache: Cache<u32, u32> = CacheBuilder::new().build();
+    assert!(cache.clean_up_every(HOUR).is_err());
+    assert!(ThreadPool::new(1, 1).is_err());
 }
