@@ -66,3 +66,7 @@ struct Disk;
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/redis.md")]
 struct Redis;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/service.md")]
+struct Service;
