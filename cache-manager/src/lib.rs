@@ -18,6 +18,7 @@
 //! | `ehcache` | Ehcache 2 and 3 configuration files |
 //! | `serde` | `Deserialize` for [`ManagerConfig`] and [`CacheSettings`] |
 //! | `metrics` | `CacheManager::export_metrics` |
+//! | `size-of` | `weigh_by_size` and `size_in_bytes`, a ready weigher for bounds in bytes |
 //! | `disk`, `redis`, `redis-tls` | the tiers that a cache's settings can ask for |
 //! | `tiers` | a tier of your own, and `cache-tiers` as the module `tiers` |
 //! | `tokio` | `cache-loader`'s async loading caches, and those of `tiers` |
@@ -43,6 +44,8 @@ mod registry;
 /// ```
 #[allow(hidden_glob_reexports)]
 mod seam {}
+#[cfg(feature = "size-of")]
+mod size_of;
 mod statistics;
 mod writer;
 
@@ -65,6 +68,8 @@ pub use expiry::ExpiryPolicy;
 pub use manager::CacheManager;
 pub use provider::CachingProvider;
 pub use registry::{CacheReport, ManagerEvent};
+#[cfg(feature = "size-of")]
+pub use size_of::size_in_bytes;
 pub use statistics::ManagedStats;
 pub use writer::{BatchError, CacheWriter};
 

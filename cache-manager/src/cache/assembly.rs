@@ -12,10 +12,10 @@ use super::builder::ManagedCacheBuilder;
 use super::source::{Loader, ReadThrough};
 use super::store::{Sieve, Store, Tiered};
 use super::write_through::WriteThrough;
+use crate::CacheError;
 use crate::events::Hub;
 use crate::registry::{Caching, Member};
 use crate::statistics::Statistics;
-use crate::{CacheError, DiskMode};
 
 type OpenTier<K, V> =
     Box<dyn FnOnce(CacheBuilder<K, V>) -> Result<Box<dyn Tiered<K, V>>, CacheError>>;
@@ -123,10 +123,10 @@ impl<K: Key, V: Value> ManagedCacheBuilder<K, V> {
                     "a cache has one tier; remove `disk` or `redis`",
                 ));
             }
-            (Some(disk), None) => Some((
+            (Some(_), None) => Some((
                 "disk",
                 cfg!(feature = "disk"),
-                disk.mode == DiskMode::Overflow,
+                self.settings.can_do_without_tier(),
             )),
             (None, Some(_)) => Some(("redis", cfg!(feature = "redis"), false)),
             (None, None) => None,

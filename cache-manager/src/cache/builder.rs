@@ -222,7 +222,8 @@ where
     /// Says that keys and values go through serde, so that the settings can give the cache a tier.
     ///
     /// Without it, a cache whose settings ask for disk overflow uses memory alone and logs a warning,
-    /// and one whose settings ask for persistence or Redis cannot be created.
+    /// unless its memory keeps nothing. That one, and one whose settings ask for persistence or Redis,
+    /// cannot be created.
     ///
     /// ```
     /// # #[cfg(feature = "disk")] {

@@ -15,6 +15,7 @@ pub(super) fn tier_of(name: &str, settings: &CacheSettings) -> Option<Box<dyn Ti
     #[cfg(feature = "disk")]
     if let Some(disk) = &settings.disk {
         use cache_tiers::DiskTier;
+        let name = cache_tiers::seam::disk_tier_name(name);
         let mut tier = match disk.mode {
             crate::DiskMode::Overflow => DiskTier::overflow(&disk.folder, name),
             crate::DiskMode::Persistent => DiskTier::persistent(&disk.folder, name),
@@ -24,6 +25,7 @@ pub(super) fn tier_of(name: &str, settings: &CacheSettings) -> Option<Box<dyn Ti
         tier = set(tier, disk.write_buffer_bytes, DiskTier::write_buffer_bytes);
         tier = set(tier, disk.page_cache_bytes, DiskTier::page_cache_bytes);
         tier = set(tier, disk.sweep_interval, DiskTier::sweep_interval);
+        tier = set(tier, disk.lock_timeout, DiskTier::lock_timeout);
         return Some(Box::new(tier));
     }
     #[cfg(feature = "redis")]

@@ -7,7 +7,7 @@ use cache_core::seam::{self, spec::Spec};
 use cache_core::{CacheBuilder, EvictionPolicy};
 
 use super::error::{ConfigError, Place};
-use super::tiers::{DiskSettings, RedisSettings};
+use super::tiers::{DiskMode, DiskSettings, RedisSettings};
 use super::units::{Quoted, Size, Span, line, span};
 use crate::expiry::ExpiryPolicy;
 
@@ -138,6 +138,13 @@ impl CacheSettings {
         }
         let problem = "a tier cannot follow the `accessed` policy; use `touched`";
         matches!(self.expiry, ExpiryPolicy::Accessed(_)).then_some(("expiry", problem))
+    }
+
+    /// Whether the tier only adds room to a memory that keeps something.
+    pub(crate) fn can_do_without_tier(&self) -> bool {
+        let overflows = |disk: &DiskSettings| disk.mode == DiskMode::Overflow;
+        self.disk.as_ref().is_some_and(overflows)
+            && ![self.maximum_size, self.maximum_weight].contains(&Some(0))
     }
 
     /// Overrides the settings that `spec` names.

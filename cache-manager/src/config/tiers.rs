@@ -25,6 +25,8 @@ pub struct DiskSettings {
     pub page_cache_bytes: Option<u64>,
     /// How often expired entries are removed from disk.
     pub sweep_interval: Option<Duration>,
+    /// How long opening waits for another process to give up the file.
+    pub lock_timeout: Option<Duration>,
 }
 
 /// What a disk tier is for.
@@ -50,6 +52,7 @@ impl DiskSettings {
             write_buffer_bytes: None,
             page_cache_bytes: None,
             sweep_interval: None,
+            lock_timeout: None,
         }
     }
 
@@ -68,7 +71,8 @@ impl DiskSettings {
             self.write_buffer_bytes.map(Size),
         )?;
         line(f, "disk.page_cache_bytes", self.page_cache_bytes.map(Size))?;
-        line(f, "disk.sweep_interval", span(self.sweep_interval))
+        line(f, "disk.sweep_interval", span(self.sweep_interval))?;
+        line(f, "disk.lock_timeout", span(self.lock_timeout))
     }
 }
 

@@ -2,8 +2,8 @@
 
 use cache_core::seam::spec::{closest, parse_count, scale};
 
+use super::CacheSettings;
 use super::error::{ConfigWarning, Place};
-use super::{CacheSettings, DiskMode};
 
 /// Quotes text for a message. A misplaced URL may hold a password, so it is never repeated.
 pub(super) fn shown(text: &str) -> String {
@@ -74,13 +74,15 @@ pub(super) fn cache_name(text: &str) -> Result<String, String> {
 
 /// Says so when `settings` ask for a tier that this build does not have.
 pub(super) fn missing_tier(settings: &CacheSettings, place: Place) -> Option<ConfigWarning> {
-    let (feature, outcome) = match (&settings.disk, &settings.redis) {
-        (Some(disk), _) if !cfg!(feature = "disk") => match disk.mode {
-            DiskMode::Overflow => ("disk", "will use memory alone"),
-            DiskMode::Persistent => ("disk", "cannot be created"),
-        },
-        (_, Some(_)) if !cfg!(feature = "redis") => ("redis", "cannot be created"),
+    let feature = match (&settings.disk, &settings.redis) {
+        (Some(_), _) if !cfg!(feature = "disk") => "disk",
+        (_, Some(_)) if !cfg!(feature = "redis") => "redis",
         _ => return None,
+    };
+    let outcome = if settings.can_do_without_tier() {
+        "will use memory alone"
+    } else {
+        "cannot be created"
     };
     Some(place.warning(format!(
         "the {feature} tier is not compiled in, so this cache {outcome}; turn on cache-manager's \

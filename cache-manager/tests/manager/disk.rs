@@ -96,6 +96,38 @@ fn without_serde_overflow_is_dropped_and_persistence_is_refused() {
 }
 
 #[test]
+fn a_cache_that_has_only_its_disk_is_refused_without_serde() {
+    let file = PERSISTENT[2]
+        .replace("<heap>2</heap>", "")
+        .replace("true", "false");
+    let folder = tempdir().unwrap();
+    let refused = manager(&file, &folder).cache::<u32, i64>("numbers");
+    assert_says(refused.unwrap_err(), &["numbers", ".serializable()"]);
+    let cache = builder(&file, &folder).create().unwrap();
+    fill(&cache);
+    assert_eq!(count(&cache), 20);
+}
+
+#[test]
+fn a_name_of_any_length_keeps_its_own_entries_on_disk() {
+    let file = "template.disk = { folder = '${folder}', mode = 'persistent' }";
+    let folder = tempdir().unwrap();
+    let names = [30, 31, 1000, 1001].map(|length| ("缓".repeat(length), length as i64));
+    let open = |name: &str| {
+        let builder: Builder = manager(file, &folder).builder(name);
+        builder.serializable().create().unwrap()
+    };
+    for (name, length) in &names {
+        let cache = open(name);
+        cache.put(0, *length).unwrap();
+        cache.close().unwrap();
+    }
+    for (name, length) in names {
+        assert_eq!(open(&name).get(&0).unwrap(), Some(length));
+    }
+}
+
+#[test]
 fn destroying_a_cache_erases_its_disk_whether_or_not_it_is_open() {
     for is_open in [true, false] {
         let folder = tempdir().unwrap();

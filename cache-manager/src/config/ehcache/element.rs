@@ -15,15 +15,36 @@ const SCHEMA_INSTANCE: &str = "http://www.w3.org/2001/XMLSchema-instance";
 /// Names that Ehcache knows and this library has no counterpart for, with what to do instead.
 pub(super) type Unsupported = [(&'static [&'static str], &'static str)];
 
+/// Which spellings stand for a name.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Spelling {
+    Exact,
+    /// Ehcache 2 makes a Java method's name of it, with a capital first and no hyphens.
+    Bean,
+}
+
+impl Spelling {
+    fn reads(self, found: &str, name: &str) -> bool {
+        fn method(name: &str) -> impl Iterator<Item = char> {
+            let mut letters = name.chars();
+            let first = letters.next().map(|first| first.to_ascii_uppercase());
+            first.into_iter().chain(letters).filter(|c| *c != '-')
+        }
+        found == name || (self == Self::Bean && method(found).eq(method(name)))
+    }
+}
+
 pub(super) struct Context<'a> {
+    spelling: Spelling,
     source: &'a Source,
     properties: &'a Properties,
     warnings: RefCell<Vec<ConfigWarning>>,
 }
 
 impl<'a> Context<'a> {
-    pub(super) fn new(source: &'a Source, properties: &'a Properties) -> Self {
+    pub(super) fn new(source: &'a Source, properties: &'a Properties, spelling: Spelling) -> Self {
         Self {
+            spelling,
             source,
             properties,
             warnings: RefCell::default(),
@@ -95,14 +116,29 @@ impl<'a> Element<'a> {
             .extend(values::missing_tier(settings, self.place()));
     }
 
+    /// The last of its spellings.
     fn attribute_node(&self, name: &str) -> Option<Attribute<'a, 'a>> {
+        let is_named = |found: &Attribute<'_, '_>| self.reads(found.name(), name);
         self.node
             .attributes()
-            .find(|found| found.name() == name && found.namespace().is_none())
+            .rfind(|found| is_named(found) && found.namespace().is_none())
+    }
+
+    fn reads(&self, found: &str, name: &str) -> bool {
+        self.context.spelling.reads(found, name)
     }
 
     pub(super) fn has(&self, attribute: &str) -> bool {
-        self.attribute_node(attribute).is_some()
+        self.offset_of(attribute).is_some()
+    }
+
+    pub(super) fn offset_of(&self, attribute: &str) -> Option<usize> {
+        Some(self.attribute_node(attribute)?.range().start)
+    }
+
+    pub(super) fn has_child(&self, name: &str) -> bool {
+        let mut children = self.node.children();
+        children.any(|node| self.reads(node.tag_name().name(), name))
     }
 
     /// Reads an attribute, after substitution, with `parse`.
@@ -172,7 +208,7 @@ impl<'a> Element<'a> {
         let named = self
             .node
             .children()
-            .filter(|node| node.tag_name().name() == name);
+            .filter(|node| self.reads(node.tag_name().name(), name));
         named.map(|node| Self::new(node, self.context)).collect()
     }
 
@@ -191,30 +227,19 @@ impl<'a> Element<'a> {
     /// as warnings.
     pub(super) fn finish(&self, unsupported: &Unsupported) -> Result<(), ConfigError> {
         for attribute in self.node.attributes() {
-            let name = attribute.name();
-            let asked = self.asked_attributes.contains(&name) && attribute.namespace().is_none();
-            if !asked && attribute.namespace() != Some(SCHEMA_INSTANCE) {
-                let place = self.place_at(attribute.range().start, name.to_owned());
-                self.report(
-                    place,
-                    name,
-                    "attribute",
-                    &self.asked_attributes,
-                    unsupported,
-                )?;
+            let written = &self.context.source.text[attribute.range_qname()];
+            let place = self.place_at(attribute.range().start, written.to_owned());
+            match (attribute.namespace(), written.split_once(':')) {
+                (Some(SCHEMA_INSTANCE), _) => {}
+                (None, Some((prefix, _))) => {
+                    self.warn(place, format!("ignored: there is no xmlns:{prefix}"));
+                }
+                _ => self.judge(place, written, Part::Attribute, unsupported)?,
             }
         }
         for node in self.node.children().filter(Node::is_element) {
             let child = Self::new(node, self.context);
-            if !self.asked_children.contains(&child.name()) {
-                self.report(
-                    child.place(),
-                    child.name(),
-                    "element",
-                    &self.asked_children,
-                    unsupported,
-                )?;
-            }
+            self.judge(child.place(), child.name(), Part::Element, unsupported)?;
         }
         if !self.text_was_read && !self.own_text().trim().is_empty() {
             self.warn(
@@ -225,31 +250,47 @@ impl<'a> Element<'a> {
         Ok(())
     }
 
-    fn report(
+    fn judge(
         &self,
         place: Place,
         name: &str,
-        kind: &str,
-        asked: &[&'static str],
+        part: Part,
         unsupported: &Unsupported,
     ) -> Result<(), ConfigError> {
-        if let Some((_, advice)) = unsupported.iter().find(|(names, _)| names.contains(&name)) {
-            self.warn(place, format!("ignored: {advice}"));
+        let (kind, asked) = match part {
+            Part::Attribute => ("attribute", &self.asked_attributes),
+            Part::Element => ("element", &self.asked_children),
+        };
+        if asked.contains(&name) {
             return Ok(());
         }
-        let known = unsupported
-            .iter()
-            .flat_map(|(names, _)| names.iter())
-            .chain(asked);
-        match closest(name, known.copied()) {
-            Some(meant) => Err(place.error(format!("unknown {kind}; did you mean `{meant}`?"))),
-            None => {
-                self.warn(
-                    place,
-                    format!("ignored: <{}> has no such {kind} here", self.name()),
-                );
-                Ok(())
+        let local = name.rsplit(':').next().unwrap_or(name);
+        let is_among = |names: &[&str]| names.iter().any(|known| self.reads(local, known));
+        let known = unsupported.iter().flat_map(|(names, _)| names.iter());
+        // Ehcache 2 passes over whatever attribute of its root it does not know.
+        let is_lax = self.context.spelling == Spelling::Bean
+            && matches!(part, Part::Attribute)
+            && self.node.parent_element().is_none();
+        let message = if let Some(known) = asked.iter().find(|known| self.reads(name, known)) {
+            format!("read as `{known}`; spell it so")
+        } else if let Some((_, advice)) = unsupported.iter().find(|(names, _)| is_among(names)) {
+            format!("ignored: {advice}")
+        } else if let Some(meant) = closest(local, known.chain(asked).copied()) {
+            let message = format!("unknown {kind}; did you mean `{meant}`?");
+            if !is_lax {
+                return Err(place.error(message));
             }
-        }
+            format!("ignored: {message}")
+        } else {
+            format!("ignored: <{}> has no such {kind} here", self.name())
+        };
+        self.warn(place, message);
+        Ok(())
     }
+}
+
+#[derive(Clone, Copy)]
+enum Part {
+    Attribute,
+    Element,
 }

@@ -1,7 +1,7 @@
 //! Ehcache 2's schema.
 //!
 //! Zero means unlimited or never. A `<cache>` inherits nothing from `<defaultCache>`, which is the
-//! template for other names.
+//! template for other names. What Ehcache 2 lets pass is a warning here.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -21,7 +21,7 @@ const DISK_BYTES: &str = "maxBytesLocalDisk";
 const NO_CLUSTER: &str = "there is no RMI, JGroups, JMS or Terracotta clustering, so this node's \
     entries are its own; to share a cache, use the Redis tier";
 const NO_OFF_HEAP: &str = "there is no off-heap store, as Rust has no collected heap to avoid; \
-    raise the bound on memory instead";
+    add its size to maxBytesLocalHeap, in place of any bound in entries";
 const NO_TRANSACTIONS: &str = "there are no transactions; `invoke` changes one entry atomically";
 const NO_SIZE_OF: &str = "values are measured by the weigher that the code gives";
 
@@ -121,9 +121,16 @@ struct Shared {
 
 pub(super) fn read(mut root: Element<'_>) -> Result<ManagerConfig, ConfigError> {
     let mut config = ManagerConfig::new();
+    if root.name() != "ehcache" {
+        root.warn(root.place(), "read as <ehcache>; spell it so");
+    }
     config.name = root.attribute("name", manager_name)?;
     let shared = Shared {
-        folder: root.child("diskStore")?.map(disk_store).transpose()?,
+        folder: root
+            .child("diskStore")?
+            .map(disk_store)
+            .transpose()?
+            .flatten(),
         heap_pool: root.attribute(HEAP_BYTES, bytes)?.and_then(bound),
         disk_pool: root.attribute(DISK_BYTES, bytes)?.and_then(bound),
     };
@@ -195,10 +202,17 @@ fn divide(
     Ok(())
 }
 
-fn disk_store(mut element: Element<'_>) -> Result<PathBuf, ConfigError> {
-    let folder = element.attribute_as_written("path", folder)?;
+fn disk_store(mut element: Element<'_>) -> Result<Option<PathBuf>, ConfigError> {
+    let path = element.attribute_as_written("path", |properties, text| {
+        let is_given = !text.trim().is_empty();
+        is_given.then(|| folder(properties, text)).transpose()
+    });
+    let folder = path?.flatten();
     element.finish(&[])?;
-    folder.ok_or_else(|| element.missing("path"))
+    if folder.is_none() {
+        element.warn(element.place(), "ignored: it has no path; add path=\"...\"");
+    }
+    Ok(folder)
 }
 
 /// A path may start with one of Java's properties, without `${}`.
@@ -222,7 +236,6 @@ fn folder(properties: &Properties, text: &str) -> Result<PathBuf, String> {
             );
             Ok(folder)
         }
-        None if text.is_empty() => Err("the path is empty; name a folder".to_owned()),
         None => properties.substitute(text).map(PathBuf::from),
     }
 }
@@ -265,9 +278,11 @@ fn policy(element: &mut Element<'_>) -> Result<EvictionPolicy, ConfigError> {
         ("FIFO", Fifo),
         ("CLOCK", Adaptive),
     ];
-    let policy = element
-        .attribute(NAME, |text| one_of(text, &policies))?
-        .unwrap_or(Lru);
+    let named = element.attribute(NAME, |text| Ok(one_of(text, &policies)))?;
+    let policy = named.unwrap_or(Ok(Lru)).unwrap_or_else(|why| {
+        element.warn(element.place_of(NAME), format!("read as LRU: {why}"));
+        Lru
+    });
     if policy == Adaptive {
         element.warn(element.place_of(NAME), "CLOCK becomes the adaptive policy");
     }
@@ -285,7 +300,7 @@ fn disk(element: &mut Element<'_>, shared: &Shared) -> Result<Option<DiskSetting
     let [new_entries, old_entries, _, buffer, sweep] = TUNING;
     let maximum_entries = entries(element, new_entries, old_entries)?;
     let maximum_bytes = share(element, DISK_BYTES, shared.disk_pool)?;
-    let megabytes = element.attribute(buffer, count)?.and_then(bound);
+    let megabytes = number(element, buffer)?.and_then(bound);
     let sweep_interval = seconds(element, sweep)?;
 
     let implied = maximum_bytes
@@ -317,6 +332,7 @@ fn disk(element: &mut Element<'_>, shared: &Shared) -> Result<Option<DiskSetting
         write_buffer_bytes: megabytes.map(|megabytes| megabytes.saturating_mul(1 << 20)),
         page_cache_bytes: None,
         sweep_interval,
+        lock_timeout: None,
     }))
 }
 
@@ -332,9 +348,13 @@ fn disk_mode(
         (_, Some(false)) => None,
         (_, None) => implied,
     };
-    let Some(mut persistence) = element.child("persistence")? else {
+    let mut all = element.children("persistence");
+    let Some(mut persistence) = all.pop() else {
         return Ok(by_attributes);
     };
+    for earlier in all {
+        earlier.warn(earlier.place(), "ignored: a later one overrides it");
+    }
     let strategies = [
         ("localTempSwap", Ok(Some(DiskMode::Overflow))),
         ("localRestartable", Ok(Some(DiskMode::Persistent))),
@@ -363,21 +383,47 @@ fn disk_mode(
     Ok(mode)
 }
 
-/// A count that has a new name and an old one.
+/// A count that has a new name and an old one. If it has both, the later wins.
 fn entries(
     element: &mut Element<'_>,
     new: &'static str,
     old: &'static str,
 ) -> Result<Option<u64>, ConfigError> {
-    match (
-        element.attribute(new, count)?,
-        element.attribute(old, count)?,
-    ) {
-        (Some(a), Some(b)) if a != b => Err(element.place_of(old).error(format!(
-            "found {b}, but {new} is the same setting and says {a}; remove one"
-        ))),
-        (a, b) => Ok(a.or(b).and_then(bound)),
+    let mut names = [new, old];
+    names.sort_by_key(|name| element.offset_of(name));
+    let [earlier, later] = names;
+    let (overridden, entries) = (number(element, earlier)?, number(element, later)?);
+    if let Some(entries) = entries.filter(|entries| overridden.is_some_and(|it| it != *entries)) {
+        let message = format!("ignored: {later} is the same setting, and says {entries} later");
+        element.warn(element.place_of(earlier), message);
     }
+    Ok(entries.and_then(bound))
+}
+
+/// Java reads `0x1F` and `#1F` too, and takes a leading zero for octal, which nobody means.
+fn number(element: &mut Element<'_>, name: &'static str) -> Result<Option<u64>, ConfigError> {
+    let mut note = None;
+    let number = element.attribute(name, |text| {
+        let text = text.strip_prefix('+').unwrap_or(text);
+        let hex = ["0x", "0X", "#"]
+            .iter()
+            .find_map(|it| text.strip_prefix(it));
+        if let Some(number) = hex.and_then(|digits| u64::from_str_radix(digits, 16).ok()) {
+            note = Some(format!("read as {number}; write it so"));
+            return Ok(number);
+        }
+        let number = count(text)?;
+        if text.starts_with('0') && number > 7 {
+            note = Some(format!(
+                "read as {number}, though Ehcache takes it for octal; drop the 0"
+            ));
+        }
+        Ok(number)
+    })?;
+    if let Some(note) = note {
+        element.warn(element.place_of(name), note);
+    }
+    Ok(number)
 }
 
 /// A size in bytes, or a percentage of the manager's pool.
@@ -405,8 +451,7 @@ fn share(
 }
 
 fn seconds(element: &mut Element<'_>, name: &'static str) -> Result<Option<Duration>, ConfigError> {
-    Ok(element
-        .attribute(name, count)?
+    Ok(number(element, name)?
         .and_then(bound)
         .map(Duration::from_secs))
 }

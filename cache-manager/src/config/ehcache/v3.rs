@@ -9,6 +9,7 @@ use std::time::Duration;
 use super::element::{Element, Unsupported};
 use super::{NEEDS_WEIGHER, declare};
 use crate::config::error::{ConfigError, Place};
+use crate::config::units::Size;
 use crate::config::values::{cache_name, count, mend, one_of, shown};
 use crate::config::{CacheSettings, DiskMode, DiskSettings, ManagerConfig};
 
@@ -342,17 +343,28 @@ fn duration(mut element: Element<'_>) -> Result<Duration, ConfigError> {
 
 fn resources(mut element: Element<'_>, folder: Option<&Path>) -> Result<Resources, ConfigError> {
     let heap = element.child("heap")?.map(heap).transpose()?;
-    let mut resources = heap.clone().unwrap_or_default();
+    let mut resources = heap.unwrap_or_default();
     if let Some(mut off_heap) = element.child("offheap")? {
+        // Rust has no collected heap to avoid, so it is all one memory.
         let bytes = memory(&mut off_heap)?;
-        if heap.is_some() {
-            let message = "ignored: there is no off-heap store, as Rust has no collected heap to \
-                           avoid; raise <heap> instead";
-            off_heap.warn(off_heap.place(), message);
-        } else {
-            resources.bytes = Some(bytes);
-            off_heap.warn(off_heap.place(), NEEDS_WEIGHER);
-        }
+        let message = match (resources.entries, resources.bytes) {
+            (Some(entries), _) => format!(
+                "ignored: bytes cannot be added to a <heap> of {entries} entries, so the cache \
+                 holds only those; to use this memory, remove <heap>, which sets \
+                 `maximum_weight = {}`, and create the cache with a weigher such as \
+                 `.weigh_by_size()`",
+                Size(bytes)
+            ),
+            (None, heap) => {
+                let total = bytes.saturating_add(heap.unwrap_or(0));
+                resources.bytes = Some(total);
+                match heap {
+                    Some(_) => format!("added to <heap>, for `maximum_weight = {}`", Size(total)),
+                    None => NEEDS_WEIGHER.to_owned(),
+                }
+            }
+        };
+        off_heap.warn(off_heap.place(), message);
     }
     if let Some(mut disk) = element.child("disk")? {
         let folder = folder.ok_or_else(|| {

@@ -162,6 +162,7 @@ fn read_disk(
         write_buffer_bytes,
         page_cache_bytes,
         sweep_interval,
+        lock_timeout,
     ] = table.fields([
         "folder",
         "mode",
@@ -170,6 +171,7 @@ fn read_disk(
         "write_buffer_bytes",
         "page_cache_bytes",
         "sweep_interval",
+        "lock_timeout",
     ])?;
     let modes = [
         ("overflow", DiskMode::Overflow),
@@ -187,6 +189,7 @@ fn read_disk(
     )?;
     set(&mut disk.page_cache_bytes, page_cache_bytes, some(bytes))?;
     set(&mut disk.sweep_interval, sweep_interval, some(interval))?;
+    set(&mut disk.lock_timeout, lock_timeout, or_none(duration))?;
     Ok(disk)
 }
 

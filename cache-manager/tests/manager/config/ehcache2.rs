@@ -195,6 +195,90 @@ fn what_has_no_counterpart_is_a_warning() {
 }
 
 #[test]
+fn an_attribute_with_an_undeclared_prefix_is_ignored_with_a_warning() {
+    let config = read(
+        "<!-- é -->\n<ehcache name='é xsi:' xsi:noNamespaceSchemaLocation='ehcache.xsd'\n x:name='y'>
+         <cache name='a' colour='red'/></ehcache>",
+    );
+    assert_eq!(config.name(), Some("é xsi:"));
+    assert_eq!(
+        warned(&config),
+        [
+            (2, "xsi:noNamespaceSchemaLocation"),
+            (3, "x:name"),
+            (4, "colour")
+        ]
+    );
+}
+
+#[test]
+fn what_ehcache_lets_pass_is_read_as_it_reads_it_with_a_warning() {
+    for (lax, plain, key) in [
+        (
+            "maxEntriesLocalHeap='200' maxElementsInMemory='1000'",
+            "maxEntriesLocalHeap='1000'",
+            "maxEntriesLocalHeap",
+        ),
+        (
+            "maxElementsInMemory='1000' maxEntriesLocalHeap='0'",
+            "",
+            "maxElementsInMemory",
+        ),
+        (
+            "overflowToDisk='true' maxElementsOnDisk='5' maxEntriesLocalDisk='3'",
+            "overflowToDisk='true' maxElementsOnDisk='3'",
+            "maxElementsOnDisk",
+        ),
+        (
+            "MemoryStoreEvictionPolicy='LFU'",
+            "memoryStoreEvictionPolicy='LFU'",
+            "MemoryStoreEvictionPolicy",
+        ),
+        (
+            "timeToLiveSeconds='1' time-To-Live-Seconds='5'",
+            "timeToLiveSeconds='5'",
+            "time-To-Live-Seconds",
+        ),
+        (
+            "memoryStoreEvictionPolicy='LUR'",
+            "",
+            "memoryStoreEvictionPolicy",
+        ),
+        (
+            "timeToIdleSeconds='0x10'",
+            "timeToIdleSeconds='+16'",
+            "timeToIdleSeconds",
+        ),
+        ("CopyOnRead='true'", "", "CopyOnRead"),
+    ] {
+        assert_eq!(one(lax, ""), one(plain, ""), "{lax}");
+        let config = read(&file(&format!("<cache name='a' {lax}/>")));
+        assert_eq!(warned(&config), [(2, key)]);
+    }
+}
+
+#[test]
+fn lax_elements_and_a_lax_root_are_read_with_warnings() {
+    let config = read(
+        "<Ehcache updateChek='false'>\n<diskStore/>\n<DefaultCache maxElementsInMemory='5'>
+         <persistence strategy='localTempSwap'/><persistence strategy='none'/></DefaultCache></Ehcache>",
+    );
+    let template = config.template().unwrap();
+    assert_eq!((template.maximum_size, &template.disk), (Some(5), &None));
+    let keys: Vec<_> = warned(&config).into_iter().map(|(_, key)| key).collect();
+    assert_eq!(
+        keys,
+        [
+            "<Ehcache>",
+            "updateChek",
+            "<diskStore>",
+            "<DefaultCache>",
+            "<persistence>"
+        ]
+    );
+}
+
+#[test]
 fn a_mistake_gets_its_line_key_and_mend() {
     for (cache, parts) in [
         (
@@ -211,10 +295,6 @@ fn a_mistake_gets_its_line_key_and_mend() {
         (
             "<cache name='a' maxEntriesLocalHeap='-1'/>",
             ["maxEntriesLocalHeap", "not negative"],
-        ),
-        (
-            "<cache name='a' maxEntriesLocalHeap='1' maxElementsInMemory='2'/>",
-            ["maxElementsInMemory", "remove one"],
         ),
         (
             "<cache name='a' maxBytesLocalHeap='5%'/>",

@@ -73,6 +73,18 @@ fn memory_in_bytes_becomes_a_weight() {
 }
 
 #[test]
+fn off_heap_memory_counts_toward_a_bound_in_bytes_or_the_warning_says_how() {
+    let with = |heap: &str| {
+        let resources = format!("<resources>{heap}<offheap unit='MB'>10</offheap></resources>");
+        read(&file(&format!("<cache alias='a'>{resources}</cache>")))
+    };
+    let in_bytes = with("<heap unit='MB'>2</heap>");
+    assert_eq!(in_bytes.cache("a").unwrap().maximum_weight, Some(12 << 20));
+    let warning = with("<heap>5</heap>").warnings()[0].to_string();
+    assert!(warning.contains("maximum_weight = \"10 MiB\""), "{warning}");
+}
+
+#[test]
 fn what_has_no_counterpart_is_a_warning() {
     assert_eq!(
         warned(&read(EHCACHE_3)),

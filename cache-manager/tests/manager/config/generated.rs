@@ -80,6 +80,7 @@ fn settings(rng: &mut Rng) -> CacheSettings {
         disk.write_buffer_bytes = maybe(rng, number);
         disk.page_cache_bytes = maybe(rng, number);
         disk.sweep_interval = maybe(rng, duration);
+        disk.lock_timeout = maybe(rng, duration);
         disk
     });
     cache
