@@ -5,7 +5,8 @@
 
 use std::ops::{Index, IndexMut};
 
-/// Names an entry within its segment. It survives an overwrite, and is reused after a removal.
+/// Names an entry within its segment. It survives an overwrite, and is reused after a removal. Only
+/// a [`Renumbering`] changes it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Id(pub(crate) u32);
 
@@ -21,8 +22,39 @@ impl Id {
     }
 }
 
+/// New ids for some of a segment's entries: from 0, with no gaps, in their old order.
+pub(crate) struct Renumbering(Vec<Id>);
+
+impl Renumbering {
+    /// `kept` is in rising order.
+    pub(crate) fn keeping(kept: impl IntoIterator<Item = Id>) -> Self {
+        let mut ids = Vec::new();
+        for (new, old) in (0..).zip(kept) {
+            ids.resize(old.index(), Id::NONE);
+            ids.push(Id(new));
+        }
+        Self(ids)
+    }
+
+    /// Each id that is kept, with its new one.
+    pub(crate) fn pairs(&self) -> impl Iterator<Item = (Id, Id)> {
+        let pairs = (0..).map(Id).zip(self.0.iter().copied());
+        pairs.filter(|&(_, new)| new != Id::NONE)
+    }
+
+    /// How many are kept.
+    pub(crate) fn len(&self) -> usize {
+        self.0.last().map_or(0, |last| last.index() + 1)
+    }
+
+    /// The new id, or `NONE` for one that is not kept.
+    pub(crate) fn of(&self, old: Id) -> Id {
+        self.0.get(old.index()).copied().unwrap_or(Id::NONE)
+    }
+}
+
 /// One `T` for each id in use.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Column<T>(Vec<T>);
 
 impl<T> Default for Column<T> {
@@ -55,6 +87,15 @@ impl<T> Column<T> {
     #[inline]
     pub(crate) fn get(&self, id: Id) -> Option<&T> {
         self.0.get(id.index())
+    }
+
+    /// Moves each value that is kept to its new id, after `adjust` has seen it.
+    pub(crate) fn renumber(&mut self, ids: &Renumbering, mut adjust: impl FnMut(&mut T)) {
+        let mut old = (0..).map(Id);
+        self.0
+            .retain(|_| old.next().is_some_and(|id| ids.of(id) != Id::NONE));
+        self.0.iter_mut().for_each(&mut adjust);
+        self.0.shrink_to_fit();
     }
 }
 

@@ -34,7 +34,7 @@ mod table;
 mod ticker;
 
 pub use builder::{BuildError, CacheBuilder};
-pub use cache::{Cache, Iter, WeakCache};
+pub use cache::{Cache, Iter, Pinned, WeakCache};
 pub use cache_stats::{CacheStats, RemovalCause, StatsCounter};
 pub use engine::EntryInfo;
 pub use equivalent::Equivalent;

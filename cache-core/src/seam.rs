@@ -16,8 +16,9 @@ use std::sync::Arc;
 pub use hashbrown::Equivalent;
 
 pub use crate::engine::{
-    Acquired, Aftermath, Change, ChangeKind, Claim, Engine, Flight, Hit, Key, Lap, Observer,
-    Origin, Reload, ReloadReason, Settings, Stopwatch, Tally, Unmatched, Value, Watch,
+    Acquired, Aftermath, Change, ChangeKind, Claim, Engine, Flight, Hit, Key, KeyHold, Lap,
+    Observer, OrderedListener, Origin, Reload, ReloadReason, Settings, Stopwatch, StoredKey, Tally,
+    Unmatched, Value, Watch,
 };
 pub use crate::equivalent::{Borrowed, Probe};
 pub use crate::expiry::{Freshness, Lifetime, RefreshTiming, Terms};

@@ -1,22 +1,24 @@
 //! The builder of every cache.
 
+mod build;
 mod check;
 mod error;
 
 use std::fmt;
-use std::hash::{BuildHasher, Hash};
+use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::time::Duration;
 
 use cache_stats::{StatsCounter, StripedCounter};
 
 pub use self::error::BuildError;
-use crate::engine::{Engine, Settings};
+use crate::engine::{OrderedListener, Settings};
 use crate::expiry::Clock;
+use crate::flight::Owner;
 use crate::hashing::Hashing;
-use crate::{Cache, EvictionPolicy, Expiry, MemoryGauge, RemovalNotification, Ticker};
+use crate::{EvictionPolicy, Expiry, MemoryGauge, RemovalNotification, Ticker};
 
-/// Builds a [`Cache`]. With no options it is unbounded, and its entries never expire.
+/// Builds a [`Cache`](crate::Cache). With no options it is unbounded, and its entries never expire.
 ///
 /// Options combine freely, in any order. Setting one twice keeps the later value. Those of a
 /// loading cache, such as `refresh_after_write`, come after `loader`.
@@ -217,9 +219,10 @@ impl<K, V> CacheBuilder<K, V> {
         self
     }
 
-    /// Sets the most segments that the table is split into. Writes to different segments run in
-    /// parallel, and reads always do. The default is 16 to 64, by the number of cores, and a small
-    /// cache gets fewer. With 1, `Lru`, `Lfu` and `Fifo` keep one exact order.
+    /// Sets how many segments the table is split into, up to one for each 64 of its bound. Writes to
+    /// different segments run in parallel, and reads always do. The default is one for each 2,048
+    /// entries, and at most 16 to 64, by the number of cores. With 1, `Lru`, `Lfu` and `Fifo` keep one
+    /// exact order.
     ///
     /// ```
     /// # use cache_core::{CacheBuilder, EvictionPolicy};
@@ -283,10 +286,83 @@ impl<K, V> CacheBuilder<K, V> {
         listener: impl Fn(RemovalNotification<K, V>) + Send + Sync + 'static,
     ) -> Self {
         self.settings.listener = Some(Box::new(listener));
+        self.settings.ordered_listener = None;
         self
     }
 
-    /// Counts hits, misses, loads and evictions for [`Cache::stats`]. Without it they cost nothing,
+    /// A [`removal_listener`](Self::removal_listener) that has finished with a key before that key
+    /// can be loaded or stored again. Use it when the listener undoes what a load does, such as
+    /// deleting the key's file. It takes the place of any other listener.
+    ///
+    /// Meanwhile writes and loads of the key wait, so the listener itself must not write to the cache
+    /// or load from it. The cause `Replaced` means that the key's next value is stored already.
+    ///
+    /// ```
+    /// # use cache_core::{CacheBuilder, RemovalCause};
+    /// # use std::{fs, path::PathBuf};
+    /// let files = CacheBuilder::<u64, PathBuf>::new()
+    ///     .maximum_size(1_000)
+    ///     .ordered_removal_listener(|removed| {
+    ///         if removed.cause != RemovalCause::Replaced {
+    ///             let _ = fs::remove_file(removed.value);
+    ///         }
+    ///     })
+    ///     .build();
+    /// ```
+    pub fn ordered_removal_listener(
+        mut self,
+        listener: impl Fn(RemovalNotification<K, V>) + Send + Sync + 'static,
+    ) -> Self {
+        self.settings.listener = None;
+        self.settings.ordered_listener = Some(OrderedListener {
+            owner: Owner::thread,
+            call: Box::new(move |notification, _hold| listener(notification)),
+        });
+        self
+    }
+
+    /// Drops the cache's key and value before the call that removes them returns. Use it for values
+    /// that own a file, a connection or a permit. Otherwise they are dropped a little later.
+    ///
+    /// The price is that reads take their segment's lock, as writes do.
+    ///
+    /// ```
+    /// # use cache_core::CacheBuilder;
+    /// # use std::sync::Arc;
+    /// let (cache, permit) = (CacheBuilder::new().drop_on_removal().build(), Arc::new(()));
+    /// cache.put(1, Arc::clone(&permit));
+    /// cache.invalidate(&1);
+    /// assert_eq!(Arc::strong_count(&permit), 1);
+    /// ```
+    pub fn drop_on_removal(mut self) -> Self {
+        self.settings.drop_on_removal = true;
+        self
+    }
+
+    /// Gives each value tags, once, when it is written, for
+    /// [`invalidate_tag`](crate::Cache::invalidate_tag). A tag is any text, and is compared whole.
+    ///
+    /// ```
+    /// # use cache_core::CacheBuilder;
+    /// let orders = CacheBuilder::new()
+    ///     .tagger(|_: &u32, owner: &u32| [format!("user:{owner}")])
+    ///     .build();
+    /// orders.put_all([(1, 7), (2, 7), (3, 8)]);
+    /// orders.invalidate_tag("user:7");
+    /// assert_eq!(orders.entry_count(), 1);
+    /// ```
+    pub fn tagger<T>(mut self, tagger: impl Fn(&K, &V) -> T + Send + Sync + 'static) -> Self
+    where
+        T: IntoIterator<Item: AsRef<str>>,
+    {
+        self.settings.tagger = Some(Box::new(move |key, value| {
+            let tags = tagger(key, value).into_iter();
+            tags.map(|tag| Arc::from(tag.as_ref())).collect()
+        }));
+        self
+    }
+
+    /// Counts hits, misses, loads and evictions for [`Cache::stats`](crate::Cache::stats). Without it they cost nothing,
     /// and read as zero.
     ///
     /// ```
@@ -348,56 +424,6 @@ impl<K, V> CacheBuilder<K, V> {
     pub fn name(mut self, name: impl Into<String>) -> Self {
         self.settings.name = Some(name.into());
         self
-    }
-}
-
-impl<K, V> CacheBuilder<K, V>
-where
-    K: Hash + Eq + Clone + Send + Sync + 'static,
-    V: Clone + Send + Sync + 'static,
-{
-    /// Builds the cache.
-    ///
-    /// # Panics
-    /// If a setting is bad. [`try_build`](Self::try_build) returns the error instead.
-    #[must_use]
-    #[track_caller]
-    pub fn build(self) -> Cache<K, V> {
-        match self.try_build() {
-            Ok(cache) => cache,
-            Err(error) => panic!("{error}"),
-        }
-    }
-
-    /// Builds the cache, from settings that may be bad.
-    ///
-    /// ```
-    /// # use cache_core::CacheBuilder;
-    /// let error = CacheBuilder::<u64, u64>::new().maximum_weight(100).try_build().unwrap_err();
-    /// assert_eq!(error.setting(), "maximum_weight");
-    /// ```
-    ///
-    /// # Errors
-    /// For a maximum weight with no weigher, a concurrency level of 0, an initial capacity that is
-    /// absurd or cannot be allocated, metrics with no name, or an option of a spec that lacks its
-    /// part in code.
-    pub fn try_build(self) -> Result<Cache<K, V>, BuildError> {
-        check::check(&self.settings)?;
-        check::warn(&self.settings);
-        let capacity = self.settings.initial_capacity;
-        #[cfg(feature = "metrics")]
-        let settings = check::with_metrics(self.settings)?;
-        #[cfg(not(feature = "metrics"))]
-        let settings = self.settings;
-        let engine = Engine::new(settings).map_err(|error| {
-            BuildError::new(
-                "initial_capacity",
-                format!("no room for {capacity} entries ({error}); lower it"),
-            )
-        })?;
-        Ok(Cache {
-            engine: Arc::new(engine),
-        })
     }
 }
 

@@ -19,7 +19,7 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        self.engine.remove(key, V::clone)
+        self.engine.remove(key)
     }
 
     /// Stores a value, and returns the one that it replaced.

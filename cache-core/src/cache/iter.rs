@@ -28,6 +28,31 @@ impl<K, V> Cache<K, V> {
     }
 }
 
+impl<K, V> Cache<K, V>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+{
+    /// Clones of up to `limit` entries, from the hottest to the coldest: the first is the last that
+    /// the policy would evict. This counts as no access.
+    ///
+    /// Save them at shutdown, and put them back in reverse to warm the next cache. The order is exact
+    /// for `Lru`, `Lfu` and `Fifo` with one segment. Each segment is locked while it is ranked, so
+    /// this is not for a request's path.
+    ///
+    /// ```
+    /// # use cache_core::{Cache, EvictionPolicy};
+    /// let cache = Cache::builder().maximum_size(9).eviction_policy(EvictionPolicy::Lru).build();
+    /// cache.put_all([(1, 'a'), (2, 'b'), (3, 'c')]);
+    /// cache.get_if_present(&1);
+    /// assert_eq!(cache.hottest(2), [(1, 'a'), (3, 'c')]);
+    /// ```
+    #[must_use]
+    pub fn hottest(&self, limit: usize) -> Vec<(K, V)> {
+        self.engine.hottest(limit)
+    }
+}
+
 impl<K, V> Iterator for Iter<'_, K, V>
 where
     K: Hash + Eq + Clone + Send + Sync + 'static,

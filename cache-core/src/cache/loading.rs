@@ -3,7 +3,6 @@
 use std::borrow::Borrow;
 use std::convert::Infallible;
 use std::hash::Hash;
-use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use super::Cache;
@@ -234,55 +233,19 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        // The usual load needs neither a second copy of the key nor a move of this guard.
-        let mut lead;
-        if let Some(idle) = self.engine.lead_if_idle(key.to_owned(), Owner::thread()) {
-            lead = idle;
-            self.engine.count_miss();
-        } else {
-            match self.wait_or_lead::<Q, E, S>(key) {
-                ControlFlow::Continue(flight) => lead = flight.without_key(),
-                ControlFlow::Break(result) => return result,
-            }
-        }
-        let stopwatch = self.engine.stopwatch();
-        match load() {
-            Ok(value) => {
-                stopwatch.succeed();
-                if !lead.try_complete_bare(&value) {
-                    Flight::new(lead, key.to_owned()).complete_in_full(&value, Lifetime::Default);
-                }
-                Ok(value)
-            }
-            failed => land::<K, V, E, S>(Flight::new(lead, key.to_owned()), stopwatch, failed),
-        }
-    }
-
-    /// Ends with another caller's result, or with the duty to load.
-    #[cold]
-    #[inline(never)]
-    fn wait_or_lead<Q, E, S: Errors<E>>(
-        &self,
-        key: &Q,
-    ) -> ControlFlow<Result<V, S::Error>, Flight<'_, K, V>>
-    where
-        K: Borrow<Q>,
-        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
-    {
         let mut tally = Tally::default();
-        loop {
-            let acquired = self
-                .engine
-                .acquire_in_full(key.to_owned(), Owner::thread(), &mut tally);
-            let outcome = match acquired {
-                Acquired::Hit(hit) => return ControlFlow::Break(Ok(hit.value)),
-                Acquired::Lead(flight) => return ControlFlow::Continue(flight),
+        let flight = loop {
+            let outcome = match self.engine.acquire(key, Owner::thread(), &mut tally) {
+                Acquired::Hit(hit) => return Ok(hit.value),
+                Acquired::Lead(flight) => break flight,
                 Acquired::Wait(waiter) => waiter.wait(None),
             };
             if let Some(result) = after_wait::<V, E, S>(outcome) {
-                return ControlFlow::Break(result);
+                return result;
             }
-        }
+        };
+        let stopwatch = self.engine.stopwatch();
+        land::<K, V, E, S>(flight, stopwatch, load())
     }
 
     /// Callers box this, so that the future of a hit is no larger than its `load`.

@@ -3,6 +3,7 @@
 mod atomic;
 mod iter;
 mod loading;
+mod pinned;
 mod weak;
 
 use std::borrow::Borrow;
@@ -16,11 +17,13 @@ use cache_stats::CacheStats;
 
 pub use self::iter::Iter;
 pub(crate) use self::loading::{Errors, Own, Shared, after_wait};
+pub use self::pinned::Pinned;
 pub use self::weak::WeakCache;
+use crate::CacheBuilder;
 use crate::engine::{Engine, EntryInfo};
 use crate::expiry::Lifetime;
 
-/// A concurrent cache, made by [`CacheBuilder`](crate::CacheBuilder).
+/// A concurrent cache, made by [`CacheBuilder`].
 ///
 /// It is a cheap handle: clones share one cache, which is dropped with the last of them. Reads
 /// take no lock and return a clone of the value, so keep large values in an `Arc`. Operations on
@@ -41,9 +44,22 @@ pub struct Cache<K, V> {
 
 impl<K, V> Cache<K, V>
 where
-    K: Hash + Eq + Clone + Send + Sync + 'static,
+    K: Hash + Eq + Send + Sync + 'static,
     V: Clone + Send + Sync + 'static,
 {
+    /// A cache of at most `maximum_size` entries, with no other option set.
+    ///
+    /// ```
+    /// let squares = cache_core::Cache::new(100);
+    /// squares.put(3, 9);
+    /// assert_eq!(squares.maximum_size(), Some(100));
+    /// ```
+    #[must_use]
+    pub fn new(maximum_size: u64) -> Self {
+        let builder = Self::builder().maximum_size(maximum_size);
+        builder.build_for_any_key()
+    }
+
     /// The value of `key`, if it has one. It loads no missing value, and waits for nobody's load.
     ///
     /// In a loading cache with `refresh_after_write` it starts a reload that is due, as `get` does.
@@ -86,6 +102,17 @@ where
         self.engine.contains(key)
     }
 
+    /// The value of `key`, if it has one. This counts as no access, for eviction, expiry or
+    /// statistics, and starts no reload.
+    #[must_use]
+    pub fn peek<Q>(&self, key: &Q) -> Option<V>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        self.engine.peek(key)
+    }
+
     /// The age, time left and weight of the entry of `key`. This counts as no access.
     #[must_use]
     pub fn entry_info<Q>(&self, key: &Q) -> Option<EntryInfo>
@@ -100,7 +127,7 @@ where
     #[inline]
     #[doc(alias = "insert")]
     pub fn put(&self, key: K, value: V) {
-        self.engine.put(key, value, Lifetime::Default);
+        self.engine.put(key, value, &Lifetime::Default);
     }
 
     /// Stores a value that expires after `ttl`, in place of the cache's `expire_after_write` and
@@ -114,7 +141,28 @@ where
     /// assert!(time_left.is_some_and(|left| left <= Duration::from_secs(300)));
     /// ```
     pub fn put_with_ttl(&self, key: K, value: V, ttl: Duration) {
-        self.engine.put(key, value, Lifetime::Fixed(ttl));
+        self.engine.put(key, value, &Lifetime::Fixed(ttl));
+    }
+
+    /// Has the value of `key` expire after `ttl` from now, as if it had been stored with
+    /// [`put_with_ttl`](Self::put_with_ttl). Returns whether the key has a value.
+    ///
+    /// The value keeps its age, and no listener is told. With `Duration::MAX` it has no such limit.
+    ///
+    /// ```
+    /// # let cache = cache_core::Cache::new(10);
+    /// # use std::time::Duration;
+    /// cache.put("session", 7);
+    /// assert!(cache.set_time_to_live("session", Duration::ZERO));
+    /// assert_eq!(cache.get_if_present("session"), None);
+    /// ```
+    #[doc(alias("expire", "set_expiration"))]
+    pub fn set_time_to_live<Q>(&self, key: &Q, ttl: Duration) -> bool
+    where
+        K: Borrow<Q> + Clone,
+        Q: Hash + Eq + ?Sized,
+    {
+        self.engine.set_time_to_live(key, ttl)
     }
 
     /// Stores each pair in turn, as [`put`](Self::put) does.
@@ -131,7 +179,7 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        self.engine.remove(key, |_| ());
+        self.engine.invalidate(key);
     }
 
     /// Invalidates each of `keys` in turn.
@@ -148,6 +196,13 @@ where
         Q: Hash + Eq + ?Sized + 'a,
     {
         keys.into_iter().for_each(|key| self.invalidate(key));
+    }
+
+    /// Removes every value to which the [`tagger`](CacheBuilder::tagger) gave `tag`, in time that grows
+    /// with their number and not with the cache. A load that is running will not be stored if its
+    /// value has that tag. Without a tagger no value has a tag.
+    pub fn invalidate_tag(&self, tag: &str) {
+        self.engine.invalidate_tag(tag);
     }
 
     /// Removes every value, and voids every load that is running. Values that are written
@@ -189,18 +244,23 @@ where
 }
 
 impl<K, V> Cache<K, V> {
+    /// The same as [`CacheBuilder::new`].
+    pub fn builder() -> CacheBuilder<K, V> {
+        CacheBuilder::new()
+    }
+
     /// The number of entries. Expired ones count until maintenance or
     /// [`clean_up`](Self::clean_up) has removed them.
     #[must_use]
     #[doc(alias = "len")]
     pub fn entry_count(&self) -> u64 {
-        self.engine.budget().count()
+        self.engine.entry_count()
     }
 
     /// The total weight of the entries that [`entry_count`](Self::entry_count) counts. It saturates.
     #[must_use]
     pub fn weighted_size(&self) -> u64 {
-        self.engine.budget().weight()
+        self.engine.weighted_size()
     }
 
     /// The maximum size, if there is one.

@@ -1,67 +1,96 @@
 //! The work that an operation gathers under a lock, and does after the unlock.
 
 use std::fmt;
+use std::mem::ManuallyDrop;
 
 use cache_stats::RemovalCause;
-use smallvec::SmallVec;
 
-use super::{Engine, Key, Value};
+use super::registration::Registration;
+use super::{Engine, KeyHold, StoredKey, Value};
+use crate::flight::{Owner, Ticket};
 use crate::id::Id;
 use crate::notification::RemovalNotification;
 use crate::panics::contain;
-use crate::sync::{MODEL_CHECKING, yield_now};
-use crate::table::{Garbage, Scrap};
+use crate::table::Garbage;
 
 /// A value that has left. The pair is cloned only for a listener.
 pub(super) struct Departure<K, V> {
     pub(super) cause: RemovalCause,
     pub(super) weight: u64,
     pub(super) pair: Option<(K, V)>,
+    pub(super) notice: Option<Box<Notice<K>>>,
+}
+
+/// The flight that holds a key for an ordered listener.
+pub(super) struct Notice<K> {
+    pub(super) ticket: Ticket<K>,
+    pub(super) owner: Owner,
 }
 
 /// An entry that has just been written, by its segment and id. Trimming takes it last.
-pub(super) type Newcomer = Option<(usize, Id)>;
+pub(super) type Newcomer = (usize, Id);
 
+/// What few operations leave.
 pub(super) struct Work<K, V> {
-    pub(super) departures: SmallVec<[Departure<K, V>; 2]>,
-    pub(super) garbage: Garbage<K, V>,
+    further_departures: Vec<Departure<K, V>>,
     pub(super) trim: Option<Newcomer>,
     pub(super) settle_observers: bool,
     pub(super) consult_gauge: bool,
-    /// A descheduled reader is holding up reclamation.
-    pub(super) give_way: bool,
 }
 
 /// Does its work when it is dropped, during a panic too. No lock may be held then, and the thread
 /// should lead no flight that a listener might wait for.
-pub struct Aftermath<'a, K: Key, V: Value> {
+///
+/// Its destructor empties the fields, so they need none of their own.
+pub struct Aftermath<'a, K: StoredKey, V: Value> {
     engine: &'a Engine<K, V>,
-    /// Most operations leave nothing, and then pay only for this one check.
-    work: Option<Work<K, V>>,
-    pub(super) scrap: Scrap<K, V>,
+    departure: ManuallyDrop<Option<Departure<K, V>>>,
+    work: ManuallyDrop<Option<Work<K, V>>>,
+    pub(super) garbage: ManuallyDrop<Garbage<K, V>>,
 }
 
-impl<'a, K: Key, V: Value> Aftermath<'a, K, V> {
+impl<'a, K: StoredKey, V: Value> Aftermath<'a, K, V> {
     /// An aftermath with nothing to do yet.
-    #[inline]
+    #[inline(always)]
     pub fn new(engine: &'a Engine<K, V>) -> Self {
         Self {
             engine,
-            work: None,
-            scrap: Scrap::default(),
+            departure: ManuallyDrop::new(None),
+            work: ManuallyDrop::new(None),
+            garbage: ManuallyDrop::new(Garbage::new()),
         }
     }
 
-    #[inline]
     pub(super) fn work(&mut self) -> &mut Work<K, V> {
         self.work.get_or_insert_with(|| Work {
-            departures: SmallVec::new(),
-            garbage: Garbage::default(),
+            further_departures: Vec::new(),
             trim: None,
             settle_observers: false,
             consult_gauge: false,
-            give_way: false,
         })
+    }
+
+    /// Has trimming spare the newcomer under its new name.
+    pub(super) fn rename_newcomer(&mut self, rename: impl FnOnce(Newcomer) -> Newcomer) {
+        if let Some(work) = &mut *self.work {
+            work.trim = work.trim.map(rename);
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn push(&mut self, departure: Departure<K, V>) {
+        if self.departure.is_none() {
+            self.departure = ManuallyDrop::new(Some(departure));
+        } else {
+            self.work().further_departures.push(departure);
+        }
+    }
+
+    #[inline(never)]
+    fn announce_first(&mut self) {
+        if let Some(departure) = self.departure.take() {
+            self.engine.announce(departure);
+        }
     }
 
     #[inline(never)]
@@ -74,46 +103,43 @@ impl<'a, K: Key, V: Value> Aftermath<'a, K, V> {
                 contain("a cache observer", || observer.settle());
             }
         }
-        for departure in work.departures {
+        self.announce_first();
+        for departure in work.further_departures {
             engine.announce(departure);
         }
-        drop(work.garbage);
+        self.garbage.clear();
         if let Some(newcomer) = work.trim {
-            engine.trim(newcomer);
+            engine.trim(Some(newcomer));
         }
         if work.consult_gauge {
             engine.consult_gauge();
         }
-        if work.give_way && !MODEL_CHECKING {
-            yield_now();
-        }
     }
 }
 
-impl<K: Key, V: Value> Drop for Aftermath<'_, K, V> {
-    #[inline]
+impl<K: StoredKey, V: Value> Drop for Aftermath<'_, K, V> {
+    #[inline(always)]
     fn drop(&mut self) {
         if self.work.is_some() {
-            self.finish();
+            return self.finish();
         }
+        if self.departure.is_some() {
+            self.announce_first();
+        }
+        self.garbage.clear();
     }
 }
 
-impl<K: Key, V: Value> fmt::Debug for Aftermath<'_, K, V> {
+impl<K: StoredKey, V: Value> fmt::Debug for Aftermath<'_, K, V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Aftermath").finish_non_exhaustive()
     }
 }
 
-impl<K: Key, V: Value> Engine<K, V> {
-    pub(super) fn announce(
-        &self,
-        Departure {
-            cause,
-            weight,
-            pair,
-        }: Departure<K, V>,
-    ) {
+impl<K: StoredKey, V: Value> Engine<K, V> {
+    #[inline]
+    fn announce(&self, departure: Departure<K, V>) {
+        let (cause, weight) = (departure.cause, departure.weight);
         if let Some(stats) = &self.stats
             && cause.was_evicted()
         {
@@ -121,9 +147,32 @@ impl<K: Key, V: Value> Engine<K, V> {
                 stats.record_eviction(cause, weight)
             });
         }
-        if let (Some(listener), Some((key, value))) = (&self.listener, pair) {
-            let notification = RemovalNotification { key, value, cause };
+        let notification = |(key, value)| RemovalNotification { key, value, cause };
+        let notification = departure.pair.map(notification);
+        if self.ordered_listener.is_some() {
+            self.announce_in_order(notification, departure.notice);
+        } else if let (Some(listener), Some(notification)) = (&self.listener, notification) {
             contain("a removal listener", || listener(notification));
         }
+    }
+
+    #[inline(never)]
+    fn announce_in_order(
+        &self,
+        notification: Option<RemovalNotification<K, V>>,
+        notice: Option<Box<Notice<K>>>,
+    ) {
+        let owner = notice.as_ref().map_or_else(Owner::task, |it| it.owner);
+        let registration = notice.zip(self.this.upgrade());
+        let registration = registration.map(|(it, engine)| Registration::owned(engine, it.ticket));
+        let hold = KeyHold {
+            owner,
+            _registration: Box::new(registration),
+        };
+        contain("a removal listener", move || {
+            if let (Some(listener), Some(notification)) = (&self.ordered_listener, notification) {
+                (listener.call)(notification, hold);
+            }
+        });
     }
 }

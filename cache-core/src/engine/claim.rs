@@ -8,131 +8,170 @@
 use std::fmt;
 use std::sync::Arc;
 
-use cache_stats::RemovalCause;
-
 use super::registration::Registration;
-use super::segment::revoke;
-use super::write::{Verdict, wait_for_claim};
-use super::{Aftermath, Engine, Key, Origin, Value};
+use super::write::wait_for_claim;
+use super::{Aftermath, Engine, Origin, StoredKey, Value};
 use crate::expiry::Lifetime;
 use crate::flight::{Kind, Owner, Waiter};
 use crate::id::Id;
 
 /// The right to change one key. Dropping it changes nothing.
 #[must_use]
-pub struct Claim<'a, K: Key, V: Value> {
-    pub(super) registration: Registration<'a, K, V>,
-    pub(super) key: K,
+pub struct Claim<'a, K: StoredKey, V: Value>(pub(super) Registration<'a, K, V>);
+
+/// A claim, with the value that its key has.
+type Claimed<'a, K, V> = (Claim<'a, K, V>, Option<V>);
+
+/// What a claim is for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Purpose {
+    /// It voids any load of the key.
+    Writing,
+    /// It voids nothing until it writes, and a key with no value is not claimed.
+    Judging,
 }
 
-impl<K: Key, V: Value> Engine<K, V> {
+impl<K: StoredKey, V: Value> Engine<K, V> {
     /// Claims a key for this thread, and returns its value. Waits for any other claim on it, and
     /// panics if that would deadlock.
-    pub fn claim<'a>(self: &'a Arc<Self>, key: &K) -> (Claim<'a, K, V>, Option<V>) {
+    pub fn claim<'a>(self: &'a Arc<Self>, key: &K) -> Claimed<'a, K, V>
+    where
+        K: Clone,
+    {
+        self.claim_owned(key.clone())
+    }
+
+    /// The same, with no clone of the key.
+    pub fn claim_owned(self: &Arc<Self>, mut key: K) -> Claimed<'_, K, V> {
         loop {
-            match self.try_claim(key, Owner::thread()) {
+            match self.try_claim_owned(key, Owner::thread()) {
                 Ok(claimed) => return claimed,
-                Err(waiter) => wait_for_claim(waiter),
+                Err((waiter, same)) => {
+                    key = same;
+                    wait_for_claim(waiter);
+                }
             }
         }
     }
 
     /// Claims a key, revoking any load of it, and returns its value. If it is claimed already, gives
     /// a waiter: wait for that, and try again.
-    #[allow(clippy::type_complexity)]
     pub fn try_claim<'a>(
         self: &'a Arc<Self>,
         key: &K,
         owner: Owner,
-    ) -> Result<(Claim<'a, K, V>, Option<V>), Waiter<V>> {
-        let (hash, now) = (self.hashing.hash(key), self.now());
-        let (key, mut recorded) = (key.clone(), Some(key.clone()));
-        let (ticket, value) = self.inspect(self.table.segment_of(hash), |store, state| {
-            let id = self.locate(store, hash.low(), &key, now).live();
-            match state.flights.active(hash.low(), &key) {
-                Some(claim) if matches!(claim.kind, Kind::Claim(_)) => return Err(claim.waiter()),
-                Some(load) => revoke(load, store),
-                None => {}
+    ) -> Result<Claimed<'a, K, V>, Waiter<V>>
+    where
+        K: Clone,
+    {
+        let attempt = self.try_claim_owned(key.clone(), owner);
+        attempt.map_err(|(waiter, _)| waiter)
+    }
+
+    /// The same, with no clone of the key. It is handed back with the waiter.
+    pub fn try_claim_owned(
+        self: &Arc<Self>,
+        key: K,
+        owner: Owner,
+    ) -> Result<Claimed<'_, K, V>, (Waiter<V>, K)> {
+        let claimed = self.claim_for(Purpose::Writing, key, owner)?;
+        Ok(claimed.expect("a key is claimed for writing whether or not it has a value"))
+    }
+
+    /// Claims a key only if it has a value, and voids nothing. A running reload is voided when the
+    /// claim writes, or if it ends first.
+    #[allow(clippy::type_complexity)]
+    pub fn try_claim_value(
+        self: &Arc<Self>,
+        key: K,
+        owner: Owner,
+    ) -> Result<Option<(Claim<'_, K, V>, V)>, (Waiter<V>, K)> {
+        let claimed = self.claim_for(Purpose::Judging, key, owner)?;
+        Ok(claimed.and_then(|(claim, value)| Some((claim, value?))))
+    }
+
+    #[allow(clippy::type_complexity)]
+    fn claim_for(
+        self: &Arc<Self>,
+        purpose: Purpose,
+        key: K,
+        owner: Owner,
+    ) -> Result<Option<Claimed<'_, K, V>>, (Waiter<V>, K)> {
+        let hash = self.hashing.hash(&key);
+        let now = self.now_for_flight(hash, &key);
+        let mut slot = Some(key);
+        let step = self.inspect(hash, |store, state| {
+            let key = slot.as_ref()?;
+            let entry = self.locate(store, hash.low(), key, now).live(store);
+            if let Some(holder) = state.flights.excluding(hash.low(), key) {
+                return Some(Err(holder.waiter()));
             }
-            let value = id.map(|id| store.entry(id).value().clone());
-            let kind = Kind::Claim(id.unwrap_or(Id::NONE));
-            let register = |key| state.flights.register(hash.low(), key, kind, owner);
-            Ok((recorded.take().map(register), value))
-        })?;
-        let registration = self.registration(hash, ticket);
-        Ok((Claim { registration, key }, value))
+            if purpose == Purpose::Judging {
+                entry?;
+            } else if let Some(load) = state.flights.loading(hash.low(), key) {
+                self.revoke(&mut load.status, store);
+            }
+            let value = entry.map(|entry| entry.value().clone());
+            let kind = Kind::Claim(entry.map_or(Id::NONE, |entry| entry.id()));
+            let ticket = state.flights.register(hash, slot.take()?, kind, owner);
+            Some(Ok((ticket, value)))
+        });
+        match (step, slot) {
+            (Some(Ok((ticket, value))), _) => {
+                Ok(Some((Claim(Registration::new(self, ticket)), value)))
+            }
+            (Some(Err(waiter)), Some(key)) => Err((waiter, key)),
+            _ => Ok(None),
+        }
     }
 }
 
-impl<K: Key, V: Value> Claim<'_, K, V> {
+impl<K: StoredKey, V: Value> Claim<'_, K, V> {
     /// The key.
     pub fn key(&self) -> &K {
-        &self.key
+        self.0.ticket().key()
     }
 
     /// The same claim, keeping its cache alive, for another thread or task to end.
     pub fn into_owned(self) -> Claim<'static, K, V> {
-        Claim {
-            registration: self.registration.into_owned(),
-            key: self.key,
-        }
+        Claim(self.0.into_owned())
+    }
+
+    /// From now on a `put` or `invalidate` of the key does not wait for this claim, but voids it.
+    /// That suits a claim that is held across an `await`.
+    pub fn let_writes_overtake(&self) {
+        (self.0).inspect(|_, state, ticket| {
+            let flight = &mut state.flights.get(ticket).status;
+            flight.yields = true;
+            // Those who already wait look again.
+            std::mem::take(&mut flight.audience)
+        });
     }
 
     /// Stores a value, and ends the claim.
     pub fn put(self, value: V, lifetime: Lifetime) {
-        let engine = self.registration.engine.clone();
+        let engine = self.0.engine.clone();
         self.put_in(value, lifetime, &mut Aftermath::new(&engine));
     }
 
     /// The same, leaving listeners to `after`, so that they find every claim of a batch ended.
-    pub fn put_in(self, value: V, lifetime: Lifetime, after: &mut Aftermath<'_, K, V>) {
-        let engine = self.registration.engine.clone();
-        let Self {
-            mut registration,
-            key,
-        } = self;
-        let mut incoming = engine.incoming(registration.hash, key, value, lifetime);
-        let _record = engine.offer(&mut incoming, Origin::Claim, after, |segment, draft, _| {
-            let record = registration
-                .ticket
-                .take()
-                .map(|ticket| segment.state.flights.remove(ticket));
-            if record.as_ref().is_some_and(|record| record.revoked) {
-                segment.report_unstored((&draft.key, &draft.value), RemovalCause::Explicit);
-                return Verdict::Skip(record);
-            }
-            segment.note_write(draft.hash);
-            Verdict::Store(record)
-        });
+    pub fn put_in(mut self, value: V, lifetime: Lifetime, after: &mut Aftermath<'_, K, V>) {
+        self.0.store((value, &lifetime), Origin::Claim, after);
     }
 
     /// Removes the key's value, and ends the claim.
     pub fn remove(self) {
-        let engine = self.registration.engine.clone();
+        let engine = self.0.engine.clone();
         self.remove_in(&mut Aftermath::new(&engine));
     }
 
     /// The same, leaving listeners to `after`.
-    pub fn remove_in(self, after: &mut Aftermath<'_, K, V>) {
-        let engine = self.registration.engine.clone();
-        let Self {
-            mut registration,
-            key,
-        } = self;
-        let hash = registration.hash;
-        let visit = engine.visit(hash, Origin::Claim, after);
-        let _record = engine.edit(visit, after, |segment| {
-            let found = segment.locate(hash.low(), &key);
-            segment.invalidate(hash.low(), found);
-            registration
-                .ticket
-                .take()
-                .map(|ticket| segment.state.flights.remove(ticket))
-        });
+    pub fn remove_in(mut self, after: &mut Aftermath<'_, K, V>) {
+        self.0.remove(after);
     }
 }
 
-impl<K: Key, V: Value> fmt::Debug for Claim<'_, K, V> {
+impl<K: StoredKey, V: Value> fmt::Debug for Claim<'_, K, V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Claim").finish_non_exhaustive()
     }

@@ -3,25 +3,24 @@
 //! Finding no value and registering the flight are one step under the lock, and so are storing the
 //! result and removing the flight. Waiters are woken only after that.
 
-use std::borrow::{Borrow, Cow};
-use std::fmt;
+use std::borrow::Borrow;
 use std::hash::Hash;
-use std::mem;
 use std::sync::Arc;
+use std::{fmt, mem};
 
 use super::registration::Registration;
-use super::segment::revoke;
+use super::segment::Found;
 use super::state::State;
-use super::write::Verdict;
-use super::{Aftermath, Claim, Engine, Hit, Key, Origin, Value};
-use crate::expiry::{Freshness, Lifetime};
-use crate::flight::{Failure, Kind, Owner, Record, Ticket, Waiter};
+use super::{Aftermath, Claim, Engine, Hit, Origin, StoredKey, Value};
+use crate::expiry::{Freshness, Lifetime, Nanos, Times};
+use crate::flight::{Failure, Kind, Owner, Waiter};
 use crate::hashing::KeyHash;
 use crate::id::Id;
+use crate::table::Writer;
 
 /// What a look-up that may load came to.
 #[derive(Debug)]
-pub enum Acquired<'a, K: Key, V: Value> {
+pub enum Acquired<'a, K: StoredKey, V: Value> {
     /// The key has a value.
     Hit(Hit<V>),
     /// The caller is to load it.
@@ -38,6 +37,14 @@ pub struct Tally {
 }
 
 impl Tally {
+    /// For a look-up whose miss has been counted.
+    pub fn after_miss() -> Self {
+        Self {
+            missed: true,
+            waited: false,
+        }
+    }
+
     /// For a look-up that is to stay out of the statistics.
     pub fn uncounted() -> Self {
         Self {
@@ -58,7 +65,7 @@ pub enum ReloadReason {
 
 /// What an attempt to reload came to.
 #[derive(Debug)]
-pub enum Reload<'a, K: Key, V: Value> {
+pub enum Reload<'a, K: StoredKey, V: Value> {
     /// The caller is to reload this value, or to load the key if it has none.
     Lead(Flight<'a, K, V>, Option<V>),
     /// A load or reload is running already.
@@ -71,22 +78,18 @@ pub enum Reload<'a, K: Key, V: Value> {
 
 /// The duty to load one key. Dropping it lets a waiter take over.
 #[must_use]
-pub struct Flight<'a, K: Key, V: Value> {
-    registration: Registration<'a, K, V>,
-    key: K,
-}
+pub struct Flight<'a, K: StoredKey, V: Value>(Registration<'a, K, V>);
 
-/// What a look under the lock found. It owns no guard, because those lock when they are dropped.
-enum Step<V> {
+/// Why a caller is not to load a key. It owns no guard, because those lock when they are dropped.
+enum Taken<V> {
     Present(V),
-    Registered(Option<Ticket>),
     Busy(Waiter<V>),
 }
 
-impl<K: Key, V: Value> Engine<K, V> {
+impl<K: StoredKey, V: Value> Engine<K, V> {
     /// The step after [`hit`](Self::hit) found nothing, or a wait ended in `Retry`: under the lock,
-    /// finds the value, or joins its flight, or starts one. It runs no listener, so the caller may
-    /// lead other flights.
+    /// finds the value, or joins its flight, or starts one. It runs no listener but an ordered one,
+    /// so the caller may lead other flights.
     #[inline(always)]
     pub fn acquire<'a, Q>(
         self: &'a Arc<Self>,
@@ -98,85 +101,110 @@ impl<K: Key, V: Value> Engine<K, V> {
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        let key = key.to_owned();
-        let Some(registration) = self.lead_if_idle(key.clone(), owner) else {
-            return self.acquire_in_full(key, owner, tally);
-        };
-        let flight = Flight::new(registration, key);
-        if let Some(stats) = &self.stats
-            && !mem::replace(&mut tally.missed, true)
-        {
-            stats.record_miss();
-        }
-        Acquired::Lead(flight)
+        self.acquire_owned(key.to_owned(), owner, tally).0
     }
 
-    /// The usual case of `acquire`: the key has no entry, not even a dead one, and no flight. It
-    /// counts nothing.
-    #[inline(always)]
-    pub(crate) fn lead_if_idle(
-        self: &Arc<Self>,
-        key: K,
-        owner: Owner,
-    ) -> Option<Registration<'_, K, V>> {
-        let hash = self.hashing.hash(&key);
-        let ticket = self.register_if_idle(hash, key, owner).ok()?;
-        Some(self.registration(hash, Some(ticket)))
-    }
-
-    /// A key that is not registered is handed back, to be dropped after the unlock.
-    #[inline(always)]
-    fn register_if_idle(&self, hash: KeyHash, key: K, owner: Owner) -> Result<Ticket, K> {
-        let mut locked = self.table.lock(self.table.segment_of(hash));
-        let (store, state) = locked.open(|| State::new(self.policy));
-        state.prefetch_for_eviction(&store);
-        let (flights, hash) = (&mut state.flights, hash.low());
-        if store.find(hash, &key).is_none()
-            && (flights.is_empty() || flights.active(hash, &key).is_none())
-        {
-            Ok(flights.register(hash, key, Kind::Load, owner))
-        } else {
-            Err(key)
-        }
-    }
-
-    #[cold]
-    #[inline(never)]
-    pub(crate) fn acquire_in_full<'a>(
+    /// The same for a key that is owned. It is handed back unless the flight has taken it.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub fn acquire_owned<'a>(
         self: &'a Arc<Self>,
         key: K,
         owner: Owner,
         tally: &mut Tally,
-    ) -> Acquired<'a, K, V> {
-        let (hash, now) = (self.hashing.hash(&key), self.now());
-        let mut recorded = Some(key.clone());
-        let step = self.inspect(self.table.segment_of(hash), |store, state| {
-            if let Some(id) = self.locate::<K>(store, hash.low(), &key, now).live() {
-                let entry = store.entry(id);
-                entry.count_hit();
-                entry
-                    .times()
-                    .inspect(|times| self.rules.record_access(times, now));
-                return Step::Present(entry.value().clone());
+    ) -> (Acquired<'a, K, V>, Option<K>) {
+        let hash = self.hashing.hash(&key);
+        // The usual key has no entry, not even a dead one, and no flight. That needs no clock.
+        let registered = {
+            let mut locked = self.table.lock_for(hash);
+            let (store, state) = locked.open(|| State::new(self.policy));
+            state.prefetch_for_eviction(&store);
+            let (flights, low) = (&mut state.flights, hash.low());
+            if store.find(low, &key).is_none() && (flights.is_empty() || !flights.has(low)) {
+                Ok(flights.register(hash, key, Kind::Load, owner))
+            } else {
+                Err(key)
             }
-            match state.flights.active::<K>(hash.low(), &key) {
-                // The value has expired under its reload, which may never end.
-                Some(reload) if matches!(reload.kind, Kind::Reload(_)) => revoke(reload, store),
-                Some(record) => return Step::Busy(record.waiter()),
-                None => {}
+        };
+        let (acquired, key) = match registered {
+            Ok(ticket) => (
+                Acquired::Lead(Flight(Registration::new(self, ticket))),
+                None,
+            ),
+            Err(key) => self.acquire_in_full(hash, key, owner),
+        };
+        if self.stats.is_some() {
+            self.count(&acquired, tally);
+        }
+        (acquired, key)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn acquire_in_full(
+        self: &Arc<Self>,
+        hash: KeyHash,
+        key: K,
+        owner: Owner,
+    ) -> (Acquired<'_, K, V>, Option<K>) {
+        let now = self.now_for_flight(hash, &key);
+        let mut slot = Some(key);
+        let step = self.inspect(hash, |store, state| {
+            let key = slot.as_ref().expect("the key is registered once");
+            if let Some(taken) = self.find_taken(store, state, (hash.low(), key), now) {
+                return Err(taken);
             }
-            let register = |key| state.flights.register(hash.low(), key, Kind::Load, owner);
-            Step::Registered(recorded.take().map(register))
+            let key = slot.take().expect("the key is registered once");
+            Ok(state.flights.register(hash, key, Kind::Load, owner))
         });
         let acquired = match step {
-            Step::Present(value) => Acquired::Hit(Hit::fresh(value)),
-            Step::Registered(ticket) => {
-                Acquired::Lead(Flight::new(self.registration(hash, ticket), key))
-            }
-            Step::Busy(waiter) => Acquired::Wait(waiter),
+            Ok(ticket) => Acquired::Lead(Flight(Registration::new(self, ticket))),
+            Err(Taken::Present(value)) => Acquired::Hit(Hit::fresh(value)),
+            Err(Taken::Busy(waiter)) => Acquired::Wait(waiter),
         };
-        self.count(&acquired, tally);
-        acquired
+        (acquired, slot)
+    }
+
+    fn find_taken(
+        &self,
+        store: &Writer<'_, K, V>,
+        state: &mut State<K>,
+        (hash, key): (u32, &K),
+        now: Nanos,
+    ) -> Option<Taken<V>> {
+        if let Some(entry) = self.locate(store, hash, key, now).live(store)
+            && self.times(entry).is_none_or(|times| times.access(now))
+        {
+            entry.count_hit();
+            return Some(Taken::Present(entry.value().clone()));
+        }
+        if let Some(holder) = state.flights.excluding(hash, key) {
+            return Some(Taken::Busy(holder.waiter()));
+        }
+        let load = state.flights.loading(hash, key)?;
+        if load.status.kind == Kind::Load {
+            return Some(Taken::Busy(load.waiter()));
+        }
+        // The value has expired under its reload, which may never end.
+        self.revoke(&mut load.status, store);
+        None
+    }
+
+    /// The time at which to start a flight. An ordered listener is first told of the key's dead
+    /// value, since it must not run after the flight's work has begun.
+    pub(super) fn now_for_flight(&self, hash: KeyHash, key: &K) -> Nanos {
+        if self.ordered_listener.is_none() {
+            return self.now();
+        }
+        let mut after = Aftermath::new(self);
+        let visit = self.visit(Origin::Maintenance, &mut after);
+        self.edit(hash, visit, &mut after, |segment| {
+            if let Found::Dead(id, cause) = segment.locate(hash.low(), key)
+                && self.is_past_use(segment.store.entry(id), visit.now)
+            {
+                segment.remove(id, cause);
+            }
+        });
+        visit.now
     }
 
     /// Counts a miss now, for a look-up that may never get as far as [`acquire`](Self::acquire).
@@ -185,12 +213,10 @@ impl<K: Key, V: Value> Engine<K, V> {
         if let Some(stats) = &self.stats {
             stats.record_miss();
         }
-        Tally {
-            missed: true,
-            waited: false,
-        }
+        Tally::after_miss()
     }
 
+    #[inline]
     fn count(&self, acquired: &Acquired<'_, K, V>, tally: &mut Tally) {
         let Some(stats) = &self.stats else { return };
         if !mem::replace(&mut tally.missed, true) {
@@ -204,217 +230,148 @@ impl<K: Key, V: Value> Engine<K, V> {
         }
     }
 
-    #[inline]
-    pub(super) fn registration(
+    /// Starts a reload of `key`, unless one is running. It runs no listener but an ordered one.
+    pub fn begin_reload(
         self: &Arc<Self>,
-        hash: KeyHash,
-        ticket: Option<Ticket>,
-    ) -> Registration<'_, K, V> {
-        Registration {
-            engine: Cow::Borrowed(self),
-            hash,
-            ticket,
-        }
-    }
-
-    /// Starts a reload of `key`, unless one is running. It runs no listener.
-    pub fn begin_reload<'a>(
-        self: &'a Arc<Self>,
         key: K,
         reason: ReloadReason,
         owner: Owner,
-    ) -> Reload<'a, K, V> {
-        let (hash, now) = (self.hashing.hash(&key), self.now());
-        let mut recorded = Some(key.clone());
-        let begun = self.inspect(self.table.segment_of(hash), |store, state| {
-            let entry = self
-                .locate(store, hash.low(), &key, now)
-                .live()
-                .map(|id| store.entry(id));
-            let times = entry.and_then(|entry| entry.times());
+    ) -> Reload<'_, K, V> {
+        let hash = self.hashing.hash(&key);
+        let now = self.now_for_flight(hash, &key);
+        let mut slot = Some(key);
+        let begun = self.inspect(hash, |store, state| {
+            let key = slot.as_ref().ok_or(Reload::Needless)?;
+            let entry = self.locate(store, hash.low(), key, now).live(store);
+            let times = entry.and_then(|entry| self.times(entry));
             let is_due = times.is_some_and(|times| times.freshness(now) != Freshness::Fresh);
             if reason == ReloadReason::Due && !is_due {
                 return Err(Reload::Needless);
             }
-            if let Some(record) = state.flights.active(hash.low(), &key) {
-                match record.kind {
-                    Kind::Claim(_) => return Err(Reload::Claimed(record.waiter())),
-                    Kind::Reload(_) if entry.is_none() => revoke(record, store),
-                    Kind::Load | Kind::Reload(_) => return Err(Reload::Running(record.waiter())),
+            if let Some(holder) = state.flights.excluding(hash.low(), key) {
+                return Err(Reload::Claimed(holder.waiter()));
+            }
+            if let Some(load) = state.flights.loading(hash.low(), key) {
+                if load.status.kind == Kind::Load || entry.is_some() {
+                    return Err(Reload::Running(load.waiter()));
                 }
+                self.revoke(&mut load.status, store);
             }
             let old = entry.map(|entry| entry.value().clone());
-            times.inspect(|times| times.begin_reload());
+            let key = slot.take().ok_or(Reload::Needless)?;
+            times.map(Times::begin_reload);
             let kind = entry.map_or(Kind::Load, |entry| Kind::Reload(entry.id()));
-            let register = |key| state.flights.register(hash.low(), key, kind, owner);
-            Ok((recorded.take().map(register), old))
+            Ok((state.flights.register(hash, key, kind, owner), old))
         });
         match begun {
-            Ok((ticket, old)) => {
-                Reload::Lead(Flight::new(self.registration(hash, ticket), key), old)
-            }
+            Ok((ticket, old)) => Reload::Lead(Flight(Registration::new(self, ticket)), old),
             Err(not_begun) => not_begun,
         }
     }
 }
 
-impl<'a, K: Key, V: Value> Flight<'a, K, V> {
-    #[inline]
-    pub(crate) fn new(registration: Registration<'a, K, V>, key: K) -> Self {
-        Self { registration, key }
-    }
-
-    pub(crate) fn without_key(self) -> Registration<'a, K, V> {
-        // The key goes first, so that a panic in its destructor still ends the flight.
-        drop(self.key);
-        self.registration
-    }
-
+impl<'a, K: StoredKey, V: Value> Flight<'a, K, V> {
     /// The key to load.
     #[inline]
     pub fn key(&self) -> &K {
-        &self.key
+        self.0.ticket().key()
     }
 
     /// The same flight, keeping its cache alive, for another thread or task to end.
     pub fn into_owned(self) -> Flight<'static, K, V> {
-        Flight {
-            registration: self.registration.into_owned(),
-            key: self.key,
-        }
-    }
-
-    fn with_record<R>(&self, look: impl FnOnce(&mut Record<K>) -> R) -> R {
-        let Registration { engine, ticket, .. } = &self.registration;
-        let ticket = ticket.expect("a flight is registered until it is consumed");
-        engine.inspect(self.registration.segment(), |_, state| {
-            look(state.flights.get(ticket))
-        })
+        Flight(self.0.into_owned())
     }
 
     /// A waiter on this flight, for a caller that hands the work to another.
     pub fn waiter(&self) -> Waiter<V> {
-        self.with_record(|record| record.waiter())
+        (self.0).inspect(|_, state, ticket| state.flights.get(ticket).waiter())
     }
 
     /// Whether a write has overtaken this flight, so that its result will not be stored.
     pub fn is_revoked(&self) -> bool {
-        self.with_record(|record| record.revoked)
+        (self.0).inspect(|_, state, ticket| state.flights.get(ticket).status.revoked)
     }
 
     /// Stores `value` unless a write has overtaken the flight, and gives it to those who wait.
     #[inline(always)]
-    pub fn complete(mut self, value: &V, lifetime: Lifetime) {
-        if lifetime != Lifetime::Default || !self.registration.try_complete_bare(value) {
-            self.complete_in_full(value, lifetime);
-        }
-    }
-
-    #[inline(never)]
-    pub(crate) fn complete_in_full(self, value: &V, lifetime: Lifetime) {
-        let engine = self.registration.engine.clone();
+    pub fn complete(self, value: &V, lifetime: Lifetime) {
+        let engine = self.0.engine.clone();
         self.complete_in(value, lifetime, &mut Aftermath::new(&engine));
     }
 
     /// The same, leaving listeners to `after`. A leader of several flights ends them all before it
     /// drops that, since a listener may ask for any of their keys.
-    #[inline]
+    #[inline(always)]
     pub fn complete_in(self, value: &V, lifetime: Lifetime, after: &mut Aftermath<'_, K, V>) {
-        self.store(value, value, lifetime, Origin::Load, after);
+        self.store((value, value), lifetime, Origin::Load, after);
     }
 
     /// The same, for a value that comes from the tier.
     pub fn copy_in(self, value: &V, lifetime: Lifetime, after: &mut Aftermath<'_, K, V>) {
-        self.store(value, value, lifetime, Origin::Tier, after);
-    }
-
-    /// Turns the flight into a claim on its key, unless a write has overtaken it.
-    pub fn into_claim(self) -> Option<Claim<'a, K, V>> {
-        let Registration { engine, ticket, .. } = &self.registration;
-        let ticket = (*ticket)?;
-        let is_current = engine.inspect(self.registration.segment(), |store, state| {
-            let record = state.flights.get(ticket);
-            let (Kind::Reload(id), false) = (record.kind, record.revoked) else {
-                if !record.revoked {
-                    record.kind = Kind::Claim(Id::NONE);
-                }
-                return !record.revoked;
-            };
-            store.entry(id).times().inspect(|times| times.end_reload());
-            record.kind = Kind::Claim(id);
-            true
-        });
-        let Self { registration, key } = self;
-        is_current.then_some(Claim { registration, key })
+        self.store((value, value), lifetime, Origin::Tier, after);
     }
 
     /// Like `complete`, but those who wait are given something other than what is stored.
     pub(crate) fn complete_giving(self, value: &V, given: &impl Value) {
-        let engine = self.registration.engine.clone();
+        let engine = self.0.engine.clone();
         let mut after = Aftermath::new(&engine);
-        self.store(value, given, Lifetime::Default, Origin::Load, &mut after);
+        self.store((value, given), Lifetime::Default, Origin::Load, &mut after);
     }
 
-    /// Those who wait are told before anything that was not stored is dropped, for a destructor
-    /// may panic.
-    #[inline]
+    #[inline(always)]
     fn store(
-        self,
-        value: &V,
-        given: &impl Value,
+        mut self,
+        (value, given): (&V, &impl Value),
         lifetime: Lifetime,
         origin: Origin,
         after: &mut Aftermath<'_, K, V>,
     ) {
-        let Self {
-            mut registration,
-            key,
-        } = self;
-        let Registration {
-            engine,
-            hash,
-            ticket,
-        } = &mut registration;
-        let mut incoming = engine.incoming(*hash, key, value.clone(), lifetime);
-        let record = engine.offer(&mut incoming, origin, after, |segment, draft, found| {
-            let Some(mut record) = ticket
-                .take()
-                .map(|ticket| segment.state.flights.remove(ticket))
-            else {
-                return Verdict::Skip(None);
-            };
-            let current = !record.revoked && (record.kind == Kind::Load || found.live().is_some());
-            if current {
-                segment.note_write(draft.hash);
-                return Verdict::Store(Some(record));
+        let mut landed = self.0.store((value.clone(), &lifetime), origin, after);
+        landed.audience.give(given);
+    }
+
+    /// Turns the flight into a claim on its key, unless a write has overtaken it.
+    pub fn into_claim(self) -> Option<Claim<'a, K, V>> {
+        let engine = &self.0.engine;
+        let is_current = self.0.inspect(|store, state, ticket| {
+            let is_held = (state.flights.excluding(ticket.hash.low(), ticket.key())).is_some();
+            let flight = &mut state.flights.get(ticket).status;
+            if is_held || flight.revoked {
+                return false;
             }
-            revoke(&mut record, &segment.store);
-            Verdict::Skip(Some(record))
+            let id = match flight.kind {
+                Kind::Reload(id) => id,
+                _ => Id::NONE,
+            };
+            let times = store.get(id).and_then(|entry| engine.times(entry));
+            times.map(Times::end_reload);
+            flight.kind = Kind::Claim(id);
+            true
         });
-        if let Some(mut record) = record {
-            record.audience.give(given);
-        }
+        is_current.then_some(Claim(self.0))
     }
 
     /// Gives `value` to those who wait, without storing it.
     pub fn share(mut self, value: &V) {
-        if let Some(mut record) = self.registration.withdraw(|_| ()) {
-            record.audience.give(value);
+        if let Some(mut ended) = self.0.withdraw(&|_| ()) {
+            let (flight, key) = &mut ended;
+            let tags = || self.0.engine.tags_of(key, value);
+            if !(flight.has_voided_tags() && flight.is_voided_by(&tags())) {
+                flight.audience.give(value);
+            }
         }
     }
 
     /// Gives `failure` to those who wait. After a reload, the next is put off for a while.
     pub fn fail(mut self, failure: Failure) {
-        let engine = self.registration.engine.clone();
-        let now = engine.now();
-        let back_off = |times: &_| engine.rules.back_off(times, now);
-        if let Some(mut record) = self.registration.withdraw(back_off) {
-            record.audience.fail(failure);
+        let now = self.0.engine.now();
+        if let Some(mut ended) = self.0.withdraw(&|times| times.back_off(now)) {
+            ended.0.audience.fail(failure);
         }
     }
 }
 
-impl<K: Key, V: Value> fmt::Debug for Flight<'_, K, V> {
+impl<K: StoredKey, V: Value> fmt::Debug for Flight<'_, K, V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Flight").finish_non_exhaustive()
     }

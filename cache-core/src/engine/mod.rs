@@ -5,34 +5,43 @@
 //! flights change together; any `Eq` or `Clone` that may panic runs before the first change. Last,
 //! the [`Aftermath`] restores the bounds, and runs listeners and destructors.
 //!
-//! Lock order: `trimming`, then one segment. Never two segments.
+//! Lock order: `trimming`, then one segment. Never two segments that are in use.
 
 mod aftermath;
-mod bare;
 mod budget;
 mod claim;
-mod farewell;
+mod drop_hooks;
+mod incoming;
+mod linking;
 mod load;
 mod maintenance;
 mod observer;
+mod pinning;
+mod pins;
 mod read;
+mod reclaim;
 mod registration;
 mod reloader;
 mod report;
 mod scan;
 mod segment;
 mod settings;
+mod sizing;
 mod state;
 mod stopwatch;
+mod tag_index;
+mod tagging;
+mod trimming;
 mod validate;
 mod watch;
 mod write;
+mod write_log;
 
 use std::collections::TryReserveError;
 use std::fmt;
 use std::hash::Hash;
 use std::panic::{RefUnwindSafe, UnwindSafe};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 
 use cache_stats::{CacheStats, StatsCounter};
 use crossbeam_utils::CachePadded;
@@ -40,31 +49,36 @@ use crossbeam_utils::CachePadded;
 pub use self::aftermath::Aftermath;
 use self::budget::Budget;
 pub use self::claim::Claim;
-use self::farewell::Farewells;
+use self::drop_hooks::DropHooks;
 pub use self::load::{Acquired, Flight, Reload, ReloadReason, Tally};
 pub use self::observer::{Change, ChangeKind, Observer, Origin};
+pub(crate) use self::pinning::PinTicket;
 pub use self::read::Hit;
 use self::reloader::Reloader;
 pub(crate) use self::scan::Cursor;
 pub use self::scan::EntryInfo;
-use self::settings::{Listener, Weigher};
-pub use self::settings::{Settings, Unmatched};
+pub use self::settings::{KeyHold, OrderedListener, Settings, Unmatched};
+use self::settings::{Listener, Tagger, Weigher};
 use self::state::{State, Summary};
 pub use self::stopwatch::{Lap, Stopwatch};
 pub use self::watch::Watch;
-use self::watch::Watches;
+use self::write_log::Watches;
 use crate::eviction::EvictionPolicy;
-use crate::expiry::{AtomicNanos, Clock, Nanos, Rules};
+use crate::expiry::{AtomicNanos, Clock, Nanos, Rules, Schedule, Terms, Times};
 use crate::hashing::Hashing;
 use crate::memory::MemoryGauge;
 use crate::sync::Mutex;
-use crate::sync::atomic::Ordering::Relaxed;
+use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
-use crate::table::Table;
+use crate::table::{Entry, Reads, Table};
 
-/// Short for the bounds on a key.
-pub trait Key: Hash + Eq + Clone + Send + Sync + 'static {}
-impl<K: Hash + Eq + Clone + Send + Sync + 'static> Key for K {}
+/// Short for the bounds on any key.
+pub trait StoredKey: Hash + Eq + Send + Sync + 'static {}
+impl<K: Hash + Eq + Send + Sync + 'static> StoredKey for K {}
+
+/// Short for the bounds on a key that is handed out.
+pub trait Key: StoredKey + Clone {}
+impl<K: StoredKey + Clone> Key for K {}
 
 /// Short for the bounds on a value.
 pub trait Value: Clone + Send + Sync + 'static {}
@@ -76,22 +90,28 @@ pub struct Engine<K, V> {
     hashing: Hashing,
     /// A hit has nothing to do but count itself in its entry.
     plain_reads: AtomicBool,
-    /// A hit has a weak reference to check, a policy to reorder or an `Expiry` to ask.
+    /// A hit has a lock to take, a weak reference to check, a policy to reorder or an `Expiry` to ask.
     elaborate_reads: bool,
-    /// Nothing is set that needs more of a write than the table and the policy. See [`bare`].
-    bare_settings: bool,
     /// Some entry may have a time limit, so operations read the clock.
     timed: AtomicBool,
     clock: Clock,
     rules: Rules<K, V>,
+    /// That of a value with the default lifetime, unless `rules` look at each.
+    usual_schedule: Schedule,
+    has_uniform_rules: bool,
     /// No timer fires before this, give or take the clock's slack.
     next_due: AtomicNanos,
     budget: Budget,
     policy: EvictionPolicy,
     weigher: Option<Weigher<K, V>>,
+    tagger: Option<Tagger<K, V>>,
     listener: Option<Listener<K, V>>,
+    ordered_listener: Option<OrderedListener<K, V>>,
+    /// There is a listener of either kind.
+    is_heard: bool,
     observers: Box<[Arc<dyn Observer<K, V>>]>,
     stats: Option<Box<dyn StatsCounter>>,
+    clone_key: Option<fn(&K) -> K>,
     key_is_alive: Option<fn(&K) -> bool>,
     value_is_alive: Option<fn(&V) -> bool>,
     gauge: Option<Box<dyn MemoryGauge>>,
@@ -99,15 +119,17 @@ pub struct Engine<K, V> {
     has_upkeep: bool,
     reloader: OnceLock<Reloader<K, V>>,
     name: Option<String>,
-    farewells: Farewells,
+    this: Weak<Self>,
+    drop_hooks: DropHooks,
     watches: CachePadded<Watches>,
     chores: CachePadded<Chores>,
 }
 
 /// What maintenance writes, kept off the cache lines that hits read.
+#[derive(Default)]
 struct Chores {
-    /// Held by the one thread that is evicting across segments, so that no two evict for the same
-    /// excess.
+    /// Held by the one thread that is evicting across segments or recalling credit, so that no two
+    /// evict for the same excess.
     trimming: Mutex<()>,
     /// Where the next search for expired entries starts.
     next_segment: AtomicUsize,
@@ -119,66 +141,70 @@ struct Chores {
 impl<K, V> UnwindSafe for Engine<K, V> {}
 impl<K, V> RefUnwindSafe for Engine<K, V> {}
 
-impl<K: Key, V: Value> Engine<K, V> {
+impl<K: StoredKey, V: Value> Engine<K, V> {
     /// Fails if the initial capacity cannot be allocated.
-    pub(crate) fn new(mut settings: Settings<K, V>) -> Result<Self, TryReserveError> {
+    pub(crate) fn new(mut settings: Settings<K, V>) -> Result<Arc<Self>, TryReserveError> {
         let rules = settings.take_rules();
-        let timed = rules.are_set() || rules.not_found.is_some() || rules.stale_for != Nanos::ZERO;
+        let timed = rules.limits.are_set()
+            || rules.not_found.is_some()
+            || rules.limits.stale_for != Nanos::ZERO;
         let weak = settings.key_is_alive.is_some() || settings.value_is_alive.is_some();
-        let ordered = settings.eviction_policy.orders_on_read();
-        let engine = Self {
-            bare_settings: !weak
-                && settings.gauge.is_none()
-                && settings.weigher.is_none()
-                && settings.listener.is_none()
-                && settings.observers.is_empty(),
-            table: Table::new(settings.segment_count(), Summary::new),
+        let elaborate_reads = weak
+            || settings.drop_on_removal
+            || settings.eviction_policy.orders_on_read()
+            || rules.tracks_reads;
+        let reads = if settings.drop_on_removal {
+            Reads::Locked
+        } else {
+            Reads::LockFree
+        };
+        let (segments, most_segments) = sizing::segments(&settings);
+        let most = settings.maximum_size.unwrap_or(u64::MAX);
+        let capacity = (settings.initial_capacity as u64).min(most) as usize;
+        let engine = Arc::new_cyclic(|this| Self {
+            table: Table::new(segments, most_segments, reads),
             budget: Budget::new(&settings),
             hashing: settings.hashing,
-            plain_reads: AtomicBool::new(!timed && !weak && !ordered && settings.stats.is_none()),
-            elaborate_reads: weak || ordered || rules.tracks_reads,
+            plain_reads: AtomicBool::new(!timed && !elaborate_reads && settings.stats.is_none()),
+            elaborate_reads,
             timed: AtomicBool::new(timed),
             clock: settings.clock,
+            usual_schedule: rules.limits.schedule(Terms::default(), Nanos::NEVER, 0),
+            has_uniform_rules: rules.are_uniform(),
             rules,
-            next_due: AtomicNanos::new(Nanos::NEVER),
+            next_due: AtomicNanos::default(),
             policy: settings.eviction_policy,
             weigher: settings.weigher,
+            tagger: settings.tagger,
+            is_heard: settings.listener.is_some() || settings.ordered_listener.is_some(),
             listener: settings.listener,
+            ordered_listener: settings.ordered_listener,
             observers: settings.observers.into(),
             stats: settings.stats,
+            clone_key: settings.clone_key,
             key_is_alive: settings.key_is_alive,
             value_is_alive: settings.value_is_alive,
             has_upkeep: weak || settings.gauge.is_some(),
             gauge: settings.gauge,
             reloader: OnceLock::new(),
             name: settings.name,
-            farewells: Farewells::default(),
+            this: Weak::clone(this),
+            drop_hooks: DropHooks::default(),
             watches: CachePadded::default(),
-            chores: CachePadded::new(Chores {
-                trimming: Mutex::new(()),
-                next_segment: AtomicUsize::new(0),
-                to_release: AtomicU64::new(0),
-            }),
-        };
+            chores: CachePadded::default(),
+        });
         if timed {
             // The default ticker calibrates on first use, which no request should wait for.
             engine.clock.now();
         }
-        let most = settings.maximum_size.unwrap_or(u64::MAX);
-        engine.reserve((settings.initial_capacity as u64).min(most) as usize)?;
+        engine.reserve(capacity)?;
         Ok(engine)
     }
 
     fn reserve(&self, entries: usize) -> Result<(), TryReserveError> {
-        let segments = self.table.segment_count();
-        if entries > 0 {
-            for index in 0..segments {
-                let mut locked = self.table.lock(index);
-                let (mut store, _) = locked.open(|| State::new(self.policy));
-                store.reserve(entries.div_ceil(segments))?;
-            }
-        }
-        Ok(())
+        let each = entries.div_ceil(self.table.segment_count());
+        let mut segments = self.table.indices().filter(|_| entries > 0);
+        segments.try_for_each(|index| self.inspect_at(index, |store, _| store.reserve(each)))
     }
 
     /// The time, or zero in a cache that has no use for it. An entry with a time limit can appear
@@ -189,6 +215,28 @@ impl<K: Key, V: Value> Engine<K, V> {
             self.clock.now()
         } else {
             Nanos::ZERO
+        }
+    }
+
+    /// For when an entry is about to get a time limit of its own.
+    fn start_keeping_time(&self) {
+        if !self.timed.load(Acquire) {
+            self.plain_reads.store(false, Relaxed);
+            self.timed.store(true, Release);
+        }
+    }
+
+    #[inline(always)]
+    fn times<'a>(&'a self, entry: Entry<'a, K, V>) -> Option<Times<'a>> {
+        Times::of(entry.words(), &self.rules.limits)
+    }
+
+    /// The weight recorded when the value was written. It is the first word.
+    #[inline(always)]
+    fn weight_of(&self, entry: Entry<'_, K, V>) -> u64 {
+        match (&self.weigher, entry.words().first()) {
+            (Some(_), Some(weight)) => weight.load(Relaxed),
+            _ => 1,
         }
     }
 }
@@ -209,6 +257,35 @@ impl<K, V> Engine<K, V> {
         &self.budget
     }
 
+    fn summaries(&self) -> impl Iterator<Item = &Summary> {
+        self.table.indices().map(|index| self.table.summary(index))
+    }
+
+    pub(crate) fn entry_count(&self) -> u64 {
+        let total = self.budget.count();
+        if !self.budget.is_lending() {
+            return total;
+        }
+        let len = |summary: &Summary| summary.len.load(Relaxed) as u64;
+        self.summaries().map(len).sum()
+    }
+
+    fn exact_weight(&self) -> i128 {
+        if self.weigher.is_none() {
+            return self.entry_count().into();
+        }
+        let total = self.budget.weight();
+        if !self.budget.is_lending() {
+            return total;
+        }
+        let credit = |summary: &Summary| summary.credit.get().weight;
+        total - self.summaries().map(credit).sum::<i128>()
+    }
+
+    pub(crate) fn weighted_size(&self) -> u64 {
+        self.exact_weight().clamp(0, u64::MAX.into()) as u64
+    }
+
     /// How many segments the table has.
     pub fn segment_count(&self) -> usize {
         self.table.segment_count()
@@ -219,8 +296,8 @@ impl<K, V> fmt::Debug for Engine<K, V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Cache")
             .field("name", &self.name)
-            .field("entry_count", &self.budget.count())
-            .field("weighted_size", &self.budget.weight())
+            .field("entry_count", &self.entry_count())
+            .field("weighted_size", &self.weighted_size())
             .finish_non_exhaustive()
     }
 }

@@ -1,17 +1,18 @@
-//! Reads. One waits for a lock only if it starts a reload or an `Expiry` changes the deadline.
+//! Reads. One waits for a lock only if it starts a reload, if an `Expiry` changes the deadline, or
+//! if its segment is closed.
 
-use std::borrow::Borrow;
 use std::hash::Hash;
 
 use hashbrown::Equivalent;
 
-use super::segment::Visit;
-use super::state::{State, View};
-use super::{Aftermath, Engine, Key, Origin, Value};
+use super::segment::{View, Visit};
+use super::state::State;
+use super::{Aftermath, Engine, Origin, StoredKey, Value};
 use crate::expiry::{Freshness, Limit, Nanos};
 use crate::hashing::KeyHash;
+use crate::id::Id;
 use crate::sync::atomic::Ordering::Relaxed;
-use crate::table::{Entry, Pin};
+use crate::table::{Entry, ReadGuard, Reads, Writer};
 
 /// A value that a look-up found.
 #[derive(Debug)]
@@ -32,34 +33,26 @@ impl<V> Hit<V> {
     }
 }
 
-/// What `Expiry::after_read` needs of an entry, taken out so that it can run with no pin.
+/// What `Expiry::after_read` needs of an entry, taken out so that it can run after the read.
 struct Reading<K> {
     key: K,
     serial: u32,
     expires: Nanos,
 }
 
-impl<K: Key, V: Value> Engine<K, V> {
+impl<K: StoredKey, V: Value> Engine<K, V> {
     /// Looks a key up, and counts a hit or a miss.
     #[inline]
-    pub(crate) fn get<Q>(&self, key: &Q) -> Option<V>
-    where
-        K: Borrow<Q>,
-        Q: Hash + Eq + ?Sized,
-    {
+    pub(crate) fn get<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<V> {
         let hash = self.hashing.hash(key);
-        if self.plain_reads.load(Relaxed) {
-            return self.read_plain(hash, key);
+        if let Some(answer) = self.read_plain(hash, key) {
+            return answer;
         }
         self.get_counted(hash, key)
     }
 
     #[inline(never)]
-    fn get_counted<Q>(&self, hash: KeyHash, key: &Q) -> Option<V>
-    where
-        K: Borrow<Q>,
-        Q: Hash + Eq + ?Sized,
-    {
+    fn get_counted<Q: Hash + Equivalent<K> + ?Sized>(&self, hash: KeyHash, key: &Q) -> Option<V> {
         let hit = self.read_counted(hash, key);
         if let (Some(stats), None) = (&self.stats, &hit) {
             stats.record_miss();
@@ -69,50 +62,40 @@ impl<K: Key, V: Value> Engine<K, V> {
 
     /// Looks a key up, and counts a hit but not a miss: [`acquire`](Self::acquire) is to follow.
     #[inline(always)]
-    pub fn hit<Q>(&self, key: &Q) -> Option<Hit<V>>
-    where
-        Q: Hash + Equivalent<K> + ?Sized,
-    {
+    pub fn hit<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<Hit<V>> {
         let hash = self.hashing.hash(key);
-        if self.plain_reads.load(Relaxed) {
-            return self.read_plain(hash, key).map(Hit::fresh);
+        if let Some(answer) = self.read_plain(hash, key) {
+            return answer.map(Hit::fresh);
         }
         self.hit_counted(hash, key)
     }
 
     #[inline(never)]
-    fn hit_counted<Q>(&self, hash: KeyHash, key: &Q) -> Option<Hit<V>>
-    where
-        Q: Equivalent<K> + ?Sized,
-    {
+    fn hit_counted<Q: Equivalent<K> + ?Sized>(&self, hash: KeyHash, key: &Q) -> Option<Hit<V>> {
         self.read_counted(hash, key)
     }
 
     /// Looks a key up as an access, but leaves the statistics alone.
-    pub fn access<Q>(&self, key: &Q) -> Option<Hit<V>>
-    where
-        K: Borrow<Q>,
-        Q: Hash + Eq + ?Sized,
-    {
+    pub fn access<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<Hit<V>> {
         self.read_in_full(self.hashing.hash(key), key)
     }
 
-    #[inline(always)]
-    fn read_plain<Q>(&self, hash: KeyHash, key: &Q) -> Option<V>
-    where
-        Q: Equivalent<K> + ?Sized,
-    {
-        let pin = Pin::new();
-        let entry = self.table.find(hash, key, &pin)?;
-        entry.count_hit();
-        Some(entry.value().clone())
+    /// The answer in a cache with no clock or statistics, if the segment is open.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn read_plain<Q: Equivalent<K> + ?Sized>(&self, hash: KeyHash, key: &Q) -> Option<Option<V>> {
+        if !self.plain_reads.load(Relaxed) {
+            return None;
+        }
+        let guard = ReadGuard::new();
+        let found = self.table.find(hash, key, &guard).ok()?;
+        Some(found.map(|entry| {
+            entry.count_hit();
+            entry.value().clone()
+        }))
     }
 
-    #[inline(always)]
-    fn read_counted<Q>(&self, hash: KeyHash, key: &Q) -> Option<Hit<V>>
-    where
-        Q: Equivalent<K> + ?Sized,
-    {
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn read_counted<Q: Equivalent<K> + ?Sized>(&self, hash: KeyHash, key: &Q) -> Option<Hit<V>> {
         let hit = match self.read_fresh(hash, key) {
             Some(found) => Hit::fresh(found?),
             None => self.read_in_full(hash, key)?,
@@ -124,20 +107,17 @@ impl<K: Key, V: Value> Engine<K, V> {
     }
 
     /// The usual cases of `read_in_full`: no timer is due, and the key is absent or has a fresh
-    /// value. In any other case it changes nothing, and gives no answer.
-    #[inline(always)]
-    fn read_fresh<Q>(&self, hash: KeyHash, key: &Q) -> Option<Option<V>>
-    where
-        Q: Equivalent<K> + ?Sized,
-    {
+    /// value. In any other case it gives no answer.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn read_fresh<Q: Equivalent<K> + ?Sized>(&self, hash: KeyHash, key: &Q) -> Option<Option<V>> {
         if self.elaborate_reads {
             return None;
         }
-        // A user's ticker may not run under a pin. The system's is slow, and is best read while
+        // A user's ticker may not run within a read. The system's is slow, and is best read while
         // the probe waits for memory.
         let told = self.clock.is_custom().then(|| self.now());
-        let pin = Pin::new();
-        let found = self.table.find(hash, key, &pin);
+        let guard = ReadGuard::new();
+        let found = self.table.find(hash, key, &guard).ok()?;
         let now = told.unwrap_or_else(|| self.now());
         if now >= self.next_due.get() {
             return None;
@@ -145,50 +125,66 @@ impl<K: Key, V: Value> Engine<K, V> {
         let Some(entry) = found else {
             return Some(None);
         };
-        if let Some(times) = entry.times() {
-            if !times.is_live_and_fresh(now) {
-                return None;
-            }
-            self.rules.record_access(times, now);
+        if (self.times(entry)).is_some_and(|times| !times.access_if_fresh(now)) {
+            return None;
         }
         entry.count_hit();
         Some(Some(entry.value().clone()))
     }
 
     #[inline(never)]
-    fn read_in_full<Q>(&self, hash: KeyHash, key: &Q) -> Option<Hit<V>>
-    where
-        Q: Equivalent<K> + ?Sized,
-    {
+    fn read_in_full<Q: Equivalent<K> + ?Sized>(&self, hash: KeyHash, key: &Q) -> Option<Hit<V>> {
         let mut now = self.now();
         if now >= self.next_due.get() {
             now = self.expire_for_reader(now);
         }
-        let pin = Pin::new();
-        let entry = self.table.find(hash, key, &pin)?;
-        if self.cause_of_death(entry, now).is_some() {
-            return None;
-        }
-        entry.count_hit();
-        if self.policy.orders_on_read() {
-            self.touch(hash, entry);
-        }
-        let value = entry.value().clone();
-        let Some(times) = entry.times() else {
-            return Some(Hit::fresh(value));
-        };
-        self.rules.record_access(times, now);
-        let freshness = times.freshness(now);
-        if self.rules.tracks_reads && times.limit == Limit::Rules {
-            let reading = Reading {
-                key: entry.key().clone(),
-                serial: times.serial,
-                expires: times.expires.get(),
+        let (hit, reading) = self.look(hash, key, |entry, locked| {
+            let times = self.times(entry);
+            if self.cause_of_death(entry, now).is_some() || times.is_some_and(|it| !it.access(now))
+            {
+                return None;
+            }
+            entry.count_hit();
+            if self.policy.orders_on_read() {
+                self.touch(hash, entry.id(), locked);
+            }
+            let hit = Hit {
+                value: entry.value().clone(),
+                freshness: times.map_or(Freshness::Fresh, |times| times.freshness(now)),
             };
-            drop(pin);
-            self.expire_after_read(hash, &reading, &value, now);
+            let asked = times.filter(|it| self.rules.tracks_reads && it.limit() == Limit::Rules);
+            let reading = asked.zip(self.clone_key).map(|(times, clone_key)| Reading {
+                key: clone_key(entry.key()),
+                serial: times.serial(),
+                expires: times.expires(),
+            });
+            Some((hit, reading))
+        })?;
+        if let Some(reading) = reading {
+            self.expire_after_read(hash, &reading, &hit.value, now);
         }
-        Some(Hit { value, freshness })
+        Some(hit)
+    }
+
+    /// Runs `look` on a key's entry, live or not. It is given the segment if that had to be locked.
+    #[inline]
+    fn look<Q: Equivalent<K> + ?Sized, R>(
+        &self,
+        hash: KeyHash,
+        key: &Q,
+        look: impl FnOnce(Entry<'_, K, V>, Option<(&Writer<'_, K, V>, &mut State<K>)>) -> Option<R>,
+    ) -> Option<R> {
+        if self.table.reads() == Reads::LockFree {
+            let guard = ReadGuard::new();
+            if let Ok(found) = self.table.find(hash, key, &guard) {
+                return look(found?, None);
+            }
+            drop(guard);
+            self.try_reopening(hash);
+        }
+        self.inspect(hash, |store, state| {
+            look(store.find(hash.low(), key)?.0, Some((store, state)))
+        })
     }
 
     /// Returns the time afterwards, since listeners can take long.
@@ -200,14 +196,18 @@ impl<K: Key, V: Value> Engine<K, V> {
 
     /// Tells an ordered policy of a hit, unless the segment is busy.
     #[inline(never)]
-    fn touch(&self, hash: KeyHash, entry: Entry<'_, K, V>) {
-        if let Some(mut locked) = self.table.try_lock(self.table.segment_of(hash)) {
-            let (store, state) = locked.open(|| State::new(self.policy));
-            if store.holds(entry) {
-                state
-                    .policy
-                    .touch(entry.id(), &View(&store, &state.weights));
+    fn touch(&self, hash: KeyHash, id: Id, locked: Option<(&Writer<'_, K, V>, &mut State<K>)>) {
+        let touch = |store: &Writer<'_, K, V>, state: &mut State<K>| {
+            let is_stored = store.get(id).is_some_and(|it| it.hash() == hash.low());
+            if is_stored && !state.pins.holds(hash.low(), id) {
+                state.policy.touch(id, &View(self, store));
             }
+        };
+        if let Some((store, state)) = locked {
+            touch(store, state);
+        } else if let Some(mut locked) = self.table.try_lock_for(hash) {
+            let (store, state) = locked.open(|| State::new(self.policy));
+            touch(&store, state);
         }
     }
 
@@ -223,20 +223,19 @@ impl<K: Key, V: Value> Engine<K, V> {
             return;
         }
         let visit = Visit {
-            index: self.table.segment_of(hash),
             now: self.now(),
             origin: Origin::Maintenance,
         };
-        self.edit(visit, &mut Aftermath::new(self), |segment| {
-            if let Some(id) = segment.locate::<K>(hash.low(), &reading.key).live()
-                && let Some(times) = segment.store.entry(id).times()
-                && times.serial == reading.serial
+        self.edit(hash, visit, &mut Aftermath::new(self), |segment| {
+            let found = segment.locate(hash.low(), &reading.key);
+            if let Some(entry) = found.live(&segment.store)
+                && let Some(times) = self.times(entry)
+                && times.serial() == reading.serial
             {
-                let latest = times.written + self.rules.after_write;
-                times.expires.set(latest.min(now + decided.into()));
-                let removal_time = self.rules.removal_time(times);
+                times.move_end(now + decided.into());
+                let (id, removal_time) = (entry.id(), times.removal_time());
                 if removal_time < segment.state.timers.time_of(id) {
-                    segment.state.timers.set(id, removal_time);
+                    segment.set_timer(id, removal_time);
                 }
             }
         });
@@ -244,56 +243,46 @@ impl<K: Key, V: Value> Engine<K, V> {
 
     /// Runs `look` on a key's entry if it is live, without counting an access.
     #[inline]
-    pub(super) fn peek_at<Q, R>(
+    pub(super) fn peek_at<Q: Equivalent<K> + ?Sized, R>(
         &self,
         hash: KeyHash,
         key: &Q,
         now: Nanos,
         look: impl FnOnce(Entry<'_, K, V>) -> R,
-    ) -> Option<R>
-    where
-        K: Borrow<Q>,
-        Q: Eq + ?Sized,
-    {
-        let pin = Pin::new();
-        let entry = self.table.find(hash, key, &pin)?;
-        self.cause_of_death(entry, now)
-            .is_none()
-            .then(|| look(entry))
+    ) -> Option<R> {
+        self.look(hash, key, |entry, _| {
+            let is_live = self.cause_of_death(entry, now).is_none();
+            is_live.then(|| look(entry))
+        })
     }
 
-    pub(crate) fn contains<Q>(&self, key: &Q) -> bool
-    where
-        K: Borrow<Q>,
-        Q: Hash + Eq + ?Sized,
-    {
+    pub(crate) fn contains<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> bool {
         self.peek_at(self.hashing.hash(key), key, self.now(), |_| ())
             .is_some()
     }
 
     /// A key's value, without counting an access.
-    pub fn peek<Q>(&self, key: &Q) -> Option<V>
-    where
-        K: Borrow<Q>,
-        Q: Hash + Eq + ?Sized,
-    {
+    pub fn peek<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<V> {
         self.peek_at(self.hashing.hash(key), key, self.now(), |entry| {
             entry.value().clone()
         })
     }
 
-    /// A key's value, even if it has expired, for as long as `Settings::stale_for` allows.
-    pub fn stale<Q>(&self, key: &Q) -> Option<V>
+    /// The form in which the cache holds a key, whether or not its value is live.
+    pub fn stored_key(&self, key: &K) -> Option<K>
     where
-        K: Borrow<Q>,
-        Q: Hash + Eq + ?Sized,
+        K: Clone,
     {
+        self.look(self.hashing.hash(key), key, |entry, _| {
+            Some(entry.key().clone())
+        })
+    }
+
+    /// A key's value, even if it has expired, for as long as its stale period allows.
+    pub fn stale<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<V> {
         let (hash, now) = (self.hashing.hash(key), self.now());
-        let pin = Pin::new();
-        let entry = self.table.find(hash, key, &pin)?;
-        let gone = entry
-            .times()
-            .is_some_and(|times| now >= self.rules.removal_time(times));
-        (!gone && !self.is_collected(entry)).then(|| entry.value().clone())
+        self.look(hash, key, |entry, _| {
+            (!self.is_past_use(entry, now)).then(|| entry.value().clone())
+        })
     }
 }

@@ -1,16 +1,17 @@
 //! How the reads of a plain `Cache` reach the loader of the loading cache that it is part of.
 
-use std::borrow::Borrow;
 use std::hash::Hash;
 
-use super::{Engine, Hit, Key, Value};
+use hashbrown::Equivalent;
+
+use super::{Engine, Hit, StoredKey, Value};
 use crate::expiry::Freshness;
 
 /// Starts the reload of a key that is due, and gives the new value if it has one at once.
 pub(super) type Reloader<K, V> = Box<dyn Fn(&K) -> Option<V> + Send + Sync>;
 
-impl<K: Key, V: Value> Engine<K, V> {
-    /// Has `Cache`'s reads call `reloader`, with no lock or pin, for a value that they find due. It
+impl<K: StoredKey, V: Value> Engine<K, V> {
+    /// Has `Cache`'s reads call `reloader`, with no lock held, for a value that they find due. It
     /// gives the new value if it has one at once. Only the first call has an effect.
     pub fn set_reloader(&self, reloader: impl Fn(&K) -> Option<V> + Send + Sync + 'static) {
         self.reloader.get_or_init(|| Box::new(reloader));
@@ -20,8 +21,7 @@ impl<K: Key, V: Value> Engine<K, V> {
     #[inline(always)]
     pub fn serve<Q>(&self, key: &Q, hit: Hit<V>) -> V
     where
-        K: Borrow<Q>,
-        Q: Hash + Eq + ?Sized,
+        Q: Hash + Equivalent<K> + ?Sized,
     {
         match hit.freshness {
             Freshness::Due => self.reload_for_reader(key).unwrap_or(hit.value),
@@ -33,11 +33,10 @@ impl<K: Key, V: Value> Engine<K, V> {
     #[inline(never)]
     fn reload_for_reader<Q>(&self, key: &Q) -> Option<V>
     where
-        K: Borrow<Q>,
-        Q: Hash + Eq + ?Sized,
+        Q: Hash + Equivalent<K> + ?Sized,
     {
-        let reloader = self.reloader.get()?;
+        let (reloader, clone_key) = (self.reloader.get()?, self.clone_key?);
         let (hash, now) = (self.hashing.hash(key), self.now());
-        reloader(&self.peek_at(hash, key, now, |entry| entry.key().clone())?)
+        reloader(&self.peek_at(hash, key, now, |entry| clone_key(entry.key()))?)
     }
 }

@@ -1,32 +1,35 @@
 //! Operations that walk over all entries, and the look at one.
 //!
-//! They go by id, which an entry keeps through overwrites and resizes. So they meet every entry
+//! They go by id, which an entry keeps while a [`Walk`] is in its segment. So they meet every entry
 //! that is present throughout exactly once, though they hold a lock only briefly.
 
-use std::borrow::Borrow;
 use std::hash::Hash;
 use std::ops::Range;
 use std::time::Duration;
 
 use cache_stats::RemovalCause;
+use hashbrown::Equivalent;
 
+use super::incoming::Ends;
 use super::maintenance::BATCH;
-use super::segment::revoke;
-use super::state::View;
-use super::{Engine, Key, Origin, Value};
-use crate::eviction::Entries;
+use super::segment::{Segment, View};
+use super::state::Walk;
+use super::{Engine, Origin, StoredKey, Value};
 use crate::expiry::Nanos;
-use crate::flight::Kind;
 use crate::id::Id;
 use crate::sync::atomic::Ordering::Relaxed;
+use crate::table::{Entry, Pace};
 
 /// A position in a walk.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Cursor {
     segment: usize,
     /// Fixed on entering the segment, so that a walk ends even if it adds entries as it goes.
-    ids: Option<Range<u32>>,
+    ids: Option<(Range<u32>, Walk)>,
 }
+
+/// Gives the cause for which to remove an entry at some time, if there is one.
+type Judge<'a, K, V> = &'a dyn Fn(Entry<'_, K, V>, Nanos) -> Option<RemovalCause>;
 
 /// An entry's age, time left and weight, from `Cache::entry_info`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,21 +60,17 @@ impl EntryInfo {
     }
 }
 
-impl<K: Key, V: Value> Engine<K, V> {
-    pub(crate) fn entry_info<Q>(&self, key: &Q) -> Option<EntryInfo>
-    where
-        K: Borrow<Q>,
-        Q: Hash + Eq + ?Sized,
-    {
+impl<K: StoredKey, V: Value> Engine<K, V> {
+    /// A key's age, time left and weight.
+    pub fn entry_info<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<EntryInfo> {
         let (hash, now) = (self.hashing.hash(key), self.now());
-        self.inspect(self.table.segment_of(hash), |store, state| {
-            let id = self.locate(store, hash.low(), key, now).live()?;
-            let times = store.entry(id).times();
-            Some(EntryInfo {
+        self.peek_at(hash, key, now, |entry| {
+            let times = self.times(entry);
+            EntryInfo {
                 age: times.map(|times| (now - times.written).into()),
-                time_left: times.and_then(|times| times.deadline().left_at(now)),
-                weight: View(store, &state.weights).weight(id),
-            })
+                time_left: Ends::of(times).deadline.left_at(now),
+                weight: self.weight_of(entry),
+            }
         })
     }
 
@@ -79,12 +78,8 @@ impl<K: Key, V: Value> Engine<K, V> {
     pub fn time_left(&self, key: &K) -> Option<(Option<Duration>, Option<Duration>)> {
         let now = self.now();
         self.peek_at(self.hashing.hash(key), key, now, |entry| {
-            entry.times().map_or((None, None), |times| {
-                (
-                    times.deadline().left_at(now),
-                    times.expires.get().left_at(now),
-                )
-            })
+            let ends = Ends::of(self.times(entry));
+            (ends.deadline.left_at(now), ends.expires.left_at(now))
         })
     }
 
@@ -97,16 +92,25 @@ impl<K: Key, V: Value> Engine<K, V> {
     pub(crate) fn next<R>(&self, cursor: &mut Cursor, take: impl Fn(&K, &V) -> R) -> Option<R> {
         while cursor.segment < self.table.segment_count() {
             let is_empty = self.table.summary(cursor.segment).len.load(Relaxed) == 0;
-            if is_empty || cursor.ids.as_ref().is_some_and(Range::is_empty) {
-                *cursor = Cursor {
-                    segment: cursor.segment + 1,
-                    ids: None,
+            let is_over = match &cursor.ids {
+                Some((ids, _)) => is_empty || ids.is_empty(),
+                None => is_empty && !self.table.lock(cursor.segment).is_used(),
+            };
+            if is_over {
+                // Asked while the walk keeps the table from being split.
+                let is_last = cursor.segment + 1 == self.table.segment_count();
+                cursor.segment = if is_last {
+                    usize::MAX
+                } else {
+                    cursor.segment + 1
                 };
+                cursor.ids = None;
                 continue;
             }
             let now = self.now();
-            let taken = self.inspect(cursor.segment, |store, _| {
-                let ids = cursor.ids.get_or_insert(0..store.id_limit());
+            let taken = self.inspect_at(cursor.segment, |store, state| {
+                let begin = || (0..store.id_limit(), state.walks.begin());
+                let (ids, _) = cursor.ids.get_or_insert_with(begin);
                 let mut entries = ids.take(BATCH).filter_map(|id| store.get(Id(id)));
                 let entry = entries.find(|&entry| self.cause_of_death(entry, now).is_none())?;
                 Some(take(entry.key(), entry.value()))
@@ -118,60 +122,103 @@ impl<K: Key, V: Value> Engine<K, V> {
         None
     }
 
-    /// Voids every running load and reload.
-    pub(crate) fn revoke_loads(&self) {
-        // A watch can store into a segment that has never been used.
-        let unused_too = self.watches.any_running();
-        for index in (0..self.table.segment_count())
-            .filter(|&index| unused_too || self.table.lock(index).is_used())
-        {
-            self.in_batches(index, Origin::Write, |segment| {
-                segment.note_write_of_all();
-                let records = segment.state.flights.iter_mut();
-                for load in records.filter(|record| !matches!(record.kind, Kind::Claim(_))) {
-                    revoke(load, &segment.store);
+    /// Up to `limit` live entries, from the last that the policy would give up.
+    pub(crate) fn hottest(&self, limit: usize) -> Vec<(K, V)>
+    where
+        K: Clone,
+    {
+        let (now, mut ranked) = (self.now(), Vec::new());
+        for index in self.used_segments() {
+            let is_last = self.inspect_at(index, |store, state| {
+                let mut ids = state.policy.coldest_first(&View(self, store));
+                ids.extend(state.pins.ids());
+                let entries = ids.iter().rev().map(|&id| store.entry(id));
+                let live = entries.filter(|&entry| self.cause_of_death(entry, now).is_none());
+                // Segments share no measure of heat, so they are merged by relative position.
+                for (position, entry) in live.take(limit).enumerate() {
+                    let rank = (position as u64) << u32::BITS;
+                    let pair = (entry.key().clone(), entry.value().clone());
+                    ranked.push((rank / ids.len() as u64, pair));
                 }
+                index + 1 == self.table.segment_count()
+            });
+            if is_last {
+                break;
+            }
+        }
+        ranked.sort_by_key(|&(rank, _)| rank);
+        ranked.truncate(limit);
+        ranked.into_iter().map(|(_, pair)| pair).collect()
+    }
+
+    /// Runs `void` on each segment that can have a flight, and voids what bulk loads return unasked.
+    pub(super) fn for_flights(&self, void: &mut dyn FnMut(&mut Segment<'_, '_, K, V>)) {
+        // A watch can store into a segment that has never been used.
+        let unused_too = self.watches.running() > 0;
+        let indices = self.table.indices();
+        for index in indices.filter(|&index| unused_too || self.table.lock(index).is_used()) {
+            self.in_batches(index, Origin::Write, &mut |segment| {
+                segment.state.write_log.note_all(&self.watches);
+                void(segment);
                 false
             });
         }
     }
 
+    /// Voids every running load and reload.
+    pub(crate) fn revoke_loads(&self) {
+        self.for_flights(&mut |segment| {
+            for load in segment.state.flights.iter_mut().filter(|it| !it.excludes()) {
+                self.revoke(&mut load.status, &segment.store);
+            }
+        });
+    }
+
     pub(crate) fn invalidate_all(&self) {
         self.revoke_loads();
-        self.remove_each(Origin::Clear, |death| {
+        self.remove_each(Origin::Clear, &|entry, now| {
+            let death = self.cause_of_death(entry, now);
             Some(death.unwrap_or(RemovalCause::Explicit))
         });
+        self.settle_totals();
     }
 
     /// Removes the expired values that are kept for outages.
     pub(crate) fn drop_stale_values(&self) {
-        if self.rules.stale_for != Nanos::ZERO {
-            self.remove_each(Origin::Maintenance, |death| death);
+        if self.timed.load(Relaxed) {
+            self.remove_each(Origin::Maintenance, &|entry, now| {
+                self.cause_of_death(entry, now)
+            });
         }
     }
 
-    /// Removes each entry for which `cause` gives one, when told what the entry has died of.
-    fn remove_each(&self, origin: Origin, cause: fn(Option<RemovalCause>) -> Option<RemovalCause>) {
+    /// Removes each entry for which `judge` gives a cause.
+    pub(super) fn remove_each(&self, origin: Origin, judge: Judge<'_, K, V>) {
         for index in self.used_segments() {
-            let mut ids = None;
-            self.in_batches(index, origin, |segment| {
-                let ids = ids.get_or_insert(0..segment.store.id_limit());
+            let mut walk = None;
+            self.in_batches(index, origin, &mut |segment| {
+                let begin = || (0..segment.store.id_limit(), segment.state.walks.begin());
+                let (ids, _) = walk.get_or_insert_with(begin);
                 for id in ids.take(BATCH).map(Id) {
-                    if let Some(entry) = segment.store.get(id)
-                        && let Some(cause) = cause(self.cause_of_death(entry, segment.visit.now))
-                    {
+                    let entry = segment.store.get(id);
+                    if let Some(cause) = entry.and_then(|entry| judge(entry, segment.visit.now)) {
                         segment.remove(id, cause);
                     }
                 }
-                let unfinished = ids.start < ids.end;
-                if !unfinished && origin == Origin::Clear {
+                if ids.start < ids.end {
+                    return true;
+                }
+                if origin == Origin::Clear {
                     // Eviction or expiry got to their values first, and the clear must still end
                     // what is computed from those.
                     for claim in segment.state.flights.iter_mut() {
-                        claim.revoked |= claim.orphaned;
+                        claim.status.revoked |= claim.status.orphaned;
                     }
                 }
-                unfinished
+                walk = None;
+                segment.publish_delta();
+                segment.collect(Pace::AtOnce);
+                false
             });
         }
     }

@@ -1,14 +1,15 @@
 //! Everything that an engine is built from.
 
-use std::sync::{Arc, LazyLock};
+use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
-use std::{fmt, thread};
 
 use cache_stats::StatsCounter;
 
 use super::Observer;
 use crate::eviction::EvictionPolicy;
-use crate::expiry::{Clock, Expiry, Nanos, NotFound, RefreshTiming, Rules};
+use crate::expiry::{Clock, Expiry, Limits, NotFound, RefreshTiming, Rules, Wants};
+use crate::flight::Owner;
 use crate::hashing::Hashing;
 use crate::memory::MemoryGauge;
 use crate::notification::RemovalNotification;
@@ -16,11 +17,37 @@ use crate::notification::RemovalNotification;
 pub(crate) type Weigher<K, V> = Box<dyn Fn(&K, &V) -> u64 + Send + Sync>;
 pub(crate) type Listener<K, V> = Box<dyn Fn(RemovalNotification<K, V>) + Send + Sync>;
 
-/// A policy hits less when it is split, so each segment should hold at least this many entries.
-const ENTRIES_PER_SEGMENT: u64 = 2048;
-/// The guess at an entry's weight in a cache that is bounded by weight alone.
-const TYPICAL_WEIGHT: u64 = 1024;
-const MOST_SEGMENTS: usize = 1024;
+/// Gives the tags of a value.
+pub type Tagger<K, V> = Box<dyn Fn(&K, &V) -> Box<[Arc<str>]> + Send + Sync>;
+
+/// A listener that must have finished before its key can be stored again.
+pub struct OrderedListener<K, V> {
+    /// Makes the owner of each hold: [`Owner::thread`] if `call` does all the work, and
+    /// [`Owner::task`] if it hands the hold on.
+    pub owner: fn() -> Owner,
+    /// It is called as any listener is. The key is free again once the hold is dropped.
+    #[allow(clippy::type_complexity)]
+    pub call: Box<dyn Fn(RemovalNotification<K, V>, KeyHold) + Send + Sync>,
+}
+
+impl<K, V> fmt::Debug for OrderedListener<K, V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("OrderedListener").finish_non_exhaustive()
+    }
+}
+
+/// Keeps writes and loads off a key, as a claim does, until it is dropped.
+pub struct KeyHold {
+    /// Whoever works for the hold should run as this, so that cycles are detected.
+    pub owner: Owner,
+    pub(super) _registration: Box<dyn Send + Sync>,
+}
+
+impl fmt::Debug for KeyHold {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("KeyHold").finish_non_exhaustive()
+    }
+}
 
 /// What a spec string asked for that only a further call on the builder can give.
 #[derive(Clone, Copy, Debug, Default)]
@@ -49,6 +76,10 @@ pub struct Settings<K, V> {
     pub initial_capacity: usize,
     pub concurrency_level: Option<usize>,
     pub listener: Option<Listener<K, V>>,
+    /// It replaces `listener`.
+    pub ordered_listener: Option<OrderedListener<K, V>>,
+    pub tagger: Option<Tagger<K, V>>,
+    pub drop_on_removal: bool,
     pub stats: Option<Box<dyn StatsCounter>>,
     pub gauge: Option<Box<dyn MemoryGauge>>,
     pub record_metrics: bool,
@@ -68,6 +99,8 @@ pub struct Settings<K, V> {
     pub(crate) key_is_alive: Option<fn(&K) -> bool>,
     /// The same for a weak value.
     pub(crate) value_is_alive: Option<fn(&V) -> bool>,
+    /// For listeners, reloads and `Expiry::after_read`, which need a key of their own.
+    pub(crate) clone_key: Option<fn(&K) -> K>,
     pub(crate) clock: Clock,
     pub(crate) hashing: Hashing,
 }
@@ -86,6 +119,10 @@ impl<K, V> Default for Settings<K, V> {
             initial_capacity: 0,
             concurrency_level: None,
             listener: None,
+            ordered_listener: None,
+            tagger: None,
+            drop_on_removal: false,
+            clone_key: None,
             stats: None,
             gauge: None,
             record_metrics: false,
@@ -104,56 +141,26 @@ impl<K, V> Default for Settings<K, V> {
 }
 
 impl<K: 'static, V: 'static> Settings<K, V> {
-    pub(super) fn segment_count(&self) -> usize {
-        static MACHINE_LEVEL: LazyLock<usize> = LazyLock::new(|| {
-            let cores = thread::available_parallelism().map_or(1, usize::from);
-            (4 * cores).next_power_of_two().clamp(16, 64)
-        });
-        if let Some(segments) = self.segments {
-            return segments;
-        }
-        let guessed = self.maximum_weight.map(|weight| {
-            let entries = (weight / TYPICAL_WEIGHT).min(16 * ENTRIES_PER_SEGMENT);
-            entries.max(self.initial_capacity as u64)
-        });
-        let entries = self.maximum_size.or(guessed).unwrap_or(u64::MAX);
-        let level = self
-            .concurrency_level
-            .unwrap_or(*MACHINE_LEVEL)
-            .min(MOST_SEGMENTS);
-        1 << (entries / ENTRIES_PER_SEGMENT)
-            .min(level as u64)
-            .max(1)
-            .ilog2()
-    }
-
     /// Takes the time settings out.
     pub(super) fn take_rules(&mut self) -> Rules<K, V> {
-        let after_access = Nanos::from(self.expire_after_access);
-        let refresh = |part: fn(RefreshTiming) -> Duration| self.refresh.map(part);
-        let refresh_after = Nanos::from(refresh(|timing| timing.interval));
-        let span = |part| Nanos::from(refresh(part).unwrap_or_default());
         Rules {
-            after_write: self.expire_after_write.into(),
-            after_access,
-            access_slack: self.clock.slack().min(Nanos(after_access.0 / 1024)),
-            stale_for: self.stale_for.into(),
-            refresh_after,
-            refresh_jitter: match refresh_after {
-                Nanos::NEVER => Nanos::ZERO,
-                interval => span(|timing| timing.jitter).min(interval),
-            },
-            backoff: (
-                span(|timing| timing.first_backoff),
-                span(|timing| timing.longest_backoff),
-            ),
-            tracks_reads: self
-                .expiry
-                .as_ref()
-                .is_some_and(|expiry| expiry.tracks_reads()),
+            limits: Limits::new(&Wants {
+                other_words: self.weigher.is_some().into(),
+                after_write: self.expire_after_write.into(),
+                after_access: self.expire_after_access.into(),
+                clock_slack: self.clock.slack(),
+                has_expiry: self.expiry.is_some(),
+                refresh: self.refresh,
+                stale_for: self.stale_for.into(),
+            }),
+            tracks_reads: self.tracks_reads(),
             per_entry: self.expiry.take(),
             not_found: self.not_found,
         }
+    }
+
+    pub(crate) fn tracks_reads(&self) -> bool {
+        (self.expiry.as_ref()).is_some_and(|expiry| expiry.tracks_reads())
     }
 }
 

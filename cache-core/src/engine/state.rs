@@ -1,29 +1,36 @@
 //! What the engine keeps for each segment, beside the entries themselves.
 
-use super::watch::WriteLog;
-use crate::eviction::{Entries, EvictionPolicy, Policy};
-use crate::expiry::{AtomicNanos, Nanos, Timers};
+use std::sync::{Arc, Weak};
+
+use super::budget::Credit;
+use super::pins::Pins;
+use super::tag_index::TagIndex;
+use super::write_log::WriteLog;
+use crate::eviction::{EvictionPolicy, Policy};
+use crate::expiry::{AtomicNanos, Timers};
 use crate::flight::Registry;
-use crate::id::{Column, Id};
 use crate::sync::atomic::AtomicUsize;
 use crate::table::{Writer, prefetch};
 
 /// What the engine keeps under a segment's lock.
 pub(super) struct State<K> {
+    /// It holds every entry that is not pinned.
     pub(super) policy: Policy,
     pub(super) flights: Registry<K>,
     pub(super) timers: Timers,
-    /// Empty without a weigher.
-    pub(super) weights: Column<u64>,
-    /// The weight of the segment's entries, and of those removed since the last collection.
+    /// The weight of the segment's entries, or 0 without a weigher.
     pub(super) weight: u128,
-    pub(super) removed_weight: u128,
-    /// Counts timed writes, for `Times::serial`.
+    pub(super) pins: Pins,
+    pub(super) tags: Option<Box<TagIndex>>,
+    /// Counts writes in a cache with an `Expiry`, for `Times::serial`.
     pub(super) serial: u32,
     /// Counts writes in a cache with weak references or a gauge.
     pub(super) upkeep: u32,
     pub(super) sweep_at: u32,
     pub(super) write_log: WriteLog,
+    pub(super) walks: Walks,
+    /// No key's `Hash` has panicked in an attempt to split the segment.
+    pub(super) may_split: bool,
 }
 
 impl<K> State<K> {
@@ -32,13 +39,15 @@ impl<K> State<K> {
             policy: Policy::new(policy),
             flights: Registry::new(),
             timers: Timers::new(),
-            weights: Column::default(),
             weight: 0,
-            removed_weight: 0,
+            pins: Pins::default(),
+            tags: None,
             serial: 0,
             upkeep: 0,
             sweep_at: 0,
             write_log: WriteLog::default(),
+            walks: Walks::default(),
+            may_split: true,
         }
     }
 }
@@ -49,10 +58,11 @@ impl<K> State<K> {
     /// For the end of an insert that has evicted.
     #[inline(always)]
     pub(super) fn prefetch_for_next_insert<V>(&self, store: &Writer<'_, K, V>) {
+        store.prefetch_vacancy();
         if let Policy::Adaptive(policy) = &self.policy
             && let Some(id) = policy.next_candidate()
         {
-            store.prefetch_nodes(id);
+            store.prefetch_entry(id);
         }
     }
 
@@ -68,43 +78,32 @@ impl<K> State<K> {
     }
 }
 
-/// What other threads may know of a segment without its lock.
+/// While one of these lives, the entries of its segment keep their ids.
+#[derive(Clone, Debug)]
+pub(super) struct Walk(#[expect(dead_code, reason = "it counts while it lives")] Arc<()>);
+
+/// The walks that are in a segment.
+#[derive(Default)]
+pub(super) struct Walks(Weak<()>);
+
+impl Walks {
+    pub(super) fn begin(&mut self) -> Walk {
+        let walk = self.0.upgrade().unwrap_or_default();
+        self.0 = Arc::downgrade(&walk);
+        Walk(walk)
+    }
+
+    pub(super) fn any(&self) -> bool {
+        self.0.strong_count() > 0
+    }
+}
+
+/// What other threads may know of a segment without its lock. It has a cache line to itself.
+#[derive(Default)]
+#[repr(align(64))]
 pub(super) struct Summary {
     pub(super) len: AtomicUsize,
-    /// When its earliest timer fires.
+    /// None of its timers fires before this.
     pub(super) due: AtomicNanos,
-}
-
-impl Summary {
-    pub(super) fn new() -> Self {
-        Self {
-            len: AtomicUsize::new(0),
-            due: AtomicNanos::new(Nanos::NEVER),
-        }
-    }
-}
-
-/// A segment's entries as the policy sees them.
-pub(super) struct View<'a, K, V>(pub(super) &'a Writer<'a, K, V>, pub(super) &'a Column<u64>);
-
-impl<K, V> Entries for View<'_, K, V> {
-    #[inline]
-    fn hash(&self, id: Id) -> u32 {
-        self.0.entry(id).hash()
-    }
-
-    #[inline]
-    fn hits(&self, id: Id) -> u8 {
-        self.0.entry(id).hits()
-    }
-
-    #[inline]
-    fn set_hits(&self, id: Id, hits: u8) {
-        self.0.entry(id).set_hits(hits);
-    }
-
-    #[inline]
-    fn weight(&self, id: Id) -> u64 {
-        self.1.get(id).copied().unwrap_or(1)
-    }
+    pub(super) credit: Credit,
 }

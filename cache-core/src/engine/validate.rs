@@ -1,71 +1,102 @@
-//! The engine's invariants, as a check for tests.
+//! The engine's invariants and workings, laid open for tests.
 
 use super::budget::Delta;
-use super::state::View;
-use super::{Engine, Key, Value};
-use crate::eviction::Entries;
+use super::segment::View;
+use super::{Engine, StoredKey, Value};
 use crate::expiry::Nanos;
 use crate::flight::Kind;
 use crate::sync::atomic::Ordering::Relaxed;
 
-impl<K: Key, V: Value> Engine<K, V> {
+impl<K: StoredKey, V: Value> Engine<K, V> {
     /// Panics if an invariant is broken. No write may be in progress, though loads may be.
     pub fn validate(&self) {
-        let (mut count, mut weight) = (0, 0);
+        let (mut count, mut weight, mut evictable) = (0, 0, 0);
+        let mut credit = Delta::default();
         for index in self.used_segments() {
-            self.inspect(index, |store, state| {
+            self.inspect_at(index, |store, state| {
                 let ids = store.validate();
-                let view = View(store, &state.weights);
-                state.policy.validate(&ids, &view);
+                let mut unpinned = ids.clone();
+                unpinned.retain(|&id| !state.pins.holds(store.entry(id).hash(), id));
+                let pinned = state.pins.ids().count();
+                assert_eq!(
+                    unpinned.len() + pinned,
+                    ids.len(),
+                    "pins of removed entries"
+                );
+                state.policy.validate(&unpinned, &View(self, store));
+                if let Some(tags) = &state.tags {
+                    tags.validate(|id| store.get(id).is_some());
+                }
 
                 let mut timers = 0;
-                for &id in &ids {
-                    let (entry, fires) = (store.entry(id), state.timers.time_of(id));
-                    let removal = entry.times().map(|times| self.rules.removal_time(times));
+                for entry in store.entries() {
+                    let fires = state.timers.time_of(entry.id());
+                    let removal = self.times(entry).map(|times| times.removal_time());
                     assert!(fires <= removal.unwrap_or(Nanos::NEVER), "a timer is late");
                     timers += usize::from(fires != Nanos::NEVER);
                 }
                 assert_eq!(state.timers.validate(), timers, "timers of removed entries");
 
-                let own_weight: u128 = ids.iter().map(|&id| u128::from(view.weight(id))).sum();
+                let weights = store.entries().map(|it| u128::from(self.weight_of(it)));
+                let own_weight: u128 = weights.sum();
                 assert!(
                     self.weigher.is_none() || state.weight == own_weight,
                     "segment weight"
                 );
-                for record in state.flights.iter_mut().filter(|record| !record.revoked) {
-                    if let Kind::Reload(id) = record.kind {
+                for record in state.flights.iter_mut() {
+                    if let (Kind::Reload(id), false) = (record.status.kind, record.status.revoked) {
                         assert!(store.get(id).is_some(), "a reload of a removed entry");
                     }
                 }
 
-                let summary = self.table.summary(index);
+                let (summary, earliest) = (self.table.summary(index), state.timers.earliest().0);
                 assert_eq!(summary.len.load(Relaxed), ids.len(), "published length");
-                assert_eq!(
-                    summary.due.get(),
-                    state.timers.earliest().0,
-                    "published timer"
+                assert!(summary.due.get() <= earliest, "published timer");
+                assert!(
+                    self.clock.slack() != Nanos::ZERO || self.next_due.get() <= earliest,
+                    "a timer will be missed"
                 );
-                if self.clock.slack() == Nanos::ZERO {
-                    assert!(
-                        self.next_due.get() <= summary.due.get(),
-                        "a timer will be missed"
-                    );
-                }
+                credit.count += summary.credit.get().count;
+                credit.weight += summary.credit.get().weight;
                 count += ids.len() as u64;
                 weight += own_weight as i128;
+                let weighs = |&id: &_| self.weight_of(store.entry(id)) > 0;
+                evictable += unpinned.iter().filter(|id| weighs(id)).count();
             });
         }
-        assert_eq!(self.budget.count(), count, "total count");
-        assert_eq!(self.budget.exact_weight(), weight, "total weight");
+        let is_lending = self.budget.is_lending();
         assert!(
-            self.budget.pressure(Delta::default()).is_none(),
+            is_lending || credit == Delta::default(),
+            "credit after a recall"
+        );
+        assert_eq!(
+            self.budget.count(),
+            count + credit.count as u64,
+            "total count"
+        );
+        assert_eq!(self.entry_count(), count, "entry count");
+        assert_eq!(self.exact_weight(), weight, "total weight");
+        let has_pins = |index| self.inspect_at(index, |_, state| !state.pins.is_empty());
+        assert!(
+            self.budget.pressure(Delta::default()).is_none()
+                || (evictable == 0 && self.used_segments().any(has_pins)),
             "over a bound"
         );
     }
 
     /// How many loads, reloads and claims are registered.
     pub fn flight_count(&self) -> usize {
-        let count = |index| self.inspect(index, |_, state| state.flights.len());
+        let count = |index| self.inspect_at(index, |_, state| state.flights.len());
         self.used_segments().map(count).sum()
+    }
+
+    /// How often the totals, which all segments share, have been written.
+    pub fn shared_writes(&self) -> u64 {
+        self.budget.shared_writes()
+    }
+
+    /// Does what two writers do when they collide on the totals.
+    pub fn simulate_collision(&self) {
+        self.budget.start_lending();
     }
 }

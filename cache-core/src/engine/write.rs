@@ -1,42 +1,16 @@
 //! Writes and removals of single keys.
 
-use std::borrow::Borrow;
 use std::hash::Hash;
+use std::time::Duration;
 
-use cache_stats::RemovalCause;
+use hashbrown::Equivalent;
 
-use super::segment::{Found, Segment, Visit, revoke};
-use super::{Aftermath, Engine, Key, Origin, Value};
-use crate::expiry::{Lifetime, Limit, Nanos, Times};
-use crate::flight::{Kind, Outcome, Waiter};
-use crate::hashing::KeyHash;
-use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use super::incoming::Incoming;
+use super::segment::{Found, Segment};
+use super::{Aftermath, Engine, Origin, StoredKey, Value};
+use crate::expiry::{Lifetime, Nanos, Terms};
+use crate::flight::{Outcome, Waiter};
 use crate::table::Draft;
-
-/// A value on its way in. It lives outside the lock, so that one that is not stored is dropped
-/// after the unlock, during a panic too.
-pub(super) struct Incoming<K, V> {
-    pub(super) hash: KeyHash,
-    draft: Option<Draft<K, V>>,
-    weight: u64,
-    lifetime: Lifetime,
-}
-
-/// What the `Expiry` is told of the key's old value: its serial and its end, if it has one.
-#[derive(Clone, Copy)]
-struct Basis(Option<(u32, Nanos)>);
-
-impl Basis {
-    #[inline]
-    fn of(times: Option<&Times>) -> Self {
-        Self(times.map(|times| (times.serial, times.expires.get())))
-    }
-
-    #[inline]
-    fn serial(self) -> Option<u32> {
-        self.0.map(|(serial, _)| serial)
-    }
-}
 
 /// Whether to store a value, and what to return.
 pub(super) enum Verdict<R> {
@@ -44,276 +18,25 @@ pub(super) enum Verdict<R> {
     Skip(R),
 }
 
-impl<K: Key, V: Value> Engine<K, V> {
-    #[inline]
-    pub(super) fn incoming(
-        &self,
-        hash: KeyHash,
-        key: K,
-        value: V,
-        lifetime: Lifetime,
-    ) -> Incoming<K, V> {
-        if lifetime != Lifetime::Default && !self.timed.load(Acquire) {
-            self.plain_reads.store(false, Relaxed);
-            self.timed.store(true, Release);
-        }
-        Incoming {
-            hash,
-            weight: self
-                .weigher
-                .as_ref()
-                .map_or(1, |weigher| weigher(&key, &value)),
-            draft: Some(Draft::untimed(hash, key, value)),
-            lifetime,
-        }
-    }
-
-    /// The circumstances for a write to a key, after a share of maintenance.
-    #[inline]
-    pub(super) fn visit(
-        &self,
-        hash: KeyHash,
-        origin: Origin,
-        after: &mut Aftermath<'_, K, V>,
-    ) -> Visit {
-        let now = self.now();
-        if now >= self.next_due.get() {
-            self.expire_some(now, after);
-        }
-        Visit {
-            index: self.table.segment_of(hash),
-            now,
-            origin,
-        }
-    }
-
-    /// Locks the key's segment, and stores `incoming` if `decide` says so. `decide` runs once.
-    #[inline]
-    pub(super) fn offer<'e, R>(
-        &self,
-        incoming: &mut Incoming<K, V>,
-        origin: Origin,
-        after: &mut Aftermath<'e, K, V>,
-        mut decide: impl FnMut(&mut Segment<'_, 'e, K, V>, &Draft<K, V>, Found) -> Verdict<R>,
-    ) -> R {
-        // A retry builds on what the lock showed. With a `Hash` that disagrees with `Eq`, another
-        // look without the lock could find some other entry for ever.
-        let mut corrected = None;
-        loop {
-            let visit = self.visit(incoming.hash, origin, after);
-            let basis = if self.timed.load(Relaxed) {
-                self.set_times(incoming, visit.now, corrected)
-            } else {
-                None
-            };
-            let result = self.edit(visit, after, |segment| {
-                let draft = incoming.draft.as_ref().expect("a value is stored once");
-                let found = segment.locate(draft.hash, &draft.key);
-                if let Some(told) = basis {
-                    let times = found.live().and_then(|id| segment.store.entry(id).times());
-                    let actual = Basis::of(times);
-                    if told.serial() != actual.serial() {
-                        corrected = Some(actual);
-                        return None;
-                    }
-                }
-                if found == Found::Nothing {
-                    segment.state.prefetch_for_eviction(&segment.store);
-                    segment.store.prepare_insert();
-                }
-                Some(match decide(segment, draft, found) {
-                    Verdict::Skip(result) => result,
-                    Verdict::Store(result) => {
-                        let draft = incoming.draft.take()?;
-                        incoming.draft = segment.store(found, draft, incoming.weight);
-                        result
-                    }
-                })
-            });
-            if let Some(result) = result {
-                return result;
-            }
-        }
-    }
-
-    /// Gives `incoming` its deadlines. If they depend on the key's old value, says which that was.
-    #[inline]
-    fn set_times(
-        &self,
-        incoming: &mut Incoming<K, V>,
-        now: Nanos,
-        known: Option<Basis>,
-    ) -> Option<Basis> {
-        let draft = incoming.draft.as_mut()?;
-        let terms = incoming.lifetime.terms();
-        let not_found = self.rules.not_found.filter(|(test, _)| test(&draft.value));
-        let fixed = terms.time_to_live.or(not_found.map(|(_, span)| span));
-        let (span, limit, basis) = match (fixed, &self.rules.per_entry) {
-            (Some(span), _) => (span.into(), Limit::Fixed, None),
-            (None, None) if !self.rules.are_set() && terms == Default::default() => return None,
-            (None, None) => (Nanos::NEVER, Limit::Rules, None),
-            (None, Some(expiry)) => {
-                let peek = || {
-                    self.peek_at(incoming.hash, &draft.key, now, |entry| {
-                        Basis::of(entry.times())
-                    })
-                };
-                let old = known.or_else(peek).unwrap_or(Basis(None));
-                let span = match old.0 {
-                    None => expiry.after_create(&draft.key, &draft.value),
-                    Some((_, expires)) => {
-                        expiry.after_update(&draft.key, &draft.value, expires.left_at(now))
-                    }
-                };
-                (span.into(), Limit::Rules, Some(old))
-            }
-        };
-        let mut times = self.rules.times(now, span, limit, draft.hash);
-        times.stale_for = terms.stale_for.map_or(times.stale_for, Nanos::from);
-        if let Some(interval) = terms.refresh_after {
-            times.refresh_at.set(now + interval.into());
-        }
-        draft.times = Some(times);
-        basis
-    }
-
-    /// Stores a value if `decide` says so when shown the present one. `decide` runs under the lock,
-    /// so it may only compare and clone.
-    #[inline]
-    fn write<R>(&self, key: K, value: V, decide: impl Fn(Option<&V>) -> Verdict<R>) -> R {
-        let incoming = self.incoming(self.hashing.hash(&key), key, value, Lifetime::Default);
-        self.write_incoming(incoming, decide)
-    }
-
-    #[inline(always)]
-    fn write_incoming<R>(
-        &self,
-        mut incoming: Incoming<K, V>,
-        decide: impl Fn(Option<&V>) -> Verdict<R>,
-    ) -> R {
-        loop {
-            let attempt = self.offer(
-                &mut incoming,
-                Origin::Write,
-                &mut Aftermath::new(self),
-                |segment, draft, found| {
-                    let mut flight = segment.state.flights.active(draft.hash, &draft.key);
-                    if let Some(claim) =
-                        flight.take_if(|record| matches!(record.kind, Kind::Claim(_)))
-                    {
-                        return Verdict::Skip(Err(claim.waiter()));
-                    }
-                    let verdict = decide(found.live().map(|id| segment.store.entry(id).value()));
-                    // A write that finds no value to act on still means that the source has changed.
-                    if matches!(verdict, Verdict::Store(_)) || found.live().is_none() {
-                        if let Some(record) = flight {
-                            revoke(record, &segment.store);
-                        }
-                        segment.note_write(draft.hash);
-                    }
-                    match verdict {
-                        Verdict::Store(result) => Verdict::Store(Ok(result)),
-                        Verdict::Skip(result) => Verdict::Skip(Ok(result)),
-                    }
-                },
-            );
-            match attempt {
-                Ok(result) => return result,
-                Err(waiter) => wait_for_claim::<V>(waiter),
-            }
-        }
-    }
-
-    #[inline]
-    pub(crate) fn put(&self, key: K, value: V, lifetime: Lifetime) {
-        let hash = self.hashing.hash(&key);
-        if lifetime != Lifetime::Default || !self.is_bare() {
-            self.put_in_full(hash, key, value, lifetime);
-        } else if let Err((key, value)) = self.put_bare(hash, key, value) {
-            self.put_in_full(hash, key, value, lifetime);
-        }
-    }
-
-    #[inline(never)]
-    fn put_in_full(&self, hash: KeyHash, key: K, value: V, lifetime: Lifetime) {
-        let incoming = self.incoming(hash, key, value, lifetime);
-        self.write_incoming(incoming, |_| Verdict::Store(()));
-    }
-
-    pub(crate) fn get_and_put(&self, key: K, value: V) -> Option<V> {
-        self.write(key, value, |old| Verdict::Store(old.cloned()))
-    }
-
-    pub(crate) fn put_if_absent(&self, key: K, value: V) -> Option<V> {
-        if let Some(hit) = self.access(&key) {
-            return Some(hit.value);
-        }
-        self.write(key, value, |old| match old {
-            None => Verdict::Store(None),
-            Some(old) => Verdict::Skip(Some(old.clone())),
-        })
-    }
-
-    pub(crate) fn replace(&self, key: K, value: V) -> Option<V> {
-        self.write(key, value, |old| match old {
-            None => Verdict::Skip(None),
-            Some(old) => Verdict::Store(Some(old.clone())),
-        })
-    }
-
-    pub(crate) fn compare_and_replace(&self, key: K, expected: &V, value: V) -> bool
-    where
-        V: PartialEq,
-    {
-        self.write(key, value, |old| {
-            if old == Some(expected) {
-                Verdict::Store(true)
-            } else {
-                Verdict::Skip(false)
-            }
-        })
-    }
-
-    /// Removes a key, and returns what `take` makes of its value under the lock.
-    pub(crate) fn remove<Q, R>(&self, key: &Q, take: impl Fn(&V) -> R) -> Option<R>
-    where
-        K: Borrow<Q>,
-        Q: Hash + Eq + ?Sized,
-    {
-        let hash = self.hashing.hash(key);
-        loop {
-            let mut after = Aftermath::new(self);
-            let visit = self.visit(hash, Origin::Write, &mut after);
-            let attempt = self.edit(visit, &mut after, |segment| {
-                let found = segment.locate(hash.low(), key);
-                match segment.state.flights.active(hash.low(), key) {
-                    Some(claim) if matches!(claim.kind, Kind::Claim(_)) => {
-                        return Err(claim.waiter());
-                    }
-                    Some(load) => revoke(load, &segment.store),
-                    None => {}
-                }
-                let taken = found.live().map(|id| take(segment.store.entry(id).value()));
-                segment.invalidate(hash.low(), found);
-                Ok(taken)
-            });
-            drop(after);
-            match attempt {
-                Ok(taken) => return taken,
-                Err(waiter) => wait_for_claim::<V>(waiter),
-            }
-        }
-    }
+/// Whether a write's effect or result depends on the key's value.
+#[derive(Clone, Copy)]
+pub(super) enum Sight {
+    Blind,
+    Reading,
 }
 
-impl<K: Key, V: Value> Segment<'_, '_, K, V> {
-    /// Removes what was `found`, at the program's wish.
-    pub(super) fn invalidate(&mut self, hash: u32, found: Found) {
-        self.note_write(hash);
-        match found {
-            Found::Nothing => {}
-            Found::Dead(id, cause) => self.remove(id, cause),
-            Found::Live(id) => self.remove(id, RemovalCause::Explicit),
+/// Why an attempt under the lock came to nothing.
+pub(super) enum Hindrance<V> {
+    /// Something has to happen outside the lock first.
+    Again,
+    Held(Box<Waiter<V>>),
+}
+
+impl<V: Value> Hindrance<V> {
+    #[cold]
+    fn wait(self) {
+        if let Self::Held(waiter) = self {
+            wait_for_claim(*waiter);
         }
     }
 }
@@ -323,6 +46,262 @@ pub(super) fn wait_for_claim<V: Value>(waiter: Waiter<V>) {
     assert!(
         !matches!(waiter.wait(None), Outcome::Deadlock),
         "a write would wait forever for a compute of the same key: the closure of compute or \
-         remove_if writes its own key, or several such closures wait for each other"
+         remove_if, or an ordered listener, writes its own key, or several of them wait for each other"
     );
+}
+
+impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
+    /// Fails if somebody holds the key against such a write.
+    #[inline(always)]
+    fn check_free<Q>(&mut self, hash: u32, key: &Q, sight: Sight) -> Result<(), Hindrance<V>>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        if self.state.flights.is_empty() {
+            return Ok(());
+        }
+        self.check_holders(hash, key, sight)
+    }
+
+    #[inline(never)]
+    fn check_holders<Q>(&mut self, hash: u32, key: &Q, sight: Sight) -> Result<(), Hindrance<V>>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        let flights = &mut self.state.flights;
+        let holder = match sight {
+            Sight::Reading => flights.excluding(hash, key),
+            Sight::Blind => flights.unyielding(hash, key),
+        };
+        if let Some(holder) = holder {
+            return Err(Hindrance::Held(Box::new(holder.waiter())));
+        }
+        if let Some(claim) = flights.excluding(hash, key) {
+            claim.status.revoked = true;
+        }
+        Ok(())
+    }
+
+    /// Voids a key's running load, and tells bulk loads: its source has changed.
+    #[inline(always)]
+    fn overtake_loads<Q: Equivalent<K> + ?Sized>(&mut self, hash: u32, key: &Q) {
+        if !self.state.flights.is_empty()
+            && let Some(load) = self.state.flights.loading(hash, key)
+        {
+            self.engine.revoke(&mut load.status, &self.store);
+        }
+        self.note_write(hash);
+    }
+}
+
+impl<K: StoredKey, V: Value> Engine<K, V> {
+    /// Locks the key's segment, and stores the pair if `decide` says so. The pair lives outside the
+    /// lock, so that one that is not stored is dropped after the unlock, during a panic too.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn attempt<'e, R>(
+        &self,
+        (pair, incoming): (&mut Option<(K, V)>, &mut Incoming<'_>),
+        (origin, sight): (Origin, Sight),
+        after: &mut Aftermath<'e, K, V>,
+        decide: impl FnOnce(&mut Segment<'_, 'e, K, V>, &K, Found) -> Verdict<R>,
+    ) -> Result<R, Hindrance<V>> {
+        let (visit, hash) = (self.visit(origin, after), incoming.hash);
+        let (key, value) = pair.as_ref().expect("a value is stored once");
+        self.set_times(incoming, (key, value), visit.now);
+        self.edit(
+            hash,
+            visit,
+            after,
+            #[inline(always)]
+            |segment| {
+                let (key, _) = pair.as_ref().expect("a value is stored once");
+                let found = segment.locate(hash.low(), key);
+                segment.check_free(hash.low(), key, sight)?;
+                if let (Found::Dead(id, cause), Some(_)) = (found, &self.ordered_listener) {
+                    segment.remove(id, cause);
+                    return Err(Hindrance::Again);
+                }
+                if !incoming.applies(segment, found) {
+                    return Err(Hindrance::Again);
+                }
+                if found == Found::Nothing {
+                    segment.state.prefetch_for_eviction(&segment.store);
+                }
+                segment.prepare_store(found);
+                Ok(match decide(segment, key, found) {
+                    Verdict::Skip(result) => result,
+                    Verdict::Store(result) => {
+                        segment.store(found, pair, incoming);
+                        result
+                    }
+                })
+            },
+        )
+    }
+
+    /// Stores a value if `decide` says so when shown the present one. `decide` runs under the lock,
+    /// so it may only compare and clone.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn write<R>(
+        &self,
+        (key, value): (K, V),
+        (lifetime, sight): (&Lifetime, Sight),
+        decide: impl Fn(&Segment<'_, '_, K, V>, Found) -> Verdict<R>,
+    ) -> R {
+        let hash = self.hashing.hash(&key);
+        let mut incoming = self.incoming(hash, (&key, &value), lifetime);
+        let mut pair = Some((key, value));
+        loop {
+            let attempt = self.attempt(
+                (&mut pair, &mut incoming),
+                (Origin::Write, sight),
+                &mut Aftermath::new(self),
+                #[inline(always)]
+                |segment, key, found| {
+                    let verdict = decide(segment, found);
+                    // A write that finds no value to act on still means that the source has changed.
+                    if matches!(verdict, Verdict::Store(_)) || !matches!(found, Found::Live(_)) {
+                        segment.overtake_loads(hash.low(), key);
+                    }
+                    verdict
+                },
+            );
+            match attempt {
+                Ok(result) => return result,
+                Err(hindrance) => hindrance.wait(),
+            }
+        }
+    }
+
+    #[inline(never)]
+    pub(crate) fn put(&self, key: K, value: V, lifetime: &Lifetime) {
+        self.write((key, value), (lifetime, Sight::Blind), |_, _| {
+            Verdict::Store(())
+        });
+    }
+
+    /// `decide` is behind a pointer, so that the conditional writes share their code.
+    fn write_if<R>(&self, pair: (K, V), decide: &dyn Fn(Option<&V>) -> Verdict<R>) -> R {
+        self.write(
+            pair,
+            (&Lifetime::Default, Sight::Reading),
+            |segment, found| decide(found.live(&segment.store).map(|entry| entry.value())),
+        )
+    }
+
+    pub(crate) fn get_and_put(&self, key: K, value: V) -> Option<V> {
+        self.write_if((key, value), &|old| Verdict::Store(old.cloned()))
+    }
+
+    pub(crate) fn put_if_absent(&self, key: K, value: V) -> Option<V> {
+        if let Some(hit) = self.access(&key) {
+            return Some(hit.value);
+        }
+        self.write_if((key, value), &|old| match old {
+            None => Verdict::Store(None),
+            Some(old) => Verdict::Skip(Some(old.clone())),
+        })
+    }
+
+    pub(crate) fn replace(&self, key: K, value: V) -> Option<V> {
+        self.write_if((key, value), &|old| match old {
+            None => Verdict::Skip(None),
+            Some(old) => Verdict::Store(Some(old.clone())),
+        })
+    }
+
+    pub(crate) fn compare_and_replace(&self, key: K, expected: &V, value: V) -> bool
+    where
+        V: PartialEq,
+    {
+        self.write_if((key, value), &|old| {
+            if old == Some(expected) {
+                Verdict::Store(true)
+            } else {
+                Verdict::Skip(false)
+            }
+        })
+    }
+
+    /// Runs `change` on what a key has, once nobody holds the key.
+    fn change<Q, R>(
+        &self,
+        key: &Q,
+        sight: Sight,
+        change: impl Fn(&mut Segment<'_, '_, K, V>, u32, Found) -> R,
+    ) -> R
+    where
+        Q: Hash + Equivalent<K> + ?Sized,
+    {
+        let hash = self.hashing.hash(key);
+        loop {
+            let mut after = Aftermath::new(self);
+            let visit = self.visit(Origin::Write, &mut after);
+            let attempt = self.edit(hash, visit, &mut after, |segment| {
+                let found = segment.locate(hash.low(), key);
+                segment.check_free(hash.low(), key, sight)?;
+                Ok(change(segment, hash.low(), found))
+            });
+            drop(after);
+            match attempt {
+                Ok(result) => return result,
+                Err(hindrance) => Hindrance::<V>::wait(hindrance),
+            }
+        }
+    }
+
+    pub(crate) fn invalidate<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) {
+        self.remove_with(key, Sight::Blind);
+    }
+
+    pub(crate) fn remove<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<V> {
+        self.remove_with(key, Sight::Reading)
+    }
+
+    fn remove_with<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q, sight: Sight) -> Option<V> {
+        self.change(key, sight, |segment, hash, found| {
+            segment.overtake_loads(hash, key);
+            let entry = found.live(&segment.store);
+            let wanted = entry.filter(|_| matches!(sight, Sight::Reading));
+            let value = wanted.map(|entry| entry.value().clone());
+            segment.invalidate(found);
+            value
+        })
+    }
+
+    /// Has a key's value expire after `time_to_live` from now. Returns whether it has one. Nobody is
+    /// told, since the value stays.
+    pub fn set_time_to_live<Q>(&self, key: &Q, time_to_live: Duration) -> bool
+    where
+        K: Clone,
+        Q: Hash + Equivalent<K> + ?Sized,
+    {
+        self.start_keeping_time();
+        self.change(key, Sight::Reading, |segment, _, found| {
+            let Found::Live(slot) = found else {
+                return false;
+            };
+            // The node may have no word for an end of its own, so a copy takes its place.
+            let (old, now) = (segment.store.entry_in(slot), segment.visit.now);
+            let (key, value, id) = (old.key().clone(), old.value().clone(), old.id());
+            let written = self.times(old).map_or(now, |times| times.written);
+            let terms = Terms {
+                time_to_live: Some(time_to_live.saturating_add((now - written).into())),
+                ..Terms::default()
+            };
+            let mut schedule = self.rules.limits.schedule(terms, Nanos::NEVER, 0);
+            if let Some(times) = self.times(old) {
+                times.carry_over(&mut schedule);
+            }
+            let words = &mut schedule.words;
+            words.values[0] = self.weight_of(old);
+            self.rules.limits.set_written(words, written);
+            segment.give_serial(words);
+            let draft = Draft { key, value, words };
+            (segment.store).replace(slot, draft, &mut segment.after.garbage);
+            let times = self.times(segment.store.entry(id));
+            segment.set_timer(id, times.map_or(Nanos::NEVER, |it| it.removal_time()));
+            true
+        })
+    }
 }

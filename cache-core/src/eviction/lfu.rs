@@ -4,9 +4,9 @@
 //! ranks form a ring in rising order, and none is empty.
 
 use super::queue::{Lane, Queue};
-use super::ring::{Link, Links, Ring};
+use super::ring::{Link, Links, Ring, renumber_links};
 use super::{Entries, Pressure};
-use crate::id::{Column, Id};
+use crate::id::{Column, Id, Renumbering};
 
 #[derive(Clone, Debug, Default)]
 struct Rank {
@@ -14,7 +14,7 @@ struct Rank {
     queue: Queue,
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Lfu {
     links: Links<Lane>,
     rank_of: Column<u32>,
@@ -92,6 +92,14 @@ impl Lfu {
     fn join(&mut self, id: Id, rank: Id) {
         self.rank_of.set(id, rank.0);
         self.ranks[rank].note.queue.push(id, &mut self.links);
+    }
+
+    pub(super) fn renumber(&mut self, ids: &Renumbering) {
+        renumber_links(&mut self.links, ids);
+        self.rank_of.renumber(ids, |_| ());
+        for rank in self.order.checked_ids(&self.ranks) {
+            self.ranks[rank].note.queue.renumber(ids);
+        }
     }
 
     /// The ids in order. Panics on a broken invariant.

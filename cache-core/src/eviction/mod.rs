@@ -11,7 +11,7 @@ mod ring;
 #[cfg(test)]
 mod tests;
 
-use crate::id::Id;
+use crate::id::{Id, Renumbering};
 use adaptive::Adaptive;
 use lfu::Lfu;
 use queue::Ordered;
@@ -76,7 +76,7 @@ impl Pressure {
 }
 
 /// The eviction order of one segment.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) enum Policy {
     Adaptive(Adaptive),
     Lru(Ordered),
@@ -187,13 +187,31 @@ impl Policy {
         }
     }
 
-    /// Panics unless the policy is well formed and holds exactly the entries in `live`.
-    pub(crate) fn validate(&self, live: &[Id], entries: &impl Entries) {
-        let mut held = match self {
-            Self::Adaptive(policy) => policy.checked_ids(entries),
+    /// Gives the entries new ids. Those that are not kept must have been removed.
+    pub(crate) fn renumber(&mut self, ids: &Renumbering) {
+        match self {
+            Self::Adaptive(policy) => policy.renumber(ids),
+            Self::Lru(order) | Self::Fifo(order) => order.renumber(ids),
+            Self::Lfu(policy) => policy.renumber(ids),
+        }
+    }
+
+    /// The entries, from the first that it would give up to the last. Panics on a broken invariant.
+    pub(crate) fn coldest_first(&self, entries: &impl Entries) -> Vec<Id> {
+        match self {
+            Self::Adaptive(policy) => {
+                let mut ids = policy.checked_ids(entries);
+                ids.sort_by_cached_key(|&id| policy.heat(id, entries));
+                ids
+            }
             Self::Lru(order) | Self::Fifo(order) => order.checked_ids(entries),
             Self::Lfu(policy) => policy.checked_ids(entries),
-        };
+        }
+    }
+
+    /// Panics unless the policy is well formed and holds exactly the entries in `live`.
+    pub(crate) fn validate(&self, live: &[Id], entries: &impl Entries) {
+        let mut held = self.coldest_first(entries);
         let mut live = live.to_vec();
         held.sort_unstable();
         live.sort_unstable();

@@ -3,9 +3,9 @@
 //! Evicting an entry of weight 0 frees no weight. One that reaches the front under weight pressure
 //! is *parked*, so that it is passed over only once. Parked entries are ahead of all the others.
 
-use super::ring::{Link, Links, Ring};
+use super::ring::{Link, Links, Ring, renumber_links};
 use super::{Entries, Pressure};
-use crate::id::Id;
+use crate::id::{Id, Renumbering};
 
 /// Which of a queue's two rings holds an entry.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -75,6 +75,11 @@ impl Queue {
         links[id].note = Lane::Parked;
     }
 
+    pub(super) fn renumber(&mut self, ids: &Renumbering) {
+        self.waiting.renumber(ids);
+        self.parked.renumber(ids);
+    }
+
     /// The ids in order. Panics on a broken invariant.
     pub(super) fn checked_ids(&self, links: &Links<Lane>, entries: &impl Entries) -> Vec<Id> {
         let mut ids = self.parked.checked_ids(links);
@@ -90,7 +95,7 @@ impl Queue {
 }
 
 /// One queue with links of its own. It is LRU if uses move entries to the back, and FIFO if not.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Ordered {
     queue: Queue,
     links: Links<Lane>,
@@ -133,6 +138,11 @@ impl Ordered {
         let id = self.queue.victim(pressure, keep, links, entries)?;
         self.remove(id);
         Some(id)
+    }
+
+    pub(super) fn renumber(&mut self, ids: &Renumbering) {
+        self.queue.renumber(ids);
+        renumber_links(&mut self.links, ids);
     }
 
     pub(super) fn checked_ids(&self, entries: &impl Entries) -> Vec<Id> {

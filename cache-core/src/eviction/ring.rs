@@ -3,7 +3,7 @@
 //! Any number of rings share one column of links, and an id is in at most one of them. Being
 //! circular, a ring is also a CLOCK: moving the hand on writes no link.
 
-use crate::id::{Column, Id};
+use crate::id::{Column, Id, Renumbering};
 
 /// An id's neighbours, and what its policy notes about it.
 #[derive(Clone, Copy, Debug, Default)]
@@ -23,6 +23,13 @@ impl<T> Link<T> {
 }
 
 pub(super) type Links<T> = Column<Link<T>>;
+
+/// The ids that are not kept must be in no ring.
+pub(super) fn renumber_links<T>(links: &mut Links<T>, ids: &Renumbering) {
+    links.renumber(ids, |link| {
+        (link.prev, link.next) = (ids.of(Id(link.prev)).0, ids.of(Id(link.next)).0);
+    });
+}
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Ring {
@@ -106,6 +113,10 @@ impl Ring {
     #[inline]
     pub(super) fn turn_past<T>(&mut self, id: Id, links: &Links<T>) {
         self.front = Id(links[id].next);
+    }
+
+    pub(super) fn renumber(&mut self, ids: &Renumbering) {
+        self.front = ids.of(self.front);
     }
 
     /// The ids from front to back. Panics if the links are broken.

@@ -64,6 +64,12 @@ impl Sub for Nanos {
 #[derive(Debug)]
 pub(crate) struct AtomicNanos(AtomicU64);
 
+impl Default for AtomicNanos {
+    fn default() -> Self {
+        Self::new(Nanos::NEVER)
+    }
+}
+
 impl AtomicNanos {
     #[inline]
     pub(crate) fn new(moment: Nanos) -> Self {
@@ -83,10 +89,6 @@ impl AtomicNanos {
     /// Leaves `NEVER`, and sees all that came before earlier calls of `lower_to`.
     pub(crate) fn take(&self) -> Nanos {
         Nanos(self.0.swap(Nanos::NEVER.0, AcqRel))
-    }
-
-    pub(crate) fn raise_to(&self, moment: Nanos) {
-        self.0.fetch_max(moment.0, Relaxed);
     }
 
     pub(crate) fn lower_to(&self, moment: Nanos) {

@@ -4,7 +4,7 @@
 //! constant time, and all others go into a heap. Nothing depends on how far the clock moves.
 
 use super::Nanos;
-use crate::id::{Column, Id};
+use crate::id::{Column, Id, Renumbering};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 struct Timer {
@@ -21,6 +21,7 @@ const FIRST_ID: u32 = 2;
 /// Children of a heap node. Four share a cache line.
 const ARITY: usize = 4;
 
+#[derive(Clone)]
 pub(crate) struct Timers {
     timers: Column<Timer>,
     first: Id,
@@ -145,6 +146,19 @@ impl Timers {
     fn put(&mut self, position: usize, element: (Nanos, Id)) {
         self.heap[position] = element;
         self.timers[element.1].link = position as u32;
+    }
+
+    /// The entries that are not kept must have no timers.
+    pub(crate) fn renumber(&mut self, ids: &Renumbering) {
+        self.timers.renumber(ids, |timer| {
+            if timer.next >= FIRST_ID {
+                timer.link = ids.of(Id(timer.link)).0;
+                timer.next = ids.of(Id(timer.next - FIRST_ID)).0 + FIRST_ID;
+            }
+        });
+        (self.first, self.last) = (ids.of(self.first), ids.of(self.last));
+        self.heap.iter_mut().for_each(|(_, id)| *id = ids.of(*id));
+        self.heap.shrink_to_fit();
     }
 
     /// The number of timers. Panics on a broken invariant.

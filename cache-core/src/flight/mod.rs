@@ -9,6 +9,6 @@ mod registry;
 mod signal;
 
 pub use deadlock::Owner;
-pub(crate) use registry::{Kind, Record, Registry, Ticket};
+pub(crate) use registry::{Kind, Registry, Status, Ticket, widen};
 pub(crate) use signal::Audience;
 pub use signal::{Failure, Outcome, Waiter};

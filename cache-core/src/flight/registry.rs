@@ -1,12 +1,22 @@
-//! The flights of one segment. A key has at most one active flight, and any number of revoked ones.
+//! The flights of one segment.
+//!
+//! A key has at most one load or reload that is not revoked, and at most one claim. It has both only
+//! while a claim judges a value that is being reloaded. It may have any number of notices, and of
+//! revoked loads.
 
-use std::borrow::Borrow;
 use std::mem;
+use std::sync::Arc;
 
-use hashbrown::HashTable;
+use hashbrown::{Equivalent, HashTable};
 
 use super::{Audience, Owner, Waiter};
-use crate::id::Id;
+use crate::hashing::KeyHash;
+use crate::id::{Id, Renumbering};
+use crate::table::{KeyRoom, SharedKey};
+
+/// A flight that outlasts more invalidations of tags than this is revoked, so that one that hangs
+/// does not gather them for ever.
+const MOST_VOIDED_TAGS: usize = 1 << 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Kind {
@@ -16,49 +26,77 @@ pub(crate) enum Kind {
     Reload(Id),
     /// Keeps other writes and loads off the key, whose entry is this one or `Id::NONE`.
     Claim(Id),
+    /// Keeps them off while a listener is told of a removal.
+    Notice,
 }
 
-/// A flight's identity. It is never reused, and finding it takes no comparison of keys.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Ticket {
-    hash: u32,
+/// The leader's part of a flight: its identity, and a share of its key.
+pub(crate) struct Ticket<K> {
+    pub(crate) hash: KeyHash,
     number: u64,
+    key: SharedKey<K>,
 }
 
-pub(crate) struct Record<K> {
-    /// First, so that waiters are released before the key's destructor runs.
+impl<K> Ticket<K> {
+    #[inline(always)]
+    pub(crate) fn key(&self) -> &K {
+        &self.key
+    }
+}
+
+/// What others know of a flight.
+pub(crate) struct Status {
     pub(crate) audience: Audience,
-    key: K,
-    ticket: Ticket,
-    owner: Owner,
     pub(crate) kind: Kind,
     /// Its result must not be stored.
     pub(crate) revoked: bool,
     /// It is a claim whose entry has been removed since it read the value.
     pub(crate) orphaned: bool,
+    /// It is a claim that a blind write revokes, and does not wait for.
+    pub(crate) yields: bool,
+    /// The tags that have been invalidated since it began.
+    #[expect(clippy::box_collection, reason = "it is rare, and records are moved")]
+    voided_tags: Option<Box<Vec<Arc<str>>>>,
+}
+
+impl Status {
+    /// Whether a tag has been invalidated since it began.
+    #[inline(always)]
+    pub(crate) fn has_voided_tags(&self) -> bool {
+        self.voided_tags.is_some()
+    }
+
+    /// Whether that is so for one of these.
+    pub(crate) fn is_voided_by(&self, tags: &[Arc<str>]) -> bool {
+        let mut voided = self.voided_tags.iter().flat_map(|tags| tags.iter());
+        voided.any(|tag| tags.contains(tag))
+    }
+
+    /// Notes the invalidation of a tag. Returns `false` if there is no room for it.
+    pub(crate) fn void_tag(&mut self, tag: &Arc<str>) -> bool {
+        let voided = self.voided_tags.get_or_insert_default();
+        let has_room = voided.len() < MOST_VOIDED_TAGS;
+        if has_room && voided.last() != Some(tag) {
+            voided.push(Arc::clone(tag));
+        }
+        has_room
+    }
+}
+
+pub(crate) struct Record<K> {
+    pub(crate) status: Status,
+    ticket: Ticket<K>,
+    owner: Owner,
 }
 
 impl<K> Record<K> {
-    #[inline(always)]
-    fn new(key: K, ticket: Ticket, kind: Kind, owner: Owner) -> Self {
-        Self {
-            key,
-            ticket,
-            owner,
-            kind,
-            revoked: false,
-            orphaned: false,
-            audience: Audience::default(),
-        }
-    }
-
-    /// Whether newcomers have to reckon with it. A claim excludes others even when it is revoked.
-    fn is_active(&self) -> bool {
-        !self.revoked || matches!(self.kind, Kind::Claim(_))
+    /// Whether writes wait for it. A claim excludes others even when it is revoked.
+    pub(crate) fn excludes(&self) -> bool {
+        matches!(self.status.kind, Kind::Claim(_) | Kind::Notice)
     }
 
     pub(crate) fn waiter<V>(&mut self) -> Waiter<V> {
-        self.audience.join(self.owner)
+        self.status.audience.join(self.owner)
     }
 }
 
@@ -67,10 +105,11 @@ pub(crate) struct Registry<K> {
     first: Option<Record<K>>,
     others: HashTable<Record<K>>,
     issued: u64,
+    room: Option<KeyRoom<K>>,
 }
 
 /// hashbrown uses both ends of a 64-bit hash.
-fn widen(hash: u32) -> u64 {
+pub(crate) fn widen(hash: u32) -> u64 {
     u64::from(hash) << 32 | u64::from(hash)
 }
 
@@ -80,41 +119,22 @@ impl<K> Registry<K> {
             first: None,
             others: HashTable::new(),
             issued: 0,
+            room: None,
         }
     }
 
-    #[inline]
     pub(crate) fn len(&self) -> usize {
         usize::from(self.first.is_some()) + self.others.len()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn is_empty(&self) -> bool {
         self.first.is_none() && self.others.is_empty()
     }
 
-    /// Takes out the record of a load, if that is the only flight, and nobody has revoked or joined
-    /// it. It owns a key, so drop it after the unlock.
     #[inline(always)]
-    pub(crate) fn remove_lone_load(&mut self, ticket: Ticket) -> Option<K> {
-        let record = self.first.as_ref()?;
-        let is_usual = self.others.is_empty()
-            && record.ticket.number == ticket.number
-            && matches!(record.kind, Kind::Load)
-            && !record.revoked
-            && record.audience.is_empty();
-        if !is_usual {
-            return None;
-        }
-        let Record { key, audience, .. } = self.first.take()?;
-        // It is empty, and not dropping it lets the compiler leave the record where it is.
-        mem::forget(audience);
-        Some(key)
-    }
-
-    #[inline]
     fn find(&mut self, hash: u32, test: impl Fn(&Record<K>) -> bool) -> Option<&mut Record<K>> {
-        let test = |record: &Record<K>| record.ticket.hash == hash && test(record);
+        let test = |record: &Record<K>| record.ticket.hash.low() == hash && test(record);
         match &mut self.first {
             Some(first) if test(first) => Some(first),
             _ if self.others.is_empty() => None,
@@ -122,31 +142,66 @@ impl<K> Registry<K> {
         }
     }
 
-    /// The active flight of a key.
-    #[inline]
-    pub(crate) fn active<Q>(&mut self, hash: u32, key: &Q) -> Option<&mut Record<K>>
+    /// Whether any key with this hash has a flight.
+    #[inline(never)]
+    pub(crate) fn has(&mut self, hash: u32) -> bool {
+        self.find(hash, |_| true).is_some()
+    }
+
+    /// A claim or notice on a key.
+    pub(crate) fn excluding<Q>(&mut self, hash: u32, key: &Q) -> Option<&mut Record<K>>
     where
-        K: Borrow<Q>,
-        Q: Eq + ?Sized,
+        Q: Equivalent<K> + ?Sized,
     {
         self.find(hash, |record| {
-            record.is_active() && record.key.borrow() == key
+            record.excludes() && key.equivalent(record.ticket.key())
         })
     }
 
-    /// The active reload or claim of an entry.
-    #[inline]
-    pub(crate) fn of_entry(&mut self, hash: u32, id: Id) -> Option<&mut Record<K>> {
+    /// One of those that even a blind write waits for.
+    pub(crate) fn unyielding<Q>(&mut self, hash: u32, key: &Q) -> Option<&mut Record<K>>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
         self.find(hash, |record| {
-            record.is_active()
-                && (record.kind == Kind::Reload(id) || record.kind == Kind::Claim(id))
+            record.excludes() && !record.status.yields && key.equivalent(record.ticket.key())
         })
     }
 
-    #[inline]
-    pub(crate) fn get(&mut self, ticket: Ticket) -> &mut Record<K> {
-        self.find(ticket.hash, |record| record.ticket == ticket)
-            .expect("a flight is registered until its leader ends it")
+    /// The load or reload of a key that is not revoked.
+    pub(crate) fn loading<Q>(&mut self, hash: u32, key: &Q) -> Option<&mut Record<K>>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        self.find(hash, |record| {
+            !record.excludes() && !record.status.revoked && key.equivalent(record.ticket.key())
+        })
+    }
+
+    /// The reload of an entry that is not revoked, or the claim on it.
+    pub(crate) fn of_entry(&mut self, hash: u32, id: Id) -> Option<&mut Record<K>> {
+        self.find(hash, |Record { status, .. }| {
+            status.kind == Kind::Claim(id) || (status.kind == Kind::Reload(id) && !status.revoked)
+        })
+    }
+
+    /// A flight that may yet store a value, for a key that `is_key` accepts.
+    pub(crate) fn about_to_store(
+        &mut self,
+        hash: u32,
+        is_key: impl Fn(&K) -> bool,
+    ) -> Option<&mut Record<K>> {
+        self.find(hash, |Record { status, ticket, .. }| {
+            !status.revoked && status.kind != Kind::Notice && is_key(ticket.key())
+        })
+    }
+
+    #[inline(always)]
+    pub(crate) fn get(&mut self, ticket: &Ticket<K>) -> &mut Record<K> {
+        self.find(ticket.hash.low(), |record| {
+            record.ticket.number == ticket.number
+        })
+        .expect("a flight is registered until its leader ends it")
     }
 
     pub(crate) fn iter_mut(&mut self) -> impl Iterator<Item = &mut Record<K>> {
@@ -154,47 +209,88 @@ impl<K> Registry<K> {
     }
 
     #[inline(always)]
-    pub(crate) fn register(&mut self, hash: u32, key: K, kind: Kind, owner: Owner) -> Ticket {
+    pub(crate) fn register(
+        &mut self,
+        hash: KeyHash,
+        key: K,
+        kind: Kind,
+        owner: Owner,
+    ) -> Ticket<K> {
         self.issued += 1;
-        let ticket = Ticket {
-            hash,
-            number: self.issued,
-        };
-        // Each arm builds its own record, which spares the usual one a copy.
-        match self.first {
-            None => self.first = Some(Record::new(key, ticket, kind, owner)),
-            Some(_) => self.register_other(key, ticket, kind, owner),
+        let number = self.issued;
+        let room = self.room.take().unwrap_or_else(Box::new_uninit);
+        let (key, share) = SharedKey::split(key, room);
+        self.add(Record {
+            ticket: Ticket { hash, number, key },
+            owner,
+            status: Status {
+                audience: Audience::default(),
+                kind,
+                revoked: false,
+                orphaned: false,
+                yields: false,
+                voided_tags: None,
+            },
+        });
+        let key = share;
+        Ticket { hash, number, key }
+    }
+
+    #[inline(always)]
+    fn add(&mut self, record: Record<K>) {
+        if self.first.is_none() {
+            mem::forget(self.first.replace(record));
+        } else {
+            self.add_other(record);
         }
-        ticket
     }
 
     #[inline(never)]
-    fn register_other(&mut self, key: K, ticket: Ticket, kind: Kind, owner: Owner) {
-        let record = Record::new(key, ticket, kind, owner);
-        let rehash = |record: &Record<K>| widen(record.ticket.hash);
+    fn add_other(&mut self, record: Record<K>) {
+        let rehash = |record: &Record<K>| widen(record.ticket.hash.low());
         self.others.insert_unique(rehash(&record), record, rehash);
     }
 
-    /// Takes a record out. It owns a key, so drop it after the unlock.
-    #[inline]
-    pub(crate) fn remove(&mut self, ticket: Ticket) -> Record<K> {
-        self.first
-            .take_if(|record| record.ticket == ticket)
-            .unwrap_or_else(|| self.remove_other(ticket))
+    /// Ends a flight. Drop the status, which wakes those who wait, and then the key, after the unlock.
+    #[inline(always)]
+    pub(crate) fn remove(&mut self, ticket: Ticket<K>) -> (Status, K) {
+        let record = (self.first)
+            .take_if(|record| record.ticket.number == ticket.number)
+            .unwrap_or_else(|| self.remove_other(ticket.hash, ticket.number));
+        let (key, room) = record.ticket.key.join(ticket.key);
+        self.room = Some(room);
+        (record.status, key)
     }
 
     #[inline(never)]
-    fn remove_other(&mut self, ticket: Ticket) -> Record<K> {
-        let found = self
-            .others
-            .find_entry(widen(ticket.hash), |record| record.ticket == ticket);
+    fn remove_other(&mut self, hash: KeyHash, number: u64) -> Record<K> {
+        let found = (self.others)
+            .find_entry(widen(hash.low()), |record| record.ticket.number == number)
+            .ok();
         let (record, _) = found
-            .ok()
             .expect("a flight is registered until its leader ends it")
             .remove();
         if self.others.is_empty() && self.others.capacity() > 64 {
             self.others = HashTable::new();
         }
         record
+    }
+
+    /// Moves the flights whose hashes `belongs` accepts to a new registry, with their entries' new
+    /// ids.
+    pub(crate) fn extract(&mut self, belongs: impl Fn(KeyHash) -> bool, ids: &Renumbering) -> Self {
+        let mut part = Self {
+            issued: self.issued,
+            ..Self::new()
+        };
+        let belongs = |record: &mut Record<K>| belongs(record.ticket.hash);
+        let first = self.first.take_if(belongs);
+        for mut record in first.into_iter().chain(self.others.extract_if(belongs)) {
+            if let Kind::Reload(id) | Kind::Claim(id) = &mut record.status.kind {
+                *id = ids.of(*id);
+            }
+            part.add(record);
+        }
+        part
     }
 }

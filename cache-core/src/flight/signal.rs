@@ -69,11 +69,6 @@ impl Audience {
     }
 
     #[inline]
-    pub(super) fn is_empty(&self) -> bool {
-        self.0.is_none()
-    }
-
-    #[inline]
     pub(crate) fn give<V: Clone + Send + Sync + 'static>(&mut self, value: &V) {
         if self.0.is_some() {
             self.end(Ending::Value(Arc::new(value.clone())));

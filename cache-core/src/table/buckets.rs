@@ -1,12 +1,12 @@
-//! A segment's index from hashes to nodes: open addressing over buckets of one cache line.
+//! A segment's index from hashes to places: open addressing over buckets of half a cache line.
 //!
-//! A bucket has seven pointers, a tag byte for each, and a count of the entries that passed it
-//! because it was full. A probe ends at a bucket whose count is zero, so removal leaves no
-//! tombstone and churn never forces a rebuild. Entries never move within an array.
+//! A bucket has six places, a tag byte for each, and a count of the entries that passed it because
+//! it was full. A probe ends at a bucket whose count is zero, so removal leaves no tombstone and
+//! churn never forces a rebuild. Entries never move within an array.
 //!
-//! One writer at a time changes an array while any number of readers probe it. The store to a
-//! pointer is the moment at which a change takes effect: counts and tags are set before it and
-//! cleared after it. This module never follows the pointers.
+//! One writer at a time changes an array while any number of readers probe it. The store to a slot
+//! is the moment at which a change takes effect: counts and tags are set before it and cleared
+//! after it. This module never looks at what lies in a place.
 
 use std::collections::TryReserveError;
 use std::marker::PhantomData;
@@ -15,41 +15,49 @@ use std::ptr::{self, NonNull};
 use std::slice;
 
 use super::prefetch;
+use super::slab::Place;
 use crate::id::Id;
 use crate::sync::MODEL_CHECKING;
 use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use crate::sync::atomic::{AtomicPtr, AtomicU64};
+use crate::sync::atomic::{AtomicPtr, AtomicU32, AtomicU64};
 
-const SLOTS: usize = 7;
-const LOW_BITS: u64 = 0x0001_0101_0101_0101;
+const SLOTS: usize = 6;
+const LOW_BITS: u64 = 0x0101_0101_0101;
 const HIGH_BITS: u64 = LOW_BITS << 7;
-/// One in the count of entries that passed, which is the top byte. At 255 it stays for good.
-const PASSED: u64 = 1 << 56;
-const PASSED_FULL: u64 = 255 * PASSED;
+/// One in the count of entries that passed, which is the top two bytes. Once full it stays so.
+const PASSED: u64 = 1 << 48;
+const PASSED_FULL: u64 = 0xFFFF * PASSED;
 
-#[repr(C, align(64))]
-struct Bucket<T> {
+#[derive(Default)]
+#[repr(C, align(32))]
+struct Bucket {
     /// Byte `i` is 0 if slot `i` is free, and else a tag, whose high bit is set.
     control: AtomicU64,
-    slots: [AtomicPtr<T>; SLOTS],
+    /// A place, or 0.
+    slots: [AtomicU32; SLOTS],
 }
 
-impl<T> Bucket<T> {
+/// A probe tries both buckets of a line before it goes to another.
+#[derive(Default)]
+#[repr(C, align(64))]
+struct Line([Bucket; 2]);
+
+impl Bucket {
     #[inline(always)]
-    fn slot(&self, slots: Slots) -> &AtomicPtr<T> {
-        // SAFETY: `Slots` has bits only in its low seven bytes, so `first` is below `SLOTS`.
+    fn slot(&self, slots: Slots) -> &AtomicU32 {
+        // SAFETY: `Slots` has bits only in its low six bytes, so `first` is below `SLOTS`.
         unsafe { self.slots.get_unchecked(slots.first()) }
     }
 
     #[inline(always)]
-    fn offer<'a, R>(&'a self, slots: Slots, accept: &impl Accept<'a, T, R>) -> Option<R> {
-        let slot = self.slot(slots);
-        accept(NonNull::new(slot.load(Acquire))?, Slot(slot))
+    fn offer<R>(&self, position: usize, slots: Slots, accept: &impl Accept<R>) -> Option<R> {
+        let place = NonZero::new(self.slot(slots).load(Acquire))?;
+        accept(Place(place), Slot((position * 8 + slots.first()) as u32))
     }
 
     #[inline(always)]
     fn vacate(&self, slots: Slots) {
-        self.slot(slots).store(ptr::null_mut(), Release);
+        self.slot(slots).store(0, Release);
         let control = self.control.load(Relaxed);
         self.control
             .store(control & !(0xFF << (8 * slots.first())), Release);
@@ -85,49 +93,44 @@ impl Slots {
         self.0.trailing_zeros() as usize / 8
     }
 
-    #[inline]
+    #[inline(always)]
     fn rest(self) -> Option<Self> {
         Self::among(self.0.get() & (self.0.get() - 1))
     }
 }
 
-/// The distance between the buckets of a probe. It is odd, so a probe can reach them all.
-#[inline]
-fn stride(hash: u32) -> usize {
-    usize::from(hash as u8) << 1 | 1
-}
-
-/// The address of an array of buckets whose length is a power of two. The six low bits, which
+/// The address of an array of lines whose length is a power of two. The six low bits, which
 /// alignment leaves free, say how far to shift a hash to get its bucket. So one load gives both.
-struct Packed<T>(NonNull<Bucket<T>>);
+#[derive(Clone, Copy)]
+struct Packed(NonNull<Line>);
 
-impl<T> Clone for Packed<T> {
-    fn clone(&self) -> Self {
-        *self
-    }
-}
-
-impl<T> Copy for Packed<T> {}
-
-impl<T> Packed<T> {
+impl Packed {
     const SHIFT_BITS: usize = 63;
+    /// The shift of an empty array that stands for a closed segment. No other has just one bucket.
+    const CLOSED: usize = u32::BITS as usize;
 
-    fn new(array: NonNull<[Bucket<T>]>) -> Self {
-        let shift = (u32::BITS - array.len().ilog2()) as usize;
+    fn new(array: NonNull<[Line]>) -> Self {
+        let shift = (u32::BITS - (2 * array.len()).ilog2()) as usize;
         Self(array.cast().map_addr(|start| start | shift))
     }
 
     #[inline(always)]
-    fn start(self) -> *mut Bucket<T> {
+    fn shift(self) -> usize {
+        self.0.addr().get() & Self::SHIFT_BITS
+    }
+
+    #[inline(always)]
+    fn start(self) -> *mut Line {
         self.0.as_ptr().map_addr(|bits| bits & !Self::SHIFT_BITS)
     }
 
-    /// The position at which a probe for `hash` starts. It is below the length.
+    /// The bucket at which a probe for `hash` starts. It is below the length.
     #[inline(always)]
     fn home(self, hash: u32) -> usize {
-        (u64::from(hash) >> (self.0.addr().get() & Self::SHIFT_BITS)) as usize
+        (u64::from(hash) >> self.shift()) as usize
     }
 
+    /// The number of buckets.
     #[inline(always)]
     fn len(self) -> usize {
         self.home(u32::MAX) + 1
@@ -137,15 +140,14 @@ impl<T> Packed<T> {
 /// Owns an array of buckets.
 ///
 /// The holder must not drop it while a reader may still have its address.
-pub(super) struct BucketArray<T>(Packed<T>);
+pub(super) struct BucketArray(Packed);
 
 // SAFETY: this is a `Box` of atomics in all but its claim to uniqueness.
-unsafe impl<T> Send for BucketArray<T> {}
+unsafe impl Send for BucketArray {}
 // SAFETY: as above.
-unsafe impl<T> Sync for BucketArray<T> {}
+unsafe impl Sync for BucketArray {}
 
-impl<T> BucketArray<T> {
-    /// An array of one bucket.
+impl BucketArray {
     pub(super) fn smallest() -> Self {
         Self::from(Vec::new(), 1)
     }
@@ -156,71 +158,70 @@ impl<T> BucketArray<T> {
         while Self::capacity_of(len) < entries.min(Id::NONE.index()) {
             len *= 2;
         }
-        let mut buckets = Vec::new();
-        buckets.try_reserve_exact(len)?;
-        Ok(Self::from(buckets, len))
+        let mut lines = Vec::new();
+        lines.try_reserve_exact(len)?;
+        Ok(Self::from(lines, len))
     }
 
-    /// `len` is a power of two, below `u32::MAX`.
-    fn from(mut buckets: Vec<Bucket<T>>, len: usize) -> Self {
-        buckets.resize_with(len, || Bucket {
-            control: AtomicU64::new(0),
-            slots: std::array::from_fn(|_| AtomicPtr::new(ptr::null_mut())),
-        });
-        Self(Packed::new(Box::leak(buckets.into_boxed_slice()).into()))
+    /// `len` is a power of two, below `2^28`.
+    fn from(mut lines: Vec<Line>, len: usize) -> Self {
+        lines.resize_with(len, Line::default);
+        Self(Packed::new(Box::leak(lines.into_boxed_slice()).into()))
     }
 
-    /// Three quarters of the slots. Beyond that, churn makes the probes for absent keys long.
-    fn capacity_of(len: usize) -> usize {
-        if MODEL_CHECKING {
-            len
-        } else {
-            len * SLOTS * 3 / 4
-        }
+    /// Two thirds of the slots. Beyond that, churn makes the probes for absent keys long.
+    fn capacity_of(lines: usize) -> usize {
+        if MODEL_CHECKING { lines } else { lines * 8 }
     }
 
     /// How many entries it has room for.
     pub(super) fn capacity(&self) -> usize {
-        Self::capacity_of(self.0.len()).min(Id::NONE.index())
+        Self::capacity_of(self.0.len() / 2).min(Id::NONE.index())
     }
 
     #[inline(always)]
-    pub(super) fn buckets(&self) -> Buckets<'_, T> {
+    pub(super) fn buckets(&self) -> Buckets<'_> {
         Buckets(self.0, PhantomData)
     }
 }
 
-impl<T> Drop for BucketArray<T> {
+impl Drop for BucketArray {
     fn drop(&mut self) {
-        let array = ptr::slice_from_raw_parts_mut(self.0.start(), self.0.len());
+        let array = ptr::slice_from_raw_parts_mut(self.0.start(), self.0.len() / 2);
         // SAFETY: `from` leaked this box, and `self` is its only owner.
-        let buckets = unsafe { Box::from_raw(array) };
+        let lines = unsafe { Box::from_raw(array) };
         // This lets loom check that every reader of the array came before.
         #[cfg(cache_loom)]
-        for mut bucket in buckets {
+        for mut bucket in lines.into_iter().flat_map(|line| line.0) {
             bucket.control.with_mut(|_| ());
         }
         #[cfg(not(cache_loom))]
-        drop(buckets);
+        drop(lines);
     }
 }
 
 /// Where readers find a segment's current array. It always holds a `Packed`.
-pub(super) struct Published<T>(AtomicPtr<Bucket<T>>);
+pub(super) struct PublishedArray(AtomicPtr<Line>);
 
-impl<T> Published<T> {
-    pub(super) fn new(array: &BucketArray<T>) -> Self {
+impl PublishedArray {
+    pub(super) fn new(array: &BucketArray) -> Self {
         Self(AtomicPtr::new(array.0.0.as_ptr()))
     }
 
-    pub(super) fn set(&self, array: &BucketArray<T>) {
+    pub(super) fn set(&self, array: &BucketArray) {
         self.0.store(array.0.0.as_ptr(), Release);
+    }
+
+    /// Has readers find nothing, and see that the segment [is closed](Buckets::are_closed).
+    pub(super) fn close(&self, empty: &BucketArray) {
+        let closed = empty.0.start().map_addr(|start| start | Packed::CLOSED);
+        self.0.store(closed, Release);
     }
 
     /// # Safety
     /// The array that is published now is not dropped during `'a`.
     #[inline(always)]
-    pub(super) unsafe fn get<'a>(&self) -> Buckets<'a, T> {
+    pub(super) unsafe fn get<'a>(&self) -> Buckets<'a> {
         // SAFETY: only `NonNull`s are stored here. The acquiring load makes their buckets visible.
         let packed = unsafe { NonNull::new_unchecked(self.0.load(Acquire)) };
         Buckets(Packed(packed), PhantomData)
@@ -232,34 +233,40 @@ impl<T> Published<T> {
 ///
 /// Each method deals inline with the usual case, the first candidate in the first bucket, and
 /// leaves all others to a whole probe out of line.
-pub(super) struct Buckets<'a, T>(Packed<T>, PhantomData<&'a [Bucket<T>]>);
+#[derive(Clone, Copy)]
+pub(super) struct Buckets<'a>(Packed, PhantomData<&'a [Line]>);
 
-/// Where a pointer was found.
-pub(super) struct Slot<'a, T>(&'a AtomicPtr<T>);
+/// Where in its array an entry was found. That holds until it is removed or the array is replaced.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Slot(u32);
 
-impl<T> Slot<'_, T> {
-    /// Puts a pointer with the same hash in its place. For the holder of the segment's lock.
-    #[inline(always)]
-    pub(super) fn set(self, pointer: *mut T) {
-        self.0.store(pointer, Release);
-    }
-}
-
-/// Judges a pointer that a probe has found.
-pub(super) trait Accept<'a, T: 'a, R>: Fn(NonNull<T>, Slot<'a, T>) -> Option<R> {}
-impl<'a, T: 'a, R, F: Fn(NonNull<T>, Slot<'a, T>) -> Option<R>> Accept<'a, T, R> for F {}
+/// Judges a place that a probe has found.
+pub(super) trait Accept<R>: Fn(Place, Slot) -> Option<R> {}
+impl<R, F: Fn(Place, Slot) -> Option<R>> Accept<R> for F {}
 
 /// A slot in use: how many buckets along its probe, and where in that bucket.
-struct Place {
+struct Reached {
     steps: usize,
     slots: Slots,
 }
 
-impl<'a, T> Buckets<'a, T> {
+impl<'a> Buckets<'a> {
     #[inline(always)]
-    fn home(&self, hash: u32) -> &'a Bucket<T> {
-        // SAFETY: the array lives for `'a` and is only ever shared. `home` is below its length.
-        unsafe { &*self.0.start().add(self.0.home(hash)) }
+    pub(super) fn are_closed(self) -> bool {
+        self.0.shift() == Packed::CLOSED
+    }
+
+    #[inline(always)]
+    fn all(self) -> &'a [Bucket] {
+        // SAFETY: a line is two buckets with no padding, and the array has at least `len` of them.
+        // It lives for `'a` and is only ever shared.
+        unsafe { slice::from_raw_parts(self.0.start().cast(), self.0.len()) }
+    }
+
+    #[inline(always)]
+    fn home(self, hash: u32) -> &'a Bucket {
+        // SAFETY: `home` is below the length.
+        unsafe { self.all().get_unchecked(self.0.home(hash)) }
     }
 
     /// Starts to fetch the bucket at which a probe for `hash` starts.
@@ -268,33 +275,28 @@ impl<'a, T> Buckets<'a, T> {
         prefetch(self.home(hash));
     }
 
-    #[inline]
-    fn all(&self) -> &'a [Bucket<T>] {
-        // SAFETY: these are the address and length of the array, which lives for `'a` and is only
-        // ever shared.
-        unsafe { slice::from_raw_parts(self.0.start(), self.0.len()) }
+    /// The stride between lines is odd, so a probe can reach them all.
+    #[inline(always)]
+    fn position(self, hash: u32, steps: usize) -> usize {
+        let stride = usize::from(hash as u8) << 1 | 1;
+        let offset = (steps & !1).wrapping_mul(stride);
+        (self.0.home(hash) ^ (steps & 1)).wrapping_add(offset) & (self.0.len() - 1)
     }
 
-    #[inline]
-    fn position(&self, hash: u32, steps: usize) -> usize {
-        let offset = steps.wrapping_mul(stride(hash));
-        self.0.home(hash).wrapping_add(offset) & (self.0.len() - 1)
-    }
-
-    #[inline]
-    fn along(&self, hash: u32, steps: usize) -> &'a Bucket<T> {
+    #[inline(always)]
+    fn along(self, hash: u32, steps: usize) -> &'a Bucket {
         &self.all()[self.position(hash, steps)]
     }
 
-    /// What `accept` makes of the first pointer with this hash that it takes. It may be offered one
+    /// What `accept` makes of the first place with this hash that it takes. It may be offered one
     /// twice.
     #[inline(always)]
-    pub(super) fn find<R>(self, hash: u32, accept: impl Accept<'a, T, R>) -> Option<R> {
+    pub(super) fn find<R>(self, hash: u32, accept: impl Accept<R>) -> Option<R> {
         let bucket = self.home(hash);
         let control = bucket.control.load(Acquire);
         match matches(control, hash) {
             Some(slots) => {
-                if let Some(found) = bucket.offer(slots, &accept) {
+                if let Some(found) = bucket.offer(self.0.home(hash), slots, &accept) {
                     return Some(found);
                 }
             }
@@ -306,19 +308,19 @@ impl<'a, T> Buckets<'a, T> {
 
     #[cold]
     #[inline(never)]
-    fn find_further<R>(self, hash: u32, accept: impl Accept<'a, T, R>) -> Option<R> {
+    fn find_further<R>(self, hash: u32, accept: impl Accept<R>) -> Option<R> {
         self.probe(hash, accept).map(|(found, _)| found)
     }
 
     #[inline]
-    fn probe<R>(&self, hash: u32, accept: impl Accept<'a, T, R>) -> Option<(R, Place)> {
+    fn probe<R>(self, hash: u32, accept: impl Accept<R>) -> Option<(R, Reached)> {
         for steps in 0..self.0.len() {
             let bucket = self.along(hash, steps);
             let control = bucket.control.load(Acquire);
             let mut candidates = matches(control, hash);
             while let Some(slots) = candidates {
-                if let Some(found) = bucket.offer(slots, &accept) {
-                    return Some((found, Place { steps, slots }));
+                if let Some(found) = bucket.offer(self.position(hash, steps), slots, &accept) {
+                    return Some((found, Reached { steps, slots }));
                 }
                 candidates = slots.rest();
             }
@@ -329,9 +331,26 @@ impl<'a, T> Buckets<'a, T> {
         None
     }
 
-    /// Adds a pointer. The array must have a free slot.
+    /// What a slot that is known to be in use holds.
     #[inline(always)]
-    pub(super) fn insert(self, hash: u32, pointer: *mut T) {
+    pub(super) fn get(self, slot: Slot) -> Place {
+        Place(NonZero::new(self.at(slot).load(Relaxed)).expect("the slot is in use"))
+    }
+
+    /// Puts a place with the same hash in a slot that is in use.
+    #[inline(always)]
+    pub(super) fn set(self, slot: Slot, place: Place) {
+        self.at(slot).store(place.0.get(), Release);
+    }
+
+    #[inline(always)]
+    fn at(self, Slot(slot): Slot) -> &'a AtomicU32 {
+        &self.all()[slot as usize / 8].slots[slot as usize % 8]
+    }
+
+    /// Adds a place. The array must have a free slot.
+    #[inline(always)]
+    pub(super) fn insert(self, hash: u32, place: Place) {
         let mut bucket = self.home(hash);
         let mut steps = 0;
         loop {
@@ -339,7 +358,7 @@ impl<'a, T> Buckets<'a, T> {
             if let Some(free) = Slots::among(!control) {
                 let tagged = control | tag(hash) << (8 * free.first());
                 bucket.control.store(tagged, Release);
-                return bucket.slot(free).store(pointer, Release);
+                return bucket.slot(free).store(place.0.get(), Release);
             }
             steps += 1;
             bucket = self.pass(bucket, hash, steps);
@@ -349,7 +368,7 @@ impl<'a, T> Buckets<'a, T> {
     /// Counts an entry as having passed `full`, and returns the bucket to try next.
     #[cold]
     #[inline(never)]
-    fn pass(&self, full: &Bucket<T>, hash: u32, steps: usize) -> &'a Bucket<T> {
+    fn pass(self, full: &Bucket, hash: u32, steps: usize) -> &'a Bucket {
         let control = full.control.load(Relaxed);
         if control < PASSED_FULL {
             full.control.store(control + PASSED, Release);
@@ -357,46 +376,24 @@ impl<'a, T> Buckets<'a, T> {
         self.along(hash, steps)
     }
 
-    /// The bucket and slot of `pointer`, if it is the first candidate for its hash.
+    /// Panics if `place` is not in the array.
     #[inline(always)]
-    fn at_home(&self, hash: u32, pointer: *mut T) -> Option<(&'a Bucket<T>, Slots)> {
+    pub(super) fn remove(self, hash: u32, place: Place) {
         let bucket = self.home(hash);
-        let slots = matches(bucket.control.load(Relaxed), hash)?;
-        (bucket.slot(slots).load(Relaxed) == pointer).then_some((bucket, slots))
-    }
-
-    /// Puts `new` in the place of `old`.
-    #[inline(always)]
-    pub(super) fn replace(self, hash: u32, old: *mut T, new: *mut T) {
-        let slot = match self.at_home(hash, old) {
-            Some((bucket, slots)) => bucket.slot(slots),
-            None => self.slot_of(hash, old),
-        };
-        slot.store(new, Release);
-    }
-
-    /// Panics if `pointer` is not in the array.
-    #[cold]
-    #[inline(never)]
-    fn slot_of(self, hash: u32, pointer: *mut T) -> &'a AtomicPtr<T> {
-        let place = self.place_of(hash, pointer);
-        self.along(hash, place.steps).slot(place.slots)
-    }
-
-    #[inline(always)]
-    pub(super) fn remove(self, hash: u32, pointer: *mut T) {
-        match self.at_home(hash, pointer) {
-            Some((bucket, slots)) => bucket.vacate(slots),
-            None => self.remove_further(hash, pointer),
+        match matches(bucket.control.load(Relaxed), hash) {
+            Some(slots) if bucket.slot(slots).load(Relaxed) == place.0.get() => {
+                bucket.vacate(slots);
+            }
+            _ => self.remove_further(hash, place),
         }
     }
 
     #[cold]
     #[inline(never)]
-    fn remove_further(self, hash: u32, pointer: *mut T) {
-        let place = self.place_of(hash, pointer);
-        self.along(hash, place.steps).vacate(place.slots);
-        for step in 0..place.steps {
+    fn remove_further(self, hash: u32, place: Place) {
+        let reached = self.reach(hash, place);
+        self.along(hash, reached.steps).vacate(reached.slots);
+        for step in 0..reached.steps {
             let passed = &self.along(hash, step).control;
             let control = passed.load(Relaxed);
             if control < PASSED_FULL {
@@ -406,16 +403,16 @@ impl<'a, T> Buckets<'a, T> {
     }
 
     #[inline]
-    fn place_of(&self, hash: u32, pointer: *mut T) -> Place {
-        let found = self.probe(hash, |found, _| (found.as_ptr() == pointer).then_some(()));
+    fn reach(self, hash: u32, place: Place) -> Reached {
+        let found = self.probe(hash, |found, _| (found == place).then_some(()));
         found.expect("a stored node is in its segment's index").1
     }
 
-    /// Panics unless the array holds just these pointers, with the counts that their probes need.
-    pub(super) fn validate(self, entries: impl Iterator<Item = (u32, *mut T)>) {
+    /// Panics unless the array holds just these places, with the counts that their probes need.
+    pub(super) fn validate(self, entries: impl Iterator<Item = (u32, Place)>) {
         let (mut used, mut passed) = (vec![0; self.0.len()], vec![0; self.0.len()]);
-        for (hash, pointer) in entries {
-            let steps = self.place_of(hash, pointer).steps;
+        for (hash, place) in entries {
+            let steps = self.reach(hash, place).steps;
             used[self.position(hash, steps)] += 1;
             (0..steps).for_each(|step| passed[self.position(hash, step)] += 1);
         }

@@ -1,141 +1,127 @@
-//! The heap allocation that holds one key and value.
+//! One key and value, as they lie in a slab.
 //!
 //! A node's key, value, hash and id never change while a reader can reach it: an overwrite makes a
-//! new node. Only an entry with a time limit carries [`Times`], placed behind the common part.
+//! new node. Behind them come as many atomic words as its entry needs, for its weight and times. The
+//! table does not know what they mean.
 
+use std::alloc::Layout;
 use std::marker::PhantomData;
-use std::mem;
+use std::mem::{self, offset_of};
 use std::ptr::NonNull;
+use std::slice;
 
 use hashbrown::Equivalent;
 
 use crate::eviction::MAX_HITS;
-use crate::expiry::Times;
-use crate::hashing::KeyHash;
 use crate::id::Id;
 use crate::sync::Witness;
-use crate::sync::atomic::AtomicU32;
 use crate::sync::atomic::Ordering::Relaxed;
+use crate::sync::atomic::{AtomicU32, AtomicU64};
 
-const HITS: u32 = 0b1111;
-const TIMED: u32 = 0b1_0000;
+const HITS: u32 = 0b11;
+const WORDS_SHIFT: u32 = 2;
 const ID_SHIFT: u32 = u32::BITS - Id::BITS;
-const _: () = assert!(MAX_HITS as u32 <= HITS && TIMED < 1 << ID_SHIFT);
+/// A node has fewer words than this.
+pub(crate) const WORD_LIMIT: usize = 1 << (ID_SHIFT - WORDS_SHIFT);
+const _: () = assert!(MAX_HITS as u32 == HITS);
 
+/// The value comes first, so that all else that a hit reads lies together however large it is.
+#[repr(C)]
 pub(super) struct Node<K, V> {
-    key: K,
     value: V,
+    key: K,
     hash: u32,
-    /// The id, the `TIMED` flag and the hit counter. Every store rewrites the first two unchanged,
-    /// so racing stores can lose only hits.
+    /// The id, the number of words and the hit counter. Every store rewrites the first two
+    /// unchanged, so racing stores can lose only hits.
     state: AtomicU32,
     witness: Witness,
+    words: [AtomicU64; 0],
 }
 
-/// What a node with the `TIMED` flag really is. `repr(C)` puts `node` at the same address.
-#[repr(C)]
-struct TimedNode<K, V> {
-    node: Node<K, V>,
-    times: Times,
+/// The words of a node that is about to be made.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Words {
+    pub(crate) values: [u64; WORD_LIMIT],
+    pub(crate) len: u8,
+}
+
+impl Words {
+    #[inline(always)]
+    pub(super) fn len(&self) -> usize {
+        usize::from(self.len) % WORD_LIMIT
+    }
 }
 
 /// The contents of an entry that is about to be stored.
-pub(crate) struct Draft<K, V> {
+pub(crate) struct Draft<'a, K, V> {
     pub(crate) key: K,
     pub(crate) value: V,
-    pub(crate) hash: u32,
-    pub(crate) times: Option<Times>,
+    pub(crate) words: &'a Words,
 }
 
-impl<K, V> Draft<K, V> {
-    #[inline(always)]
-    pub(crate) fn untimed(hash: KeyHash, key: K, value: V) -> Self {
-        Self {
-            key,
-            value,
-            hash: hash.low(),
-            times: None,
-        }
-    }
-}
-
-/// Owns a node as a `Box` would, but allows readers to hold pointers to it.
-///
-/// The holder must not drop or reuse it while a reader may still have such a pointer.
-pub(super) struct OwnedNode<K, V>(NonNull<Node<K, V>>, PhantomData<Node<K, V>>);
-
-// SAFETY: the owner drops the key and value, which takes `Send`, while readers on other threads
-// have shared references to them, which takes `Sync`. The rest of a node is plain data and atomics.
-unsafe impl<K: Send + Sync, V: Send + Sync> Send for OwnedNode<K, V> {}
-
-impl<K, V> OwnedNode<K, V> {
+impl<K, V> Node<K, V> {
     /// Whether a node can be freed or overwritten without running users' code.
     pub(super) const IS_PLAIN: bool = !mem::needs_drop::<K>() && !mem::needs_drop::<V>();
 
-    /// Makes a node, in the allocation of `spare` if that has the right size.
-    ///
-    /// No reader may be able to reach `spare`.
-    #[inline(always)]
-    pub(super) fn new(draft: Draft<K, V>, id: Id, hits: u8, spare: Option<Self>) -> Self {
-        let timed = if draft.times.is_some() { TIMED } else { 0 };
-        let node = Node {
-            key: draft.key,
-            value: draft.value,
-            hash: draft.hash,
-            state: AtomicU32::new(id.0 << ID_SHIFT | timed | u32::from(hits) & HITS),
-            witness: Witness::default(),
-        };
-        let spare = spare.filter(|spare| spare.entry().state() & TIMED == timed);
-        match draft.times {
-            // SAFETY: the flags agree, so a spare was allocated as a `Node`.
-            None => unsafe { Self::place(node, spare) },
-            // SAFETY: the flags agree, so a spare was allocated as a `TimedNode`.
-            Some(times) => unsafe { Self::place(TimedNode { node, times }, spare) },
-        }
+    /// The room for a node with so many words. Its size is a multiple of its alignment, and of 8.
+    pub(super) fn layout(words: usize) -> Layout {
+        let size = offset_of!(Self, words) + words * size_of::<AtomicU64>();
+        Layout::from_size_align(size, align_of::<Self>().max(8))
+            .expect("a key and value fit in memory")
+            .pad_to_align()
     }
 
     /// # Safety
-    /// `T` is `TimedNode` if the `TIMED` flag of `contents` is set and `Node` otherwise, and `spare`
-    /// was allocated as the same type.
+    /// `node` has the [`layout`](Self::layout) for the draft's words, and nobody else can reach it.
     #[inline(always)]
-    unsafe fn place<T>(contents: T, spare: Option<Self>) -> Self {
-        let Some(spare) = spare else {
-            return Self(
-                NonNull::from(Box::leak(Box::new(contents))).cast(),
-                PhantomData,
-            );
-        };
-        spare.entry().node().witness.write();
-        // SAFETY: `spare` owns an initialised `T` that nothing else can reach.
-        drop(unsafe { spare.0.cast::<T>().replace(contents) });
-        spare
-    }
-
-    #[inline]
-    pub(super) fn as_ptr(&self) -> *mut Node<K, V> {
-        self.0.as_ptr()
-    }
-
-    #[inline]
-    pub(super) fn entry(&self) -> Entry<'_, K, V> {
-        Entry(self.0, PhantomData)
-    }
-}
-
-impl<K, V> Drop for OwnedNode<K, V> {
-    fn drop(&mut self) {
-        self.entry().node().witness.write();
-        if self.entry().state() & TIMED == 0 {
-            // SAFETY: without the flag, `place` leaked a `Box<Node>`. This is its only owner.
-            drop(unsafe { Box::from_raw(self.as_ptr()) });
-        } else {
-            // SAFETY: with the flag, `place` leaked a `Box<TimedNode>`. This is its only owner.
-            drop(unsafe { Box::from_raw(self.as_ptr().cast::<TimedNode<K, V>>()) });
+    pub(super) unsafe fn write(
+        node: NonNull<Self>,
+        draft: Draft<'_, K, V>,
+        (hash, id, hits): (u32, Id, u8),
+    ) {
+        let len = draft.words.len();
+        let state = id.0 << ID_SHIFT | (len as u32) << WORDS_SHIFT | u32::from(hits) & HITS;
+        // SAFETY: the caller gives room for a node and `len` words behind it.
+        unsafe {
+            node.write(Self {
+                value: draft.value,
+                key: draft.key,
+                hash,
+                state: AtomicU32::new(state),
+                witness: Witness::default(),
+                words: [],
+            });
+            for (index, &word) in draft.words.values.iter().enumerate() {
+                if index == len {
+                    break;
+                }
+                Self::first_word(node).add(index).write(word.into());
+            }
         }
     }
+
+    /// Moves the key and value out, which leaves the room uninitialised.
+    ///
+    /// # Safety
+    /// `node` is initialised, and nobody else can reach it.
+    #[inline(always)]
+    pub(super) unsafe fn take(node: NonNull<Self>) -> (K, V) {
+        // SAFETY: as the caller promises.
+        let node = unsafe { node.read() };
+        node.witness.write();
+        (node.key, node.value)
+    }
+
+    /// # Safety
+    /// `node` has room for at least a node.
+    #[inline(always)]
+    unsafe fn first_word(node: NonNull<Self>) -> NonNull<AtomicU64> {
+        // SAFETY: the offset is within the node, or just past it.
+        unsafe { node.byte_add(offset_of!(Self, words)).cast() }
+    }
 }
 
-/// A shared view of a node. It keeps the raw pointer, since a `&Node` would not reach the times.
+/// A shared view of a node. It keeps the raw pointer, since a `&Node` would not reach the words.
 pub(crate) struct Entry<'a, K, V>(NonNull<Node<K, V>>, PhantomData<&'a Node<K, V>>);
 
 impl<K, V> Clone for Entry<'_, K, V> {
@@ -148,32 +134,26 @@ impl<K, V> Copy for Entry<'_, K, V> {}
 
 impl<'a, K, V> Entry<'a, K, V> {
     /// # Safety
-    /// `node` came from [`OwnedNode::as_ptr`], its contents are visible to this thread, and it is
-    /// neither freed nor reused during `'a`.
-    #[inline]
+    /// [`Node::write`] made `node`, that is visible to this thread, and it is not taken during `'a`.
+    #[inline(always)]
     pub(super) unsafe fn from_ptr(node: NonNull<Node<K, V>>) -> Self {
         Self(node, PhantomData)
     }
 
-    #[inline]
-    pub(super) fn as_ptr(self) -> *mut Node<K, V> {
-        self.0.as_ptr()
-    }
-
-    #[inline]
+    #[inline(always)]
     fn node(self) -> &'a Node<K, V> {
-        // SAFETY: both constructors guarantee a live node for `'a`, changed only through atomics.
+        // SAFETY: the constructor guarantees a live node for `'a`, changed only through atomics.
         let node = unsafe { self.0.as_ref() };
         node.witness.read();
         node
     }
 
-    #[inline]
+    #[inline(always)]
     fn state(self) -> u32 {
         self.node().state.load(Relaxed)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn key(self) -> &'a K {
         &self.node().key
     }
@@ -185,50 +165,67 @@ impl<'a, K, V> Entry<'a, K, V> {
         (!mem::needs_drop::<K>() || self.hash() == hash) && key.equivalent(self.key())
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn value(self) -> &'a V {
         &self.node().value
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn hash(self) -> u32 {
         self.node().hash
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn id(self) -> Id {
         Id(self.state() >> ID_SHIFT)
     }
 
-    #[inline]
-    pub(crate) fn times(self) -> Option<&'a Times> {
-        // SAFETY: the flag never changes, and says that the allocation is a `TimedNode`. The
-        // pointer is the one that its `Box` gave, so it covers the whole of it.
-        (self.state() & TIMED != 0)
-            .then(|| unsafe { &self.0.cast::<TimedNode<K, V>>().as_ref().times })
+    #[inline(always)]
+    pub(crate) fn words(self) -> &'a [AtomicU64] {
+        let len = (self.state() >> WORDS_SHIFT) as usize % WORD_LIMIT;
+        // SAFETY: `Node::write` put so many words behind the node, and the number never changes.
+        // The pointer is derived from its chunk's, so it covers them.
+        unsafe { slice::from_raw_parts(Node::first_word(self.0).as_ptr(), len) }
     }
 
-    #[inline]
+    /// A copy of the words.
+    pub(crate) fn copy_words(self) -> Words {
+        let mut copy = Words::default();
+        for word in self.words() {
+            copy.values[copy.len()] = word.load(Relaxed);
+            copy.len += 1;
+        }
+        copy
+    }
+
+    /// Starts to fetch what an eviction reads of it.
+    #[inline(always)]
+    pub(super) fn prefetch(node: NonNull<Node<K, V>>) {
+        let state = offset_of!(Node<K, V>, state);
+        super::prefetch(node.as_ptr().wrapping_byte_add(state));
+    }
+
+    #[inline(always)]
     pub(crate) fn hits(self) -> u8 {
         (self.state() & HITS) as u8
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn hits_after_one_more(self) -> u8 {
         (self.hits() + 1).min(MAX_HITS)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn set_hits(self, hits: u8) {
         let state = self.state() & !HITS | u32::from(hits) & HITS;
         self.node().state.store(state, Relaxed);
     }
 
     /// Counts a hit. A full counter is left alone, so a popular entry's cache line stays shared.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn count_hit(self) {
         let state = self.state();
-        if state & HITS < u32::from(MAX_HITS) {
+        if state & HITS != HITS {
             self.node().state.store(state + 1, Relaxed);
         }
     }

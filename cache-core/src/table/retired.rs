@@ -1,260 +1,212 @@
-//! Nodes and bucket arrays that have left a segment, kept until no reader can hold them.
+//! The nodes and bucket arrays that have left a segment, and whether readers can still hold them.
 //!
-//! The newest form the open batch; sealing it begins a grace period; when that ends its nodes are
-//! ripe. Ripe nodes with no destructor are reused. The others are handed out to be dropped after
-//! the unlock, mostly one for each write: an allocator's per-thread cache then serves the next
-//! write, whereas a whole batch would overflow it.
+//! Nodes wait in one queue. The newest form the open batch; sealing it begins a grace period; when
+//! that ends its nodes are ripe. This module only counts places, and never looks at what they hold.
 
-use std::cell::Cell;
 use std::collections::VecDeque;
 use std::mem;
+use std::time::Duration;
 
 use super::buckets::BucketArray;
-use super::grace::GracePeriod;
-use super::node::{Node, OwnedNode};
-use super::prefetch;
-use crate::panics::contain;
-use crate::sync::{MODEL_CHECKING, const_thread_local};
+use super::grace::{self, GracePeriod};
+use super::slab::Place;
+use crate::sync::MODEL_CHECKING;
+use crate::ticker::Instant;
 
-/// Nodes in a batch when they have no destructor. Sealing costs as much as a few writes.
-const PLAIN_BATCH: usize = 128;
-const MOST_SPARES: usize = 3 * PLAIN_BATCH;
-/// With this many batches waiting, a reader has been descheduled, and writers should give way.
-const CONGESTED: usize = 16;
+/// With this many batches waiting a reader is held up, and more periods would end no sooner.
+const MOST_BATCHES: usize = 4;
+/// A grace period looks at every reading thread. With more than this many, periods are spaced out.
+const FEW_READERS: u32 = 32;
+const SPACING_PER_READER: Duration = Duration::from_nanos(200);
 
-const_thread_local! {
-    /// Whether this thread is dropping a [`Scrap`]. If that destructor writes to a cache, the write
-    /// takes no scrap of its own, or the calls would nest as deep as there are ripe nodes.
-    static SCRAPPING: Cell<bool> = Cell::new(false);
+/// Every write changes this, so it is small enough to share a cache line with the segment's lock.
+#[derive(Default)]
+pub(super) struct Retired {
+    /// The ripe nodes, then the sealed batches, then the open one.
+    queue: VecDeque<Place>,
+    ripe: u32,
+    /// How many more nodes may come before a collection is due.
+    until_due: u32,
+    /// The weight of those that came since the last collection.
+    weight: u64,
 }
 
-/// How soon ripe nodes that have destructors are to be dropped.
-#[derive(Clone, Copy)]
-pub(crate) enum Pace {
-    /// At once, and so are the spares, with the room that the lists have taken.
-    Thorough,
-    AtOnce,
-    /// One batch may be left to the writes that follow.
-    Gradual,
-}
-
-/// The open batch and the ripe nodes. Every write changes them, so they are kept small enough to
-/// share a cache line with the segment's lock.
-pub(super) struct Retired<K, V> {
-    open: Garbage<K, V>,
-    ripe: Garbage<K, V>,
-}
-
-impl<K, V> Retired<K, V> {
-    pub(super) fn new() -> Self {
-        Self {
-            open: Garbage::default(),
-            ripe: Garbage::default(),
-        }
-    }
-
+impl Retired {
     /// Takes a node that readers can no longer find.
     #[inline(always)]
-    pub(super) fn push(&mut self, node: OwnedNode<K, V>) {
-        self.open.0.push(node);
+    pub(super) fn push(&mut self, place: Place) {
+        self.queue.push_back(place);
+        self.until_due = self.until_due.saturating_sub(1);
     }
 
-    /// A node that no reader holds and that has no destructor.
     #[inline(always)]
-    pub(super) fn spare(&mut self) -> Option<OwnedNode<K, V>> {
-        OwnedNode::<K, V>::IS_PLAIN.then(|| self.ripe.0.pop())?
+    pub(super) fn add_weight(&mut self, weight: u64) {
+        self.weight = self.weight.saturating_add(weight);
     }
 
-    /// Starts to fetch the node that `spare` or `scrap` gives next.
+    /// The oldest node, if no reader holds it.
     #[inline(always)]
-    pub(super) fn prefetch_ripe(&self) {
-        if let Some(node) = self.ripe.0.last() {
-            prefetch(node.as_ptr());
-        }
+    pub(super) fn pop_ripe(&mut self) -> Option<Place> {
+        self.ripe = self.ripe.checked_sub(1)?;
+        self.queue.pop_front()
     }
 
-    /// A node that no reader holds and that has a destructor.
     #[inline(always)]
-    pub(super) fn scrap(&mut self, sealed: &mut Sealed<K, V>) -> Scrap<K, V> {
-        if OwnedNode::<K, V>::IS_PLAIN || SCRAPPING.try_with(Cell::get).unwrap_or(false) {
-            return Scrap::default();
-        }
-        if self.ripe.0.is_empty() && !sealed.batches.is_empty() {
-            self.ripen(sealed);
-        }
-        Scrap(self.ripe.0.pop())
+    pub(super) fn oldest(&self) -> Option<Place> {
+        self.queue.front().copied()
     }
 
-    /// The size of a batch in a segment of `live` entries. Values with destructors may hold
-    /// resources, so their batches stay small beside the segment.
-    #[inline]
-    fn batch_size(live: usize) -> usize {
-        if MODEL_CHECKING {
-            1
-        } else if OwnedNode::<K, V>::IS_PLAIN {
-            PLAIN_BATCH
-        } else {
-            (live / 32).min(63) + 1
-        }
+    pub(super) fn ripe(&self) -> usize {
+        self.ripe as usize
     }
 
-    /// Whether the open batch is large enough to seal.
-    #[inline]
-    pub(super) fn is_due(&self, live: usize) -> bool {
-        self.open.0.len() >= Self::batch_size(live)
+    /// How many nodes a reader may still hold.
+    pub(super) fn backlog(&self) -> usize {
+        self.queue.len() - self.ripe()
     }
 
-    /// Begins the grace period of the open batch, and of an array that is no longer published.
-    pub(super) fn seal(
-        &mut self,
-        array: Option<BucketArray<Node<K, V>>>,
-        sealed: &mut Sealed<K, V>,
-    ) {
-        if self.open.0.is_empty() && array.is_none() {
-            return;
-        }
-        sealed.so_far += 1;
-        let next = Garbage(Vec::with_capacity(self.open.0.len().min(PLAIN_BATCH)));
-        sealed.batches.push_back(Batch {
-            number: sealed.so_far,
-            period: GracePeriod::begin(),
-            nodes: mem::replace(&mut self.open, next),
-            _array: array,
-        });
-        self.ripen(sealed);
+    #[inline(always)]
+    pub(super) fn is_due(&self) -> bool {
+        self.until_due == 0
     }
 
-    fn ripen(&mut self, sealed: &mut Sealed<K, V>) {
-        let is_ripe = |batch: &mut Batch<K, V>| batch.period.has_ended();
-        while sealed.batches.front_mut().is_some_and(is_ripe)
-            && let Some(mut batch) = sealed.batches.pop_front()
-        {
-            self.ripe.take_over(&mut batch.nodes);
-        }
+    #[inline(always)]
+    pub(super) fn new_weight(&self) -> u64 {
+        self.weight
     }
 
-    /// Moves ripe nodes to `garbage`, apart from a few spares, or what `pace` leaves for `scrap`.
-    pub(super) fn harvest(
-        &mut self,
-        (pace, live): (Pace, usize),
-        sealed: &mut Sealed<K, V>,
-        garbage: &mut Garbage<K, V>,
-    ) {
-        self.ripen(sealed);
-        if !sealed.is_congested() {
-            // Gives back the room that a stalled reader made it take.
-            sealed.batches.shrink_to(CONGESTED);
-        }
-        let keep = match pace {
-            Pace::Thorough => {
-                self.open.0.shrink_to_fit();
-                sealed.batches.shrink_to_fit();
-                return garbage.take_over(&mut mem::take(&mut self.ripe));
+    pub(super) fn make_due_after(&mut self, nodes: usize) {
+        self.until_due = nodes as u32;
+    }
+
+    /// Makes ripe those of the newest `count` nodes that no reader has ever been able to find. They
+    /// must be in the open batch.
+    pub(super) fn ripen_unseen(&mut self, count: usize, mut is_unseen: impl FnMut(Place) -> bool) {
+        for index in self.queue.len() - count..self.queue.len() {
+            if is_unseen(self.queue[index])
+                && let Some(place) = self.queue.remove(index)
+            {
+                self.queue.push_front(place);
+                self.ripe += 1;
             }
-            _ if OwnedNode::<K, V>::IS_PLAIN => MOST_SPARES,
-            Pace::Gradual => Self::batch_size(live),
-            Pace::AtOnce => return garbage.take_over(&mut self.ripe),
-        };
-        if let Some(oldest @ 1..) = self.ripe.0.len().checked_sub(keep) {
-            garbage.0.extend(self.ripe.0.drain(..oldest));
-            self.ripe.0.shrink_to(2 * keep);
+        }
+    }
+
+    /// Gives back the room of a queue that has been longer than `usual`.
+    pub(super) fn shrink_to(&mut self, usual: usize) {
+        if self.queue.capacity() > 4 * usual.max(self.queue.len()) {
+            self.queue.shrink_to(usual);
         }
     }
 }
 
-struct Batch<K, V> {
-    number: u64,
+/// Names a batch. Later batches have higher numbers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct BatchNumber(u64);
+
+struct Batch {
+    number: BatchNumber,
     period: GracePeriod,
-    nodes: Garbage<K, V>,
-    _array: Option<BucketArray<Node<K, V>>>,
+    nodes: usize,
+    weight: u64,
+    _array: Option<BucketArray>,
 }
 
 /// The batches whose grace periods are running, oldest first.
-pub(super) struct Sealed<K, V> {
-    batches: VecDeque<Batch<K, V>>,
-    so_far: u64,
+#[derive(Default)]
+pub(super) struct Sealed {
+    batches: VecDeque<Batch>,
+    latest: BatchNumber,
+    /// The sum of the batches' nodes.
+    nodes: usize,
+    /// The weight of the open batch, apart from what `Retired` has yet to hand over.
+    open_weight: u64,
+    /// When the latest batch was sealed, if there were many readers.
+    sealed_at: Option<Instant>,
 }
 
-impl<K, V> Sealed<K, V> {
-    pub(super) fn new() -> Self {
-        Self {
-            batches: VecDeque::new(),
-            so_far: 0,
+impl Sealed {
+    pub(super) fn open_nodes(&self, retired: &Retired) -> usize {
+        retired.backlog() - self.nodes
+    }
+
+    /// Begins the grace period of the open batch, and of an array that is no longer published.
+    pub(super) fn seal(&mut self, retired: &mut Retired, array: Option<BucketArray>) {
+        self.take_weight(retired);
+        let nodes = self.open_nodes(retired);
+        if nodes > 0 || array.is_some() {
+            self.latest.0 += 1;
+            self.nodes += nodes;
+            self.batches.push_back(Batch {
+                number: self.latest,
+                period: GracePeriod::begin(),
+                nodes,
+                weight: mem::take(&mut self.open_weight),
+                _array: array,
+            });
         }
     }
 
-    /// The grace period of the latest batch that is still waiting.
-    pub(super) fn latest_period(&self) -> Option<u64> {
-        self.batches.back().map(|batch| batch.number)
+    /// Seals the open batch, unless a new period would cost more than it gains.
+    pub(super) fn seal_if_worthwhile(&mut self, retired: &mut Retired) {
+        self.take_weight(retired);
+        if !MODEL_CHECKING && grace::readers() > FEW_READERS {
+            let (now, spacing) = (Instant::now(), SPACING_PER_READER * grace::readers());
+            if self.sealed_at.is_some_and(|then| now - then < spacing) {
+                return;
+            }
+            self.sealed_at = Some(now);
+        }
+        if self.batches.len() < MOST_BATCHES {
+            self.seal(retired, None);
+        } else {
+            grace::hurry();
+        }
     }
 
-    /// Whether a batch of `period`, or an earlier one, is still waiting.
-    pub(super) fn awaits(&self, period: u64) -> bool {
+    fn take_weight(&mut self, retired: &mut Retired) {
+        let new = mem::take(&mut retired.weight);
+        self.open_weight = self.open_weight.saturating_add(new);
+    }
+
+    /// Ends the batches whose periods are over. Returns the weight of the heaviest.
+    pub(super) fn ripen(&mut self, retired: &mut Retired) -> u64 {
+        let mut heaviest = 0;
+        while let Some(batch) = self.batches.front_mut()
+            && batch.period.has_ended()
+        {
+            self.nodes -= batch.nodes;
+            retired.ripe += batch.nodes as u32;
+            heaviest = heaviest.max(batch.weight);
+            self.batches.pop_front();
+        }
+        heaviest
+    }
+
+    /// Makes everything ripe, for a segment in which no reader is left.
+    pub(super) fn ripen_all(&mut self, retired: &mut Retired) {
+        (self.batches, self.nodes, self.open_weight) = (VecDeque::new(), 0, 0);
+        (retired.ripe, retired.weight) = (retired.queue.len() as u32, 0);
+    }
+
+    /// The weight of the nodes that a reader may still hold.
+    pub(super) fn backlog_weight(&self) -> u128 {
+        let sealed = self.batches.iter().map(|batch| u128::from(batch.weight));
+        sealed.sum::<u128>() + u128::from(self.open_weight)
+    }
+
+    pub(super) fn latest(&self) -> BatchNumber {
+        self.latest
+    }
+
+    /// Whether this batch, or an earlier one, is still waiting.
+    pub(super) fn awaits(&self, batch: BatchNumber) -> bool {
         self.batches
             .front()
-            .is_some_and(|batch| batch.number <= period)
+            .is_some_and(|oldest| oldest.number <= batch)
     }
 
-    pub(super) fn is_congested(&self) -> bool {
-        self.batches.len() >= CONGESTED
+    pub(super) fn shrink_to_fit(&mut self) {
+        self.batches.shrink_to_fit();
     }
-}
-
-/// Removed nodes. Dropping this runs their destructors, so do it with no lock held. Only nodes that
-/// no reader holds leave this module.
-pub(crate) struct Garbage<K, V>(Vec<OwnedNode<K, V>>);
-
-impl<K, V> Garbage<K, V> {
-    fn take_over(&mut self, other: &mut Self) {
-        if self.0.is_empty() {
-            mem::swap(self, other);
-        } else {
-            self.0.append(&mut other.0);
-        }
-    }
-}
-
-impl<K, V> Default for Garbage<K, V> {
-    fn default() -> Self {
-        Self(Vec::new())
-    }
-}
-
-impl<K, V> Drop for Garbage<K, V> {
-    fn drop(&mut self) {
-        self.0.drain(..).for_each(discard);
-    }
-}
-
-/// The same for one node, or none.
-pub(crate) struct Scrap<K, V>(Option<OwnedNode<K, V>>);
-
-impl<K, V> Scrap<K, V> {
-    #[inline(always)]
-    pub(crate) fn is_empty(&self) -> bool {
-        OwnedNode::<K, V>::IS_PLAIN || self.0.is_none()
-    }
-}
-
-impl<K, V> Default for Scrap<K, V> {
-    #[inline(always)]
-    fn default() -> Self {
-        Self(None)
-    }
-}
-
-impl<K, V> Drop for Scrap<K, V> {
-    #[inline(always)]
-    fn drop(&mut self) {
-        if let Some(node) = self.0.take() {
-            let outer = SCRAPPING.try_with(|scrapping| scrapping.replace(true));
-            discard(node);
-            let _ = SCRAPPING.try_with(|scrapping| scrapping.set(outer.unwrap_or(false)));
-        }
-    }
-}
-
-/// Drops a node. The call that happens to do so has nothing to do with it, so a panic stops here.
-pub(super) fn discard<K, V>(node: OwnedNode<K, V>) {
-    contain("the destructor of a cached key or value", || drop(node));
 }

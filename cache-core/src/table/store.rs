@@ -1,117 +1,165 @@
-//! The writer's side of a segment: its nodes by id, its bucket array and its retired nodes.
+//! The writer's side of a segment: its nodes by id, and the index that readers probe.
 //!
-//! A node is in `nodes` exactly while it is in the published array, and goes from there to
-//! `retired`. Nothing else ever owns it, so nothing frees it under a reader.
+//! Every place in `Store::places`, in the store's array or in `Retired` came from the store's slab
+//! and holds a node. A place is in `places` exactly while it is in the array, and goes from there
+//! to `Retired`. Only ripe nodes are taken out of their places, so none is taken under a reader.
 
-use std::borrow::Borrow;
-use std::collections::TryReserveError;
+use std::collections::{HashSet, TryReserveError};
 use std::mem;
 
 use hashbrown::Equivalent;
 
-use super::buckets::{BucketArray, Published, Slot};
-use super::node::{Draft, Entry, Node, OwnedNode};
-use super::prefetch;
-use super::retired::{Garbage, Pace, Retired, Scrap, Sealed, discard};
+use super::buckets::{BucketArray, PublishedArray, Slot};
+use super::garbage::{Garbage, discard};
+use super::node::{Draft, Entry, Node};
+use super::retired::{BatchNumber, Retired, Sealed};
+use super::slab::{Base, Place, Slab};
 use crate::id::Id;
+use crate::sync::atomic::AtomicPtr;
+use crate::sync::atomic::Ordering::Release;
 
-pub(super) struct Store<K, V> {
-    array: BucketArray<Node<K, V>>,
+/// What readers need of a segment. They load the array, a place in it, and then the directory.
+pub(super) struct Published {
+    pub(super) array: PublishedArray,
+    pub(super) directory: AtomicPtr<Base>,
+}
+
+/// Whether reads without the lock can be in a segment.
+pub(super) enum Access {
+    Open,
+    /// New reads take the lock, and earlier ones may still be in the array that was published.
+    Closing(Box<Closing>),
+    /// Only the holder of the lock can reach a node.
+    Closed,
+}
+
+pub(super) struct Closing {
+    /// Once this batch is ripe, the earlier reads have ended.
+    pub(super) batch: BatchNumber,
+    /// The nodes made since, which those reads cannot find.
+    pub(super) unseen: HashSet<Place>,
+    /// How many nodes of the open batch are known not to be among those.
+    pub(super) seen: usize,
+    pub(super) polls: u32,
+}
+
+pub(crate) struct Store<K, V> {
+    pub(super) array: BucketArray,
     /// How many entries `array` has room for.
-    capacity: usize,
-    nodes: Vec<Option<OwnedNode<K, V>>>,
+    pub(super) capacity: usize,
+    pub(super) places: Vec<Option<Place>>,
     free_ids: Vec<Id>,
-    sealed: Sealed<K, V>,
+    pub(super) slab: Slab<K, V>,
+    pub(super) access: Access,
+    pub(super) sealed: Sealed,
 }
 
 impl<K, V> Store<K, V> {
-    /// Publishes its array, so it must be kept for as long as the table.
-    pub(super) fn new(published: &Published<Node<K, V>>) -> Self {
-        let array = BucketArray::smallest();
-        let store = Self {
+    /// A store that no reader knows of.
+    pub(super) fn new(array: BucketArray) -> Self {
+        Self {
             capacity: array.capacity(),
             array,
-            nodes: Vec::new(),
+            places: Vec::new(),
             free_ids: Vec::new(),
-            sealed: Sealed::new(),
-        };
-        published.set(&store.array);
-        store
+            slab: Slab::new(),
+            access: Access::Closed,
+            sealed: Sealed::default(),
+        }
     }
-}
 
-type Located<'a, 'n, K, V> = (Slot<'a, Node<K, V>>, Entry<'n, K, V>);
+    /// # Safety
+    /// `place` is in this store's `places`, array or `Retired`.
+    #[inline(always)]
+    pub(super) unsafe fn entry(&self, place: Place) -> Entry<'_, K, V> {
+        // SAFETY: such a place holds a node, and taking that needs `&mut self`.
+        unsafe { Entry::from_ptr(self.slab.node(place)) }
+    }
 
-/// Looks a key up. `array` and `_nodes` are those of one `Store`, borrowed apart.
-#[inline(always)]
-fn find<'a, 'n, K, V, Q: Equivalent<K> + ?Sized>(
-    array: &'a BucketArray<Node<K, V>>,
-    _nodes: &'n [Option<OwnedNode<K, V>>],
-    hash: u32,
-    key: &Q,
-) -> Option<Located<'a, 'n, K, V>> {
-    // SAFETY: a store's array points only to nodes in its list, and the borrow keeps them there.
-    let entry = |node| unsafe { Entry::from_ptr(node) };
-    // The hash is compared too, because a replacement needs it to be the same.
-    array.buckets().find(hash, move |node, slot| {
-        let entry: Entry<'n, K, V> = entry(node);
-        (entry.hash() == hash && key.equivalent(entry.key())).then_some((slot, entry))
-    })
-}
+    /// Takes the node out of a place, which becomes free.
+    ///
+    /// # Safety
+    /// `place` has just left this store's `places` or `Retired`, and no reader holds its node.
+    pub(super) unsafe fn free(&mut self, place: Place) -> (K, V) {
+        // SAFETY: the place holds a node that only the caller can reach, in room for its words.
+        unsafe {
+            let words = self.entry(place).words().len();
+            let pair = Node::take(self.slab.node(place));
+            self.slab.release(place, words);
+            pair
+        }
+    }
 
-impl<K, V> Drop for Store<K, V> {
-    fn drop(&mut self) {
-        self.nodes.drain(..).flatten().for_each(discard);
+    /// Drops every key and value, for a segment that no reader can reach.
+    pub(super) fn drop_nodes(&mut self, retired: &mut Retired) {
+        self.sealed.ripen_all(retired);
+        let stored = mem::take(&mut self.places).into_iter().flatten();
+        for place in stored.chain(std::iter::from_fn(|| retired.pop_ripe())) {
+            // SAFETY: the place has just left its list, and the table is being dropped.
+            discard(unsafe { Node::take(self.slab.node(place)) });
+        }
     }
 }
 
 /// Access to a segment's entries, for the holder of its lock.
 pub(crate) struct Writer<'a, K, V> {
     pub(super) store: &'a mut Store<K, V>,
-    pub(super) retired: &'a mut Retired<K, V>,
-    pub(super) published: &'a Published<Node<K, V>>,
+    pub(super) retired: &'a mut Retired,
+    pub(super) published: &'a Published,
 }
 
 impl<K, V> Writer<'_, K, V> {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn len(&self) -> usize {
-        self.store.nodes.len() - self.store.free_ids.len()
+        self.store.places.len() - self.store.free_ids.len()
     }
 
     /// Every id in use is below this.
     pub(crate) fn id_limit(&self) -> u32 {
-        self.store.nodes.len() as u32
+        self.store.places.len() as u32
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn get(&self, id: Id) -> Option<Entry<'_, K, V>> {
-        Some(self.store.nodes.get(id.index())?.as_ref()?.entry())
+        let place = (*self.store.places.get(id.index())?)?;
+        // SAFETY: it is in `places`.
+        Some(unsafe { self.store.entry(place) })
     }
 
     /// The entry of an id that is known to be in use.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn entry(&self, id: Id) -> Entry<'_, K, V> {
         self.get(id).expect("the id is in use")
     }
 
-    /// Whether `entry`, which a reader found, is still stored.
-    #[inline]
-    pub(crate) fn holds(&self, entry: Entry<'_, K, V>) -> bool {
-        self.get(entry.id())
-            .is_some_and(|stored| stored.as_ptr() == entry.as_ptr())
+    /// The entry in a slot that is known to be in use.
+    #[inline(always)]
+    pub(crate) fn entry_in(&self, slot: Slot) -> Entry<'_, K, V> {
+        // SAFETY: it is in the array.
+        unsafe { self.store.entry(self.store.array.buckets().get(slot)) }
     }
 
-    #[inline(always)]
-    pub(crate) fn find<Q>(&self, hash: u32, key: &Q) -> Option<Entry<'_, K, V>>
+    /// The entries, in the order of their ids.
+    pub(crate) fn entries(&self) -> impl Iterator<Item = Entry<'_, K, V>> {
+        (0..self.id_limit()).filter_map(|id| self.get(Id(id)))
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn find<Q>(&self, hash: u32, key: &Q) -> Option<(Entry<'_, K, V>, Slot)>
     where
-        K: Borrow<Q>,
-        Q: Eq + ?Sized,
+        Q: Equivalent<K> + ?Sized,
     {
-        find(&self.store.array, &self.store.nodes, hash, key).map(|(_, entry)| entry)
+        let store = &*self.store;
+        // The hash is compared too, because a replacement needs it to be the same.
+        store.array.buckets().find(hash, move |place, slot| {
+            // SAFETY: it is in the array.
+            let entry = unsafe { store.entry(place) };
+            (entry.hash() == hash && key.equivalent(entry.key())).then_some((entry, slot))
+        })
     }
 
     /// Makes sure that `insert` can follow. If that is impossible it panics, having changed nothing.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn prepare_insert(&mut self) {
         if self.len() >= self.store.capacity {
             self.grow();
@@ -119,6 +167,7 @@ impl<K, V> Writer<'_, K, V> {
     }
 
     #[cold]
+    #[inline(never)]
     fn grow(&mut self) {
         let limit = Id::NONE.index();
         assert!(
@@ -130,86 +179,140 @@ impl<K, V> Writer<'_, K, V> {
         }
     }
 
-    /// Publishes an array with room for `entries`. Readers finish in the old one, which no longer
+    /// Moves to an array with room for `entries`. Readers finish in the old one, which no longer
     /// changes.
     pub(crate) fn reserve(&mut self, entries: usize) -> Result<(), TryReserveError> {
-        let array = BucketArray::with_capacity(entries.max(self.len()))?;
-        for node in self.store.nodes.iter().flatten() {
-            array.buckets().insert(node.entry().hash(), node.as_ptr());
+        let old = self.replace_array(entries)?;
+        if matches!(self.store.access, Access::Open) {
+            self.published.array.set(&self.store.array);
+            self.store.sealed.seal(self.retired, Some(old));
+            self.retired.make_due_after(0);
         }
-        self.published.set(&array);
-        self.store.capacity = array.capacity();
-        let old = mem::replace(&mut self.store.array, array);
-        self.retired.seal(Some(old), &mut self.store.sealed);
         Ok(())
     }
 
+    /// Returns the old array, which may still be published.
+    pub(super) fn replace_array(&mut self, entries: usize) -> Result<BucketArray, TryReserveError> {
+        let array = BucketArray::with_capacity(entries.max(self.len()))?;
+        for &place in self.store.places.iter().flatten() {
+            // SAFETY: it is in `places`.
+            let hash = unsafe { self.store.entry(place) }.hash();
+            array.buckets().insert(hash, place);
+        }
+        self.store.capacity = array.capacity();
+        Ok(mem::replace(&mut self.store.array, array))
+    }
+
+    /// Room for a node: that of the oldest ripe one if it fits, whose contents go to `garbage`.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn vacancy(&mut self, words: usize, garbage: &mut Garbage<K, V>) -> Place {
+        if garbage.can_displace()
+            && let Some(place) = self.retired.pop_ripe()
+        {
+            // SAFETY: it has just left `Retired`, and being ripe it has no reader.
+            unsafe {
+                if self.store.entry(place).words().len() == words {
+                    garbage.push(Node::take(self.store.slab.node(place)));
+                    return place;
+                }
+                garbage.push(self.store.free(place));
+            }
+        }
+        self.allocate(words)
+    }
+
+    #[inline(never)]
+    fn allocate(&mut self, words: usize) -> Place {
+        let known = self.store.slab.directory();
+        let place = self.store.slab.allocate(words);
+        if self.store.slab.directory() != known {
+            self.publish_directory();
+        }
+        if let Access::Closing(closing) = &mut self.store.access {
+            closing.unseen.insert(place);
+        }
+        place
+    }
+
+    pub(super) fn publish_directory(&self) {
+        let directory = self.store.slab.directory().cast_mut();
+        self.published.directory.store(directory, Release);
+    }
+
     /// Adds an entry whose key is absent.
-    #[inline(always)]
-    pub(crate) fn insert(&mut self, draft: Draft<K, V>) -> Id {
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn insert(
+        &mut self,
+        hash: u32,
+        draft: Draft<'_, K, V>,
+        garbage: &mut Garbage<K, V>,
+    ) -> Id {
         self.prepare_insert();
+        let place = self.vacancy(draft.words.len(), garbage);
         let store = &mut *self.store;
         let id = store
             .free_ids
             .pop()
-            .unwrap_or_else(|| new_id(&mut store.nodes));
-        let hash = draft.hash;
-        let node = OwnedNode::new(draft, id, 0, self.retired.spare());
-        let pointer = node.as_ptr();
-        // The id is free, so there is nothing to drop, and not looking spares a cache miss.
-        mem::forget(store.nodes[id.index()].replace(node));
-        store.array.buckets().insert(hash, pointer);
+            .unwrap_or_else(|| new_id(&mut store.places));
+        // SAFETY: `vacancy` gave this room, for so many words.
+        unsafe { Node::write(store.slab.node(place), draft, (hash, id, 0)) };
+        store.places[id.index()] = Some(place);
+        store.array.buckets().insert(hash, place);
         id
     }
 
-    /// Gives the entry `id` new contents with the same hash, in one step for readers. That counts
-    /// as a hit.
-    #[inline(always)]
-    pub(crate) fn replace(&mut self, id: Id, draft: Draft<K, V>) {
-        let store = &mut *self.store;
-        let stored = store.nodes[id.index()].as_mut().expect("the id is in use");
-        let hits = stored.entry().hits_after_one_more();
-        let node = OwnedNode::new(draft, id, hits, self.retired.spare());
-        let buckets = store.array.buckets();
-        buckets.replace(stored.entry().hash(), stored.as_ptr(), node.as_ptr());
-        self.retired.push(mem::replace(stored, node));
+    /// Gives the entry in `slot` new contents, in one step for readers. That counts as a hit.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn replace(
+        &mut self,
+        slot: Slot,
+        draft: Draft<'_, K, V>,
+        garbage: &mut Garbage<K, V>,
+    ) {
+        let old = self.store.array.buckets().get(slot);
+        // SAFETY: it is in the array.
+        let entry = unsafe { self.store.entry(old) };
+        let header @ (_, id, _) = (entry.hash(), entry.id(), entry.hits_after_one_more());
+        let place = self.vacancy(draft.words.len(), garbage);
+        // SAFETY: `vacancy` gave this room, for so many words.
+        unsafe { Node::write(self.store.slab.node(place), draft, header) };
+        self.store.places[id.index()] = Some(place);
+        self.store.array.buckets().set(slot, place);
+        self.retired.push(old);
+        self.prefetch_vacancy();
     }
 
-    /// Finds a key's entry in order to replace it, which then needs no second probe.
-    #[inline(always)]
-    pub(crate) fn occupied(&mut self, hash: u32, key: &K) -> Option<Occupied<'_, K, V>>
-    where
-        K: Eq,
-    {
-        let (slot, entry) = find(&self.store.array, &self.store.nodes, hash, key)?;
-        let (id, hits) = (entry.id(), entry.hits_after_one_more());
-        Some(Occupied {
-            slot,
-            id,
-            hits,
-            stored: &mut self.store.nodes[id.index()],
-            retired: self.retired,
-        })
-    }
-
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn remove(&mut self, id: Id) {
         let store = &mut *self.store;
-        let stored = &mut store.nodes[id.index()];
-        let entry = stored.as_ref().expect("the id is in use").entry();
-        store.array.buckets().remove(entry.hash(), entry.as_ptr());
-        if let Some(node) = stored.take() {
-            self.retired.push(node);
-        }
+        let place = store.places[id.index()].take().expect("the id is in use");
+        // SAFETY: it is still in the array.
+        let hash = unsafe { store.entry(place) }.hash();
+        store.array.buckets().remove(hash, place);
         store.free_ids.push(id);
+        self.retired.push(place);
     }
 
-    /// Starts to fetch the nodes that the next insert will need, if it evicts `victim`.
+    /// Notes the weight of a value that has left, so that heavy ones are dropped sooner.
     #[inline(always)]
-    pub(crate) fn prefetch_nodes(&self, victim: Id) {
-        self.retired.prefetch_ripe();
-        if let Some(entry) = self.get(victim) {
-            prefetch(entry.as_ptr());
+    pub(crate) fn count_removed_weight(&mut self, weight: u64) {
+        self.retired.add_weight(weight);
+    }
+
+    /// Starts to fetch the room that the next write will reuse.
+    #[inline(always)]
+    pub(crate) fn prefetch_vacancy(&self) {
+        if let Some(place) = self.retired.oldest() {
+            // SAFETY: it is in `Retired`.
+            Entry::prefetch(unsafe { self.store.slab.node(place) });
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn prefetch_entry(&self, id: Id) {
+        if let Some(&Some(place)) = self.store.places.get(id.index()) {
+            // SAFETY: it is in `places`.
+            Entry::prefetch(unsafe { self.store.slab.node(place) });
         }
     }
 
@@ -218,84 +321,26 @@ impl<K, V> Writer<'_, K, V> {
         self.store.array.buckets().prefetch(hash);
     }
 
-    /// Whether enough has been removed to make `collect` worth its cost.
-    #[inline]
-    pub(crate) fn should_collect(&self) -> bool {
-        self.retired.is_due(self.len())
-    }
-
-    /// A write's share of what has served its grace period.
-    #[inline(always)]
-    pub(crate) fn scrap(&mut self) -> Scrap<K, V> {
-        self.retired.scrap(&mut self.store.sealed)
-    }
-
-    /// Begins a grace period for what was removed, and hands out what has served its own. Returns
-    /// the period that must end before all the rest can go.
-    pub(crate) fn collect(&mut self, pace: Pace, garbage: &mut Garbage<K, V>) -> Option<u64> {
-        self.retired.seal(None, &mut self.store.sealed);
-        let live = self.len();
-        self.retired
-            .harvest((pace, live), &mut self.store.sealed, garbage);
-        self.store.sealed.latest_period()
-    }
-
-    /// Hands out what has served its grace period. Returns whether that includes all of `period`.
-    pub(crate) fn collect_through(&mut self, period: u64, garbage: &mut Garbage<K, V>) -> bool {
-        self.retired
-            .harvest((Pace::Thorough, 0), &mut self.store.sealed, garbage);
-        !self.store.sealed.awaits(period)
-    }
-
-    /// Whether removed entries are piling up behind a stalled reader.
-    pub(crate) fn is_congested(&self) -> bool {
-        self.store.sealed.is_congested()
-    }
-
     /// The ids in use. Panics if the index and the nodes disagree.
     pub(crate) fn validate(&self) -> Vec<Id> {
-        let ids: Vec<Id> = (0..self.id_limit())
-            .map(Id)
-            .filter(|&id| self.get(id).is_some())
-            .collect();
-        assert_eq!(ids.len(), self.len(), "free ids");
-        self.store.array.buckets().validate(ids.iter().map(|&id| {
-            let entry = self.entry(id);
-            assert_eq!(entry.id(), id, "a node's id");
-            (entry.hash(), entry.as_ptr())
+        let places = (0..).map(Id).zip(&self.store.places);
+        let stored: Vec<_> = places.filter_map(|(id, at)| Some((id, (*at)?))).collect();
+        assert_eq!(stored.len(), self.len(), "free ids");
+        let buckets = self.store.array.buckets();
+        buckets.validate(stored.iter().map(|&(id, place)| {
+            assert_eq!(self.entry(id).id(), id, "a node's id");
+            (self.entry(id).hash(), place)
         }));
-        ids
-    }
-}
-
-/// An entry that is about to be replaced.
-pub(crate) struct Occupied<'a, K, V> {
-    slot: Slot<'a, Node<K, V>>,
-    id: Id,
-    hits: u8,
-    stored: &'a mut Option<OwnedNode<K, V>>,
-    retired: &'a mut Retired<K, V>,
-}
-
-impl<K, V> Occupied<'_, K, V> {
-    /// As [`Writer::replace`].
-    #[inline(always)]
-    pub(crate) fn replace(self, draft: Draft<K, V>) -> Id {
-        let node = OwnedNode::new(draft, self.id, self.hits, self.retired.spare());
-        self.slot.set(node.as_ptr());
-        self.retired.prefetch_ripe();
-        let old = self.stored.replace(node);
-        self.retired.push(old.expect("the id is in use"));
-        self.id
+        stored.into_iter().map(|(id, _)| id).collect()
     }
 }
 
 /// Grows by an eighth: doubling would leave up to half of the list unused in a full cache.
 #[inline(never)]
-fn new_id<T>(nodes: &mut Vec<Option<T>>) -> Id {
-    if nodes.len() == nodes.capacity() {
-        nodes.reserve_exact(nodes.len() / 8 + 4);
+fn new_id(places: &mut Vec<Option<Place>>) -> Id {
+    if places.len() == places.capacity() {
+        places.reserve_exact(places.len() / 8 + 4);
     }
-    nodes.push(None);
-    Id(nodes.len() as u32 - 1)
+    places.push(None);
+    Id(places.len() as u32 - 1)
 }

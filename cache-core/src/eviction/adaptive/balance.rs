@@ -17,7 +17,7 @@ pub(super) enum Side {
     Main,
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Balance {
     /// If positive, the entries added to the narrowest window. If negative, the strictness.
     lean: i32,

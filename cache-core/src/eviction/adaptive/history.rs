@@ -14,7 +14,7 @@ type Slot = u32;
 const EMPTY: Slot = 0;
 const FINGERPRINT: Slot = 0xfff;
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct History(Box<[[Slot; 4]]>);
 
 impl History {

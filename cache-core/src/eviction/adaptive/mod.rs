@@ -12,9 +12,9 @@ mod balance;
 mod history;
 mod usage;
 
-use super::ring::{Link, Links, Ring};
+use super::ring::{Link, Links, Ring, renumber_links};
 use super::{Entries, Pressure};
-use crate::id::Id;
+use crate::id::{Id, Renumbering};
 use balance::{Balance, Side};
 use history::History;
 use usage::{MissClock, Tick, Usage};
@@ -68,7 +68,7 @@ impl Note {
     }
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Adaptive {
     links: Links<Note>,
     /// Indexed by [`Place`].
@@ -328,6 +328,21 @@ impl Adaptive {
         self.balance.on_promotion(hash);
         self.links[id].note.set(usage, 0);
         self.move_to(Place::Main, id);
+    }
+
+    pub(super) fn renumber(&mut self, ids: &Renumbering) {
+        renumber_links(&mut self.links, ids);
+        self.rings.iter_mut().for_each(|ring| ring.renumber(ids));
+        if self.len() < self.sized_for / 2 {
+            self.resize(self.len());
+        }
+    }
+
+    /// What tells which of two entries is the hotter.
+    pub(super) fn heat(&self, id: Id, entries: &impl Entries) -> (u8, bool, u16) {
+        let (note, now) = (self.links[id].note, self.clock.now());
+        let uses = note.usage().count_at(now) + entries.hits(id);
+        (uses, note.place == Place::Main, !now.since(note.seen))
     }
 
     /// Starts the history afresh. Residents carry their own usage, so little is lost.

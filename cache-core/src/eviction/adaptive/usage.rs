@@ -26,7 +26,7 @@ impl Tick {
     }
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct MissClock {
     now: Tick,
     /// Misses since the last tick, times [`Tick::PER_TURNOVER`].

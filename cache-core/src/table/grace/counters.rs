@@ -1,4 +1,4 @@
-//! Pins and grace periods.
+//! Grace periods by a counter for each reading thread: the feature `read-counters`.
 //!
 //! Each thread that reads has a counter of its own, which says whether a read is in progress and
 //! changes when that read ends. A reader writes nothing else, and does no work for writers. A
@@ -18,6 +18,7 @@ use std::{array, iter};
 use crossbeam_utils::CachePadded;
 use smallvec::SmallVec;
 
+use super::Reader;
 use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::sync::atomic::{AtomicU64, fence};
 use crate::sync::{MODEL_CHECKING, const_thread_local};
@@ -93,12 +94,15 @@ impl Seat {
 }
 
 /// Keeps a thread's seat until the thread ends.
-struct Tenancy(Seat);
+struct Tenancy(
+    Seat,
+    #[expect(dead_code, reason = "it counts while it lives")] Reader,
+);
 
 impl Drop for Tenancy {
     fn drop(&mut self) {
         // Loom drops statics before thread-locals. And `process::exit` may run this during a read.
-        if !MODEL_CHECKING && !is_pinned() {
+        if !MODEL_CHECKING && !is_reading() {
             let _ = OWN_COUNTER.try_with(Cell::take);
             self.0.leave();
         }
@@ -111,9 +115,9 @@ const_thread_local! {
 }
 
 #[cfg(not(cache_loom))]
-std::thread_local!(static TENANCY: Tenancy = Tenancy(Seat::take()));
+std::thread_local!(static TENANCY: Tenancy = Tenancy(Seat::take(), Reader::new()));
 #[cfg(cache_loom)]
-loom::thread_local!(static TENANCY: Tenancy = Tenancy(Seat::take()));
+loom::thread_local!(static TENANCY: Tenancy = Tenancy(Seat::take(), Reader::new()));
 
 #[inline(always)]
 fn own_counter() -> Option<&'static AtomicU64> {
@@ -121,13 +125,13 @@ fn own_counter() -> Option<&'static AtomicU64> {
 }
 
 /// While this lives, no grace period that begins after it was made can end.
-pub(crate) struct Pin {
+pub(crate) struct ReadGuard {
     counter: &'static AtomicU64,
     /// The seat is this thread's.
     _not_send: PhantomData<*const ()>,
 }
 
-impl Pin {
+impl ReadGuard {
     #[inline(always)]
     pub(crate) fn new() -> Self {
         if let Some(counter) = own_counter() {
@@ -165,7 +169,7 @@ impl Pin {
     }
 }
 
-impl Drop for Pin {
+impl Drop for ReadGuard {
     #[inline(always)]
     fn drop(&mut self) {
         let count = self.counter.load(Relaxed) + READING;
@@ -183,17 +187,20 @@ fn give_back(counter: &AtomicU64) {
     Seat::of(counter).inspect(|seat| seat.leave());
 }
 
-/// Whether this thread holds a pin, in which case waiting for a grace period is futile.
-pub(crate) fn is_pinned() -> bool {
+/// Whether this thread is within a read, in which case waiting for a grace period is futile.
+pub(crate) fn is_reading() -> bool {
     own_counter().is_some_and(|counter| counter.load(Relaxed) & READING != 0)
 }
 
+/// Periods end by themselves.
+pub(crate) fn hurry() {}
+
 /// The reads that were in progress at some moment, each as its counter and what that held.
-pub(super) struct GracePeriod(SmallVec<[(&'static AtomicU64, u64); 2]>);
+pub(crate) struct GracePeriod(SmallVec<[(&'static AtomicU64, u64); 2]>);
 
 impl GracePeriod {
-    /// Begins a period that ends once every pin that exists now has been dropped.
-    pub(super) fn begin() -> Self {
+    /// Begins a period that ends once every read that is in progress has ended.
+    pub(crate) fn begin() -> Self {
         fence(SeqCst);
         let mut reads = SmallVec::new();
         for block in Block::all() {
@@ -210,7 +217,7 @@ impl GracePeriod {
         Self(reads)
     }
 
-    pub(super) fn has_ended(&mut self) -> bool {
+    pub(crate) fn has_ended(&mut self) -> bool {
         while let Some(&(counter, count)) = self.0.last() {
             if counter.load(Acquire) == count {
                 return false;
@@ -237,18 +244,18 @@ mod tests {
     }
 
     #[test]
-    fn a_period_waits_for_the_pins_before_it_and_not_for_later_ones() {
-        let earlier = Pin::new();
+    fn a_period_waits_for_the_reads_before_it_and_not_for_later_ones() {
+        let earlier = ReadGuard::new();
         let (period, counter) = (GracePeriod::begin(), earlier.counter);
         assert!(waits_for(&period, counter));
         drop(earlier);
-        let _later = Pin::new();
+        let _later = ReadGuard::new();
         assert!(!waits_for(&period, counter));
     }
 
     #[test]
-    fn a_pin_within_a_pin_holds_by_itself() {
-        let (outer, inner) = (Pin::new(), Pin::new());
+    fn a_read_within_a_read_holds_by_itself() {
+        let (outer, inner) = (ReadGuard::new(), ReadGuard::new());
         drop(outer);
         let (period, counter) = (GracePeriod::begin(), inner.counter);
         assert!(waits_for(&period, counter));
@@ -263,7 +270,7 @@ mod tests {
         let awaited = thread::scope(|scope| {
             for _ in 0..readers {
                 scope.spawn(|| {
-                    let pin = Pin::new();
+                    let pin = ReadGuard::new();
                     tell.send(pin.counter).unwrap();
                     done.wait();
                 });
@@ -281,18 +288,18 @@ mod tests {
     #[test]
     fn seats_are_reused() {
         for _ in 0..10 * SEATS {
-            let nested = || drop((Pin::new(), Pin::new()));
+            let nested = || drop((ReadGuard::new(), ReadGuard::new()));
             thread::spawn(nested).join().unwrap();
         }
         assert!(Block::all().count() < 10);
     }
 
     #[test]
-    fn a_destructor_can_pin_after_its_thread_has_left_its_seat() {
+    fn a_destructor_can_read_after_its_thread_has_left_its_seat() {
         struct Late(Sender<bool>);
         impl Drop for Late {
             fn drop(&mut self) {
-                let pin = Pin::new();
+                let pin = ReadGuard::new();
                 let held = waits_for(&GracePeriod::begin(), pin.counter);
                 self.0.send(held).unwrap();
             }
@@ -301,7 +308,7 @@ mod tests {
         let (tell, held) = channel();
         thread::spawn(move || {
             LATE.set(Some(Late(tell)));
-            drop(Pin::new());
+            drop(ReadGuard::new());
         });
         assert_eq!(held.recv(), Ok(true));
     }

@@ -1,0 +1,270 @@
+//! The only place where entries are linked and unlinked, so that the table, the policy, the timers,
+//! the tags and the totals always change together. Each option is one test, and a call if it is set.
+
+use cache_stats::RemovalCause;
+
+use super::incoming::Incoming;
+use super::report::Left;
+use super::segment::{Found, Segment, View};
+use super::{ChangeKind, Origin, StoredKey, Value};
+use crate::eviction::Pressure;
+use crate::expiry::Nanos;
+use crate::flight::Kind;
+use crate::id::Id;
+use crate::table::{Draft, Slot, Words};
+
+impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
+    /// Whatever can fail in storing a value for a key that was `found` so, fails here.
+    #[inline(always)]
+    pub(super) fn prepare_store(&mut self, found: Found) {
+        if found == Found::Nothing {
+            self.store.prepare_insert();
+        }
+    }
+
+    /// Stores `pair` in place of what was `found` for its key, and makes room for it. It is left
+    /// where it is if it cannot be kept, to be dropped after the unlock.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn store(
+        &mut self,
+        found: Found,
+        pair: &mut Option<(K, V)>,
+        new: &mut Incoming<'_>,
+    ) {
+        let engine = self.engine;
+        let old = match found {
+            Found::Live(slot) => Some(slot),
+            Found::Nothing => None,
+            Found::Dead(id, cause) => {
+                self.displace_dead(id, cause);
+                None
+            }
+        };
+        let is_kept = engine.budget.can_hold(new.weight) && new.schedule.removal != Nanos::ZERO;
+        if !is_kept {
+            return self.turn_away(old, pair, new);
+        }
+        if !engine.observers.is_empty() {
+            self.observe_write(old, pair, new);
+        }
+        let Some((key, value)) = pair.take() else {
+            return;
+        };
+        if engine.rules.per_entry.is_some() {
+            self.give_serial(&mut new.schedule.words);
+        }
+        let words = &new.schedule.words;
+        let draft = Draft { key, value, words };
+        let removal_time = self.visit.now + new.schedule.removal;
+        self.newcomer = match old {
+            Some(slot) => self.overwrite(slot, draft, new.weight, removal_time),
+            None => self.insert(new.hash.low(), draft, new.weight, removal_time),
+        };
+        if engine.tagger.is_some() {
+            let tags = self.state.tags.get_or_insert_default();
+            tags.set(self.newcomer, new.tags());
+        }
+        self.make_room();
+        if engine.has_upkeep {
+            self.upkeep();
+        }
+    }
+
+    pub(super) fn give_serial(&mut self, words: &mut Words) {
+        self.state.serial = self.state.serial.wrapping_add(1);
+        let limits = &self.engine.rules.limits;
+        limits.set_serial(words, self.state.serial);
+    }
+
+    /// An ordered listener hears of it only after the new value is stored, so it must be told that.
+    #[inline(never)]
+    fn displace_dead(&mut self, id: Id, cause: RemovalCause) {
+        if self.engine.ordered_listener.is_some() {
+            self.remove(id, RemovalCause::Replaced);
+        } else {
+            self.remove(id, cause);
+        }
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn insert(&mut self, hash: u32, draft: Draft<'_, K, V>, weight: u64, removal: Nanos) -> Id {
+        let id = self.store.insert(hash, draft, &mut self.after.garbage);
+        self.delta.count += 1;
+        if self.engine.weigher.is_some() {
+            self.add_weight(weight.into());
+        }
+        let view = View(self.engine, &self.store);
+        self.state.policy.insert(id, &view);
+        if removal != Nanos::NEVER {
+            self.set_timer(id, removal);
+        }
+        id
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn overwrite(&mut self, slot: Slot, draft: Draft<'_, K, V>, weight: u64, removal: Nanos) -> Id {
+        let (engine, old) = (self.engine, self.store.entry_in(slot));
+        let (id, old_weight) = (old.id(), engine.weight_of(old));
+        let old_times = engine.times(old);
+        let timer_is_late = removal < old_times.map_or(Nanos::NEVER, |old| old.removal_time());
+        if engine.is_heard {
+            self.report(Left::Entry(id, Some(slot)), RemovalCause::Replaced);
+        }
+        self.store.replace(slot, draft, &mut self.after.garbage);
+        if engine.weigher.is_some() {
+            self.store.count_removed_weight(old_weight);
+            if weight != old_weight {
+                self.add_weight(i128::from(weight) - i128::from(old_weight));
+            }
+        }
+        if !self.is_pinned(id) {
+            let view = View(engine, &self.store);
+            self.state.policy.update(id, old_weight, &view);
+        }
+        if timer_is_late {
+            self.set_timer(id, removal);
+        }
+        id
+    }
+
+    #[inline(always)]
+    fn add_weight(&mut self, weight: i128) {
+        self.state.weight = self.state.weight.wrapping_add_signed(weight);
+        self.delta.weight += weight;
+    }
+
+    #[inline(always)]
+    pub(super) fn is_pinned(&self, id: Id) -> bool {
+        let pins = &self.state.pins;
+        !pins.is_empty() && pins.holds(self.store.entry(id).hash(), id)
+    }
+
+    #[inline(never)]
+    pub(super) fn set_timer(&mut self, id: Id, at: Nanos) {
+        self.state.timers.set(id, at);
+        let due = &self.summary().due;
+        if at < due.get() {
+            due.set(at);
+            self.engine.next_due.lower_to(at);
+        }
+    }
+
+    /// Reports a value that is too heavy or already expired, and displaces nothing but its key's
+    /// older value. Observers do not hear of an expired one that displaces nothing.
+    #[cold]
+    fn turn_away(&mut self, old: Option<Slot>, pair: &Option<(K, V)>, new: &Incoming<'_>) {
+        let engine = self.engine;
+        let fits = engine.budget.can_hold(new.weight);
+        let cause = if fits {
+            RemovalCause::Expired
+        } else {
+            RemovalCause::Size
+        };
+        let is_observed = !engine.observers.is_empty() && (old.is_some() || !fits);
+        if is_observed {
+            self.observe_write(old, pair, new);
+        }
+        if let Some(slot) = old {
+            self.remove(self.store.entry_in(slot).id(), RemovalCause::Replaced);
+        }
+        let Some((key, value)) = pair else { return };
+        if is_observed {
+            let (kind, ends) = (ChangeKind::Removed(cause), new.ends(self.visit.now));
+            engine.observe(self.after, self.visit, (key, value, ends), kind);
+        }
+        self.report(Left::Unstored((key, value), new.hash, new.weight), cause);
+    }
+
+    /// Evicts for the bounds that this stay has exceeded. A segment that is well below its share is
+    /// spared: trimming then takes from the largest, and so the segments stay level.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn make_room(&mut self) {
+        let (budget, table) = (&self.engine.budget, &self.engine.table);
+        while let Some(pressure) = budget.pressure_from(self.delta, &self.summary().credit)
+            && let if_all_were_so = (self.store.len() * table.segment_count()) as u64
+            && if_all_were_so * 8 >= budget.count().wrapping_add_signed(self.delta.count) * 7
+            && self.evict_here(pressure, self.newcomer, RemovalCause::Size)
+        {}
+    }
+
+    /// Removes the policy's next victim, other than `keep`. Returns whether it had one.
+    #[inline(never)]
+    pub(super) fn evict(&mut self, pressure: Pressure, keep: Id, cause: RemovalCause) -> bool {
+        self.evict_here(pressure, keep, cause)
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn evict_here(&mut self, pressure: Pressure, keep: Id, cause: RemovalCause) -> bool {
+        let view = View(self.engine, &self.store);
+        let Some(id) = self.state.policy.evict(pressure, Some(keep), &view) else {
+            return false;
+        };
+        let death = (self.engine).cause_of_death(self.store.entry(id), self.visit.now);
+        self.unlink(id, death.unwrap_or(cause));
+        self.state.prefetch_for_next_insert(&self.store);
+        true
+    }
+
+    #[inline(never)]
+    pub(super) fn remove(&mut self, id: Id, cause: RemovalCause) {
+        if !self.state.pins.forget(self.store.entry(id).hash(), id) {
+            let view = View(self.engine, &self.store);
+            self.state.policy.remove(id, &view);
+        }
+        self.unlink(id, cause);
+    }
+
+    /// Removes an entry that the policy has already let go.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn unlink(&mut self, id: Id, cause: RemovalCause) {
+        let engine = self.engine;
+        if !engine.observers.is_empty() && cause != RemovalCause::Replaced {
+            self.observe_removal(id, cause);
+        }
+        if !self.state.flights.is_empty() {
+            self.detach_flights(id);
+        }
+        if engine.is_heard || engine.stats.is_some() {
+            self.report(Left::Entry(id, None), cause);
+        }
+        if engine.weigher.is_some() {
+            let weight = engine.weight_of(self.store.entry(id));
+            self.store.count_removed_weight(weight);
+            self.add_weight(-i128::from(weight));
+        }
+        if let Some(tags) = &mut self.state.tags {
+            tags.set(id, &[]);
+        }
+        self.state.timers.cancel(id);
+        self.store.remove(id);
+        self.delta.count -= 1;
+    }
+
+    /// Ends what ties flights to an entry that is leaving.
+    #[inline(never)]
+    fn detach_flights(&mut self, id: Id) {
+        let hash = self.store.entry(id).hash();
+        while let Some(record) = self.state.flights.of_entry(hash, id) {
+            let flight = &mut record.status;
+            if let Kind::Claim(id) = &mut flight.kind {
+                *id = Id::NONE;
+                // What the claim computes may derive from this value, which a clear must end.
+                flight.revoked |= self.visit.origin == Origin::Clear;
+                flight.orphaned = true;
+            } else {
+                self.engine.revoke(flight, &self.store);
+            }
+        }
+    }
+
+    /// Removes what was `found`, at the program's wish.
+    pub(super) fn invalidate(&mut self, found: Found) {
+        match found {
+            Found::Nothing => {}
+            Found::Dead(id, cause) => self.remove(id, cause),
+            Found::Live(slot) => {
+                self.remove(self.store.entry_in(slot).id(), RemovalCause::Explicit)
+            }
+        }
+    }
+}
