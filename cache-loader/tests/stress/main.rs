@@ -1,7 +1,8 @@
 //! Eight threads make every kind of call on one cache, while every callback panics now and then.
 //!
 //! The run is one cycle through the shapes. `STRESS_SECONDS` repeats it for that long, and checks
-//! that memory stays flat. `STRESS_SEED` changes the calls. `.ci/sanitize` adds AddressSanitizer.
+//! that memory stays flat. `STRESS_SEED` changes the calls. `STRESS_CALLS` is how many each thread
+//! makes in a round. `.ci/sanitize` adds the sanitizers.
 
 mod calls;
 mod faults;

@@ -17,7 +17,7 @@ use crate::items::Item;
 use crate::shapes::{Extra, Shape, TICK, Time};
 
 const THREADS: u64 = 8;
-const CALLS_PER_THREAD: u64 = 1_000;
+const USUAL_CALLS_PER_THREAD: u64 = 1_000;
 /// A round that takes this long has hung.
 const PATIENCE: Duration = Duration::from_secs(120);
 
@@ -96,6 +96,7 @@ impl<T: Item> Subject<T> {
     /// Runs the threads, checks the cache, and has it drop what it removed. Returns how many calls
     /// they made.
     pub fn round(&self, seeds: &mut fastrand::Rng) -> u64 {
+        let calls = crate::setting("STRESS_CALLS").unwrap_or(USUAL_CALLS_PER_THREAD);
         let (start, (working, finished)) = (Barrier::new(THREADS as usize), bounded::<()>(0));
         thread::scope(|scope| {
             let spawn = |_| {
@@ -104,7 +105,7 @@ impl<T: Item> Subject<T> {
                 let work = move || {
                     fastrand::seed(seed);
                     start.wait();
-                    (0..CALLS_PER_THREAD).for_each(|_| call(self));
+                    (0..calls).for_each(|_| call(self));
                     drop(working);
                 };
                 named.spawn_scoped(scope, work).unwrap()
@@ -118,7 +119,7 @@ impl<T: Item> Subject<T> {
             threads.into_iter().for_each(|t| t.join().unwrap());
         });
         self.check();
-        THREADS * CALLS_PER_THREAD
+        THREADS * calls
     }
 
     fn run_jobs(&self, finished: &Receiver<()>) {
