@@ -1,13 +1,17 @@
-//! Commits the fault that `CANARY` names, so that `.ci/sanitize` can see a sanitizer report it.
+//! Deliberate faults, so that `.ci/sanitize` can see a sanitizer report them.
 
 use std::hint::black_box;
 use std::sync::atomic::{AtomicBool, AtomicPtr, Ordering::Relaxed};
-use std::{env, mem, thread};
+use std::{mem, thread};
 
+#[test]
+#[ignore = "a deliberate fault"]
 fn leak() {
     (0..100).for_each(|_| mem::forget(black_box(vec![1_u8; 64])));
 }
 
+#[test]
+#[ignore = "a deliberate fault"]
 fn use_after_free() {
     let value = Box::new(1_u64);
     let pointer = &raw const *value;
@@ -17,7 +21,7 @@ fn use_after_free() {
 }
 
 /// A reader ends with a relaxed store, so nothing orders its read before the writer's write.
-fn race() {
+fn race_once() {
     let mut value = 1_u64;
     let (shared, has_read) = (AtomicPtr::new(&raw mut value), AtomicBool::new(false));
     thread::scope(|scope| {
@@ -34,11 +38,9 @@ fn race() {
     });
 }
 
-fn main() {
-    match env::var("CANARY").as_deref() {
-        Ok("leak") => leak(),
-        Ok("use-after-free") => use_after_free(),
-        Ok("race") => race(),
-        _ => panic!("set CANARY to leak, use-after-free or race, or run .ci/sanitize"),
-    }
+/// ThreadSanitizer forgets an access now and then.
+#[test]
+#[ignore = "a deliberate fault"]
+fn race() {
+    (0..100).for_each(|_| race_once());
 }
