@@ -38,7 +38,7 @@ pub use cache::{Cache, Iter, Pinned, WeakCache};
 pub use cache_stats::{CacheStats, RemovalCause, StatsCounter};
 pub use engine::EntryInfo;
 pub use equivalent::Equivalent;
-pub use eviction::EvictionPolicy;
+pub use eviction::{EvictionGoal, EvictionPolicy};
 pub use expiry::Expiry;
 pub use memory::{MemoryGauge, SystemMemoryGauge};
 pub use notification::RemovalNotification;

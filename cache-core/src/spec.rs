@@ -17,7 +17,8 @@ impl<K, V> CacheBuilder<K, V> {
     /// The options are `maximumSize`, `maximumWeight`, `initialCapacity`, `concurrencyLevel`,
     /// `expireAfterWrite`, `expireAfterAccess` and `refreshAfterWrite`, which take a value, and
     /// `weakKeys`, `weakValues`, `softValues` and `recordStats`. A duration is `30s`, `10m`, `2h`,
-    /// `1d`, `500ms` or ISO 8601's `PT10M`.
+    /// `1d`, `500ms` or ISO 8601's `PT10M`. This library adds `evictionGoal`, which is `weight`,
+    /// `hits` or `loadTime`.
     ///
     /// Some options need a part that only code can give: a weigher, a loader, or the matching
     /// `weak_keys`, `weak_values` or `soft_values` call. Building fails without it.
@@ -40,6 +41,7 @@ impl<K, V> CacheBuilder<K, V> {
         let settings = &mut builder.settings;
         settings.maximum_size = spec.maximum_size;
         settings.maximum_weight = spec.maximum_weight;
+        settings.eviction_goal = spec.eviction_goal;
         settings.initial_capacity = spec.initial_capacity.unwrap_or_default();
         settings.concurrency_level = spec.concurrency_level;
         settings.expire_after_write = spec.expire_after_write;

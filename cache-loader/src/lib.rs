@@ -60,9 +60,9 @@ pub use background::{BackgroundListener, CacheExt, CleanUpGuard, Executor, Job, 
 pub use builder::{CacheBuilderExt, LoadingCacheBuilder};
 // By name, because a glob would carry the hidden seam along.
 pub use cache_core::{
-    BuildError, Cache, CacheBuilder, EntryInfo, Equivalent, EvictionPolicy, Expiry, InstantTicker,
-    Iter, ManualTicker, MemoryGauge, RemovalNotification, SystemMemoryGauge, SystemTicker, Ticker,
-    WeakCache, WeakKey, WeakValueCache, WeakValueCacheBuilder,
+    BuildError, Cache, CacheBuilder, EntryInfo, Equivalent, EvictionGoal, EvictionPolicy, Expiry,
+    InstantTicker, Iter, ManualTicker, MemoryGauge, RemovalNotification, SystemMemoryGauge,
+    SystemTicker, Ticker, WeakCache, WeakKey, WeakValueCache, WeakValueCacheBuilder,
 };
 pub use cache_stats::*;
 #[cfg(feature = "tokio")]

@@ -10,9 +10,9 @@ use std::process::ExitCode;
 
 use cache_benches::replay::{
     Curves, LogOptions, Optimum, STANDARD_INPUT, Served, Sizes, Trace, bounded, finish, gdsf,
-    percent, progress_bar, serve, svg,
+    miss_cost, percent, progress_bar, serve, svg,
 };
-use cache_core::EvictionPolicy;
+use cache_core::{EvictionGoal, EvictionPolicy};
 use clap::{Parser, ValueEnum};
 use indicatif::ProgressBar;
 
@@ -38,6 +38,9 @@ struct Arguments {
         default_value = "adaptive,lru,lfu,fifo"
     )]
     policy: Vec<Policy>,
+    /// Goals to try the adaptive policy with [default: each that the log has the figures for]
+    #[arg(long, value_delimiter = ',', ignore_case = true)]
+    goal: Vec<Goal>,
     /// Also draw the results against size, in this SVG file
     #[arg(long, value_name = "FILE")]
     svg: Option<PathBuf>,
@@ -55,34 +58,83 @@ enum Policy {
     Gdsf,
 }
 
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Goal {
+    /// The most weight served: the cache's default, in the column `adaptive`
+    Weight,
+    /// The most hits
+    Hits,
+    /// The least cost, by the column that --cost names
+    #[value(alias = "loadtime", alias = "load_time", alias = "cost")]
+    LoadTime,
+}
+
 /// A column of the results.
 #[derive(Clone, Copy)]
 enum Contender {
-    Cache(EvictionPolicy),
+    Adaptive(Goal),
+    Ordered(EvictionPolicy),
     Gdsf,
 }
 
 impl Contender {
     fn serve(self, trace: &Trace, size: u64, progress: &ProgressBar) -> Outcome<Served> {
-        let Self::Cache(policy) = self else {
-            progress.inc(trace.requests().len() as u64);
-            return Ok(gdsf(trace, size));
+        let builder = bounded(trace, size);
+        let builder = match self {
+            Self::Adaptive(Goal::Weight) => builder,
+            Self::Adaptive(Goal::Hits) => builder.eviction_goal(EvictionGoal::Hits),
+            Self::Adaptive(Goal::LoadTime) => builder.miss_cost(
+                miss_cost(trace)
+                    .ok_or("--goal load-time needs costs; name their column with --cost")?,
+            ),
+            Self::Ordered(policy) => builder.eviction_policy(policy),
+            Self::Gdsf => {
+                progress.inc(trace.requests().len() as u64);
+                return Ok(gdsf(trace, size));
+            }
         };
-        let cache = bounded(trace, size).eviction_policy(policy).try_build()?;
-        Ok(serve(&cache, trace, NonZeroUsize::MIN, progress))
+        Ok(serve(
+            &builder.try_build()?,
+            trace,
+            NonZeroUsize::MIN,
+            progress,
+        ))
     }
 }
 
 impl Arguments {
-    fn contenders(&self) -> Vec<(&'static str, Contender)> {
-        let contender = |policy: &Policy| match policy {
-            Policy::Adaptive => ("adaptive", Contender::Cache(EvictionPolicy::Adaptive)),
-            Policy::Lru => ("lru", Contender::Cache(EvictionPolicy::Lru)),
-            Policy::Lfu => ("lfu", Contender::Cache(EvictionPolicy::Lfu)),
-            Policy::Fifo => ("fifo", Contender::Cache(EvictionPolicy::Fifo)),
-            Policy::Gdsf => ("gdsf", Contender::Gdsf),
+    /// Those asked for, or else each that the log has the figures for.
+    fn goals(&self) -> Vec<Goal> {
+        if !self.goal.is_empty() {
+            return self.goal.clone();
+        }
+        let hits = self.log.weight.as_ref().map(|_| Goal::Hits);
+        let load_time = self.log.cost.as_ref().map(|_| Goal::LoadTime);
+        [Some(Goal::Weight), hits, load_time]
+            .into_iter()
+            .flatten()
+            .collect()
+    }
+
+    fn contenders(&self) -> Outcome<Vec<(&'static str, Contender)>> {
+        if !self.goal.is_empty() && !self.policy.contains(&Policy::Adaptive) {
+            return Err(
+                "only the adaptive policy has goals; add it to --policy, or drop --goal".into(),
+            );
+        }
+        let with_goal = |goal| match goal {
+            Goal::Weight => ("adaptive", Contender::Adaptive(goal)),
+            Goal::Hits => ("hits", Contender::Adaptive(goal)),
+            Goal::LoadTime => ("load-time", Contender::Adaptive(goal)),
         };
-        self.policy.iter().map(contender).collect()
+        let columns = |policy: &Policy| match policy {
+            Policy::Adaptive => self.goals().into_iter().map(with_goal).collect(),
+            Policy::Lru => vec![("lru", Contender::Ordered(EvictionPolicy::Lru))],
+            Policy::Lfu => vec![("lfu", Contender::Ordered(EvictionPolicy::Lfu))],
+            Policy::Fifo => vec![("fifo", Contender::Ordered(EvictionPolicy::Fifo))],
+            Policy::Gdsf => vec![("gdsf", Contender::Gdsf)],
+        };
+        Ok(self.policy.iter().flat_map(columns).collect())
     }
 
     fn read_log(&self) -> Outcome<Trace> {
@@ -108,7 +160,7 @@ fn measure(arguments: &Arguments, trace: &Trace) -> Outcome<Vec<Curves>> {
         .flat_map(|sizes| sizes.resolve(whole))
         .collect();
     sizes.dedup();
-    let (contenders, requests) = (arguments.contenders(), trace.requests());
+    let (contenders, requests) = (arguments.contenders()?, trace.requests());
     let passes = sizes.len() * contenders.len();
     let progress = progress_bar("Replaying", passes as u64 * requests.len() as u64);
     let mut results = Vec::new();

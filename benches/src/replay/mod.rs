@@ -18,7 +18,7 @@ pub use format::{FormatName, LogOptions};
 pub use gdsf::gdsf;
 pub use optimum::Optimum;
 pub use peers::{PeerRow, PeerTable};
-pub use run::{Served, bounded, serve};
+pub use run::{Served, bounded, miss_cost, serve};
 pub use sizes::Sizes;
 pub use text::{InputError, STANDARD_INPUT};
 pub use trace::Trace;

@@ -58,6 +58,16 @@ pub fn bounded(trace: &Trace, bound: u64) -> CacheBuilder<u64, ()> {
     }
 }
 
+/// The log's costs as whole numbers for [`CacheBuilder::miss_cost`], if it has any.
+pub fn miss_cost(trace: &Trace) -> Option<impl Fn(&u64, &()) -> u64 + Send + Sync + 'static> {
+    const HIGHEST: f64 = (1_u64 << 50) as f64;
+    let costs = trace.costs()?;
+    let highest = costs.iter().copied().fold(0.0, f64::max);
+    let scaled = costs.iter().map(|cost| (cost / highest * HIGHEST) as u64);
+    let costs: Vec<_> = scaled.collect();
+    Some(move |&key: &u64, (): &()| costs[key as usize])
+}
+
 /// What an empty `cache` serves of `trace`.
 ///
 /// The threads take turns at one cursor, so the order of the log is kept as nearly as it can be.

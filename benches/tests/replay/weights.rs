@@ -100,3 +100,50 @@ fn a_decimal_comma_is_read_on_request() {
     let report = replay_with("key;ms\na;0,5\nb;1,5\na;0,5\n", &options);
     assert_reports(report, "saved\n      size       lru\n         2    20.00%");
 }
+
+#[test]
+fn each_goal_is_tried_and_wins_on_its_own_measure() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    let row = |key: u32| {
+        format!(
+            "{key},{},{}\n",
+            [1, 30][key as usize % 2],
+            [0.9, 0.001, 0.001][key as usize % 3]
+        )
+    };
+    let rows: String = (0..20_000).map(|_| row(rng.u32(..600))).collect();
+    let log = format!("key,bytes,ms\n{rows}");
+    let options = [&BOTH[..], &["--size", "25%", "--policy", "adaptive"]].concat();
+    let report = replay_with(log, &options).unwrap();
+    assert_eq!(
+        report.matches("size  adaptive      hits load-time").count(),
+        3,
+        "{report}"
+    );
+    let table = |index: usize| -> Vec<f64> {
+        let row = report
+            .split("\n\n")
+            .nth(index)
+            .unwrap()
+            .lines()
+            .last()
+            .unwrap();
+        let cells = row
+            .split_whitespace()
+            .filter_map(|cell| cell.strip_suffix('%'));
+        cells.map(|cell| cell.parse().unwrap()).collect()
+    };
+    let (hits, cost) = (table(1), table(3));
+    assert!(hits[1] > hits[0] + 20.0, "{report}");
+    assert!(cost[2] > cost[0].max(cost[1]) + 10.0, "{report}");
+}
+
+#[test]
+fn a_goal_that_cannot_be_tried_is_refused() {
+    assert_fails_with(
+        replay_with(LOG, &["--goal", "load-time"]),
+        "name their column with --cost",
+    );
+    let with_lru = replay_with(LOG, &["--goal", "hits", "--policy", "lru"]);
+    assert_fails_with(with_lru, "only the adaptive policy has goals");
+}

@@ -2,6 +2,7 @@
 
 use super::BuildError;
 use crate::engine::Settings;
+use crate::eviction::{EvictionGoal, EvictionPolicy};
 
 /// The table alone takes some gigabytes at this size.
 const MOST_INITIAL_CAPACITY: usize = 1 << 28;
@@ -14,6 +15,7 @@ pub(super) fn check<K, V>(settings: &Settings<K, V>) -> Result<(), BuildError> {
             &format!("{weight} is set with no weigher; add .weigher(..), or use maximum_size"),
         );
     }
+    check_goal(settings)?;
     if settings.concurrency_level == Some(0) {
         return refuse(
             "concurrency_level",
@@ -54,6 +56,24 @@ pub(super) fn check<K, V>(settings: &Settings<K, V>) -> Result<(), BuildError> {
         );
     }
     Ok(())
+}
+
+fn check_goal<K, V>(settings: &Settings<K, V>) -> Result<(), BuildError> {
+    let (goal, policy) = (settings.goal(), settings.eviction_policy);
+    let (setting, subject) = match settings.miss_cost {
+        Some(_) => ("miss_cost", "a cost".to_owned()),
+        None => ("eviction_goal", format!("{goal:?}")),
+    };
+    let problem = if settings.miss_cost.is_some() && goal != EvictionGoal::LoadTime {
+        format!("the goal {goal:?} ignores costs; remove eviction_goal, or make it LoadTime")
+    } else if goal != EvictionGoal::Weight && policy != EvictionPolicy::Adaptive {
+        format!(
+            "{subject} has no effect on the policy {policy:?}; remove {setting} or eviction_policy"
+        )
+    } else {
+        return Ok(());
+    };
+    Err(BuildError::new(setting, problem))
 }
 
 /// Logs what builds, but is probably not what was meant.

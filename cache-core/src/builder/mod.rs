@@ -16,7 +16,7 @@ use crate::engine::{OrderedListener, Settings};
 use crate::expiry::Clock;
 use crate::flight::Owner;
 use crate::hashing::Hashing;
-use crate::{EvictionPolicy, Expiry, MemoryGauge, RemovalNotification, Ticker};
+use crate::{EvictionGoal, EvictionPolicy, Expiry, MemoryGauge, RemovalNotification, Ticker};
 
 /// Builds a [`Cache`](crate::Cache). With no options it is unbounded, and its entries never expire.
 ///
@@ -122,6 +122,47 @@ impl<K, V> CacheBuilder<K, V> {
     /// ```
     pub fn eviction_policy(mut self, policy: EvictionPolicy) -> Self {
         self.settings.eviction_policy = policy;
+        self
+    }
+
+    /// Chooses what eviction tries to save: weight, which is the default, misses or time.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use cache_core::{Cache, CacheBuilder, EvictionGoal, ManualTicker};
+    /// let ticker = ManualTicker::new();
+    /// let reports: Cache<u32, ()> = CacheBuilder::new()
+    ///     .maximum_size(10)
+    ///     .eviction_goal(EvictionGoal::LoadTime)
+    ///     .ticker(ticker.clone())
+    ///     .build();
+    /// for key in 0..100 {
+    ///     let millis = if key == 50 { 2_000 } else { 5 };
+    ///     reports.get_or_load(&key, || ticker.advance(Duration::from_millis(millis)));
+    /// }
+    /// assert!(reports.contains_key(&50));
+    /// ```
+    pub fn eviction_goal(mut self, goal: EvictionGoal) -> Self {
+        self.settings.eviction_goal = Some(goal);
+        self
+    }
+
+    /// Says what it would cost to miss an entry, in any unit, such as money or quota. Eviction then
+    /// works as for [`EvictionGoal::LoadTime`], with this cost in place of the load's time.
+    ///
+    /// It is called for each value that is stored, as a weigher is, and with no lock held.
+    ///
+    /// ```
+    /// # use cache_core::{Cache, CacheBuilder};
+    /// let answers: Cache<u32, String> = CacheBuilder::new()
+    ///     .maximum_size(10)
+    ///     .miss_cost(|_, answer: &String| answer.len() as u64) // billed by the letter
+    ///     .build();
+    /// answers.put_all((0..100).map(|key| (key, "a".repeat(if key == 50 { 900 } else { 3 }))));
+    /// assert!(answers.contains_key(&50));
+    /// ```
+    pub fn miss_cost(mut self, cost: impl Fn(&K, &V) -> u64 + Send + Sync + 'static) -> Self {
+        self.settings.miss_cost = Some(Box::new(cost));
         self
     }
 

@@ -156,7 +156,7 @@ impl<K: StoredKey, V: Value> Claim<'_, K, V> {
 
     /// The same, leaving listeners to `after`, so that they find every claim of a batch ended.
     pub fn put_in(mut self, value: V, lifetime: Lifetime, after: &mut Aftermath<'_, K, V>) {
-        self.0.store((value, &lifetime), Origin::Claim, after);
+        self.0.store((value, &lifetime, None), Origin::Claim, after);
     }
 
     /// Removes the key's value, and ends the claim.

@@ -1,9 +1,11 @@
-//! What users' code says of a value before the lock is taken: its weight, tags and times.
+//! What users' code says of a value before the lock is taken: its weight, cost, tags and times.
 
 use std::sync::Arc;
 
+use super::costs::LoadStart;
 use super::segment::{Found, Segment, Visit};
 use super::{Aftermath, Engine, Origin, StoredKey, Value};
+use crate::eviction::Cost;
 use crate::expiry::{Lifetime, Nanos, Schedule, Times};
 use crate::hashing::KeyHash;
 use crate::sync::atomic::Ordering::Relaxed;
@@ -12,6 +14,7 @@ use crate::sync::atomic::Ordering::Relaxed;
 pub(super) struct Incoming<'a> {
     pub(super) hash: KeyHash,
     pub(super) weight: u64,
+    pub(super) cost: Option<Cost>,
     tags: Option<Box<[Arc<str>]>>,
     lifetime: &'a Lifetime,
     pub(super) schedule: Schedule,
@@ -87,12 +90,14 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
         hash: KeyHash,
         (key, value): (&K, &V),
         lifetime: &'a Lifetime,
+        load: Option<LoadStart>,
     ) -> Incoming<'a> {
         if !matches!(lifetime, Lifetime::Default) {
             self.start_keeping_time();
         }
         Incoming {
             hash,
+            cost: self.cost_of((key, value), load),
             weight: self.weigher.as_ref().map_or(1, |weigh| weigh(key, value)),
             tags: self.tagger.as_ref().map(|tag| tag(key, value)),
             lifetime,

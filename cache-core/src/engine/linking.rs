@@ -7,7 +7,7 @@ use super::incoming::Incoming;
 use super::report::Left;
 use super::segment::{Found, Segment, View};
 use super::{ChangeKind, Origin, StoredKey, Value};
-use crate::eviction::Pressure;
+use crate::eviction::{Cost, Pressure};
 use crate::expiry::Nanos;
 use crate::flight::Kind;
 use crate::id::Id;
@@ -56,9 +56,10 @@ impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
         let words = &new.schedule.words;
         let draft = Draft { key, value, words };
         let removal_time = self.visit.now + new.schedule.removal;
+        let price = (new.weight, new.cost);
         self.newcomer = match old {
-            Some(slot) => self.overwrite(slot, draft, new.weight, removal_time),
-            None => self.insert(new.hash.low(), draft, new.weight, removal_time),
+            Some(slot) => self.overwrite(slot, draft, price, removal_time),
+            None => self.insert(new.hash.low(), draft, price, removal_time),
         };
         if engine.tagger.is_some() {
             let tags = self.state.tags.get_or_insert_default();
@@ -87,14 +88,20 @@ impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn insert(&mut self, hash: u32, draft: Draft<'_, K, V>, weight: u64, removal: Nanos) -> Id {
+    fn insert(
+        &mut self,
+        hash: u32,
+        draft: Draft<'_, K, V>,
+        (weight, cost): (u64, Option<Cost>),
+        removal: Nanos,
+    ) -> Id {
         let id = self.store.insert(hash, draft, &mut self.after.garbage);
         self.delta.count += 1;
         if self.engine.weigher.is_some() {
             self.add_weight(weight.into());
         }
         let view = View(self.engine, &self.store);
-        self.state.policy.insert(id, &view);
+        self.state.policy.insert(id, cost, &view);
         if removal != Nanos::NEVER {
             self.set_timer(id, removal);
         }
@@ -102,7 +109,13 @@ impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn overwrite(&mut self, slot: Slot, draft: Draft<'_, K, V>, weight: u64, removal: Nanos) -> Id {
+    fn overwrite(
+        &mut self,
+        slot: Slot,
+        draft: Draft<'_, K, V>,
+        (weight, cost): (u64, Option<Cost>),
+        removal: Nanos,
+    ) -> Id {
         let (engine, old) = (self.engine, self.store.entry_in(slot));
         let (id, old_weight) = (old.id(), engine.weight_of(old));
         let old_times = engine.times(old);
@@ -119,7 +132,7 @@ impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
         }
         if !self.is_pinned(id) {
             let view = View(engine, &self.store);
-            self.state.policy.update(id, old_weight, &view);
+            self.state.policy.update(id, old_weight, cost, &view);
         }
         if timer_is_late {
             self.set_timer(id, removal);

@@ -8,12 +8,13 @@ use std::hash::Hash;
 use std::sync::Arc;
 use std::{fmt, mem};
 
+use super::costs::LoadStart;
 use super::registration::Registration;
 use super::segment::Found;
 use super::state::State;
 use super::{Aftermath, Claim, Engine, Hit, Origin, StoredKey, Value};
 use crate::expiry::{Freshness, Lifetime, Nanos, Times};
-use crate::flight::{Failure, Kind, Owner, Waiter};
+use crate::flight::{Failure, Kind, Owner, Ticket, Waiter};
 use crate::hashing::KeyHash;
 use crate::id::Id;
 use crate::table::Writer;
@@ -78,7 +79,7 @@ pub enum Reload<'a, K: StoredKey, V: Value> {
 
 /// The duty to load one key. Dropping it lets a waiter take over.
 #[must_use]
-pub struct Flight<'a, K: StoredKey, V: Value>(Registration<'a, K, V>);
+pub struct Flight<'a, K: StoredKey, V: Value>(Registration<'a, K, V>, Option<LoadStart>);
 
 /// Why a caller is not to load a key. It owns no guard, because those lock when they are dropped.
 enum Taken<V> {
@@ -126,10 +127,7 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
             }
         };
         let (acquired, key) = match registered {
-            Ok(ticket) => (
-                Acquired::Lead(Flight(Registration::new(self, ticket))),
-                None,
-            ),
+            Ok(ticket) => (Acquired::Lead(Flight::new(self, ticket)), None),
             Err(key) => self.acquire_in_full(hash, key, owner),
         };
         if self.stats.is_some() {
@@ -157,7 +155,7 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
             Ok(state.flights.register(hash, key, Kind::Load, owner))
         });
         let acquired = match step {
-            Ok(ticket) => Acquired::Lead(Flight(Registration::new(self, ticket))),
+            Ok(ticket) => Acquired::Lead(Flight::new(self, ticket)),
             Err(Taken::Present(value)) => Acquired::Hit(Hit::fresh(value)),
             Err(Taken::Busy(waiter)) => Acquired::Wait(waiter),
         };
@@ -264,13 +262,27 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
             Ok((state.flights.register(hash, key, kind, owner), old))
         });
         match begun {
-            Ok((ticket, old)) => Reload::Lead(Flight(Registration::new(self, ticket)), old),
+            Ok((ticket, old)) => Reload::Lead(Flight::new(self, ticket), old),
             Err(not_begun) => not_begun,
         }
     }
 }
 
 impl<'a, K: StoredKey, V: Value> Flight<'a, K, V> {
+    #[inline(always)]
+    fn new(engine: &'a Arc<Engine<K, V>>, ticket: Ticket<K>) -> Self {
+        Self(Registration::new(engine, ticket), engine.start_load(1))
+    }
+
+    /// Says that a call which loads so many `keys` starts now. This key's cost is its share of the
+    /// time from here, and not all of the time since the flight began.
+    #[inline]
+    pub fn restart(&mut self, keys: usize) {
+        if self.1.is_some() {
+            self.1 = self.0.engine.start_load(keys);
+        }
+    }
+
     /// The key to load.
     #[inline]
     pub fn key(&self) -> &K {
@@ -279,7 +291,7 @@ impl<'a, K: StoredKey, V: Value> Flight<'a, K, V> {
 
     /// The same flight, keeping its cache alive, for another thread or task to end.
     pub fn into_owned(self) -> Flight<'static, K, V> {
-        Flight(self.0.into_owned())
+        Flight(self.0.into_owned(), self.1)
     }
 
     /// A waiter on this flight, for a caller that hands the work to another.
@@ -326,7 +338,9 @@ impl<'a, K: StoredKey, V: Value> Flight<'a, K, V> {
         origin: Origin,
         after: &mut Aftermath<'_, K, V>,
     ) {
-        let mut landed = self.0.store((value.clone(), &lifetime), origin, after);
+        let mut landed = self
+            .0
+            .store((value.clone(), &lifetime, self.1), origin, after);
         landed.audience.give(given);
     }
 

@@ -10,6 +10,7 @@
 mod aftermath;
 mod budget;
 mod claim;
+mod costs;
 mod drop_hooks;
 mod incoming;
 mod linking;
@@ -49,6 +50,7 @@ use crossbeam_utils::CachePadded;
 pub use self::aftermath::Aftermath;
 use self::budget::Budget;
 pub use self::claim::Claim;
+use self::costs::Costs;
 use self::drop_hooks::DropHooks;
 pub use self::load::{Acquired, Flight, Reload, ReloadReason, Tally};
 pub use self::observer::{Change, ChangeKind, Observer, Origin};
@@ -63,7 +65,7 @@ use self::state::{State, Summary};
 pub use self::stopwatch::{Lap, Stopwatch};
 pub use self::watch::Watch;
 use self::write_log::Watches;
-use crate::eviction::EvictionPolicy;
+use crate::eviction::PolicyKind;
 use crate::expiry::{AtomicNanos, Clock, Nanos, Rules, Schedule, Terms, Times};
 use crate::hashing::Hashing;
 use crate::memory::MemoryGauge;
@@ -102,7 +104,8 @@ pub struct Engine<K, V> {
     /// No timer fires before this, give or take the clock's slack.
     next_due: AtomicNanos,
     budget: Budget,
-    policy: EvictionPolicy,
+    policy: PolicyKind,
+    costs: Option<Costs<K, V>>,
     weigher: Option<Weigher<K, V>>,
     tagger: Option<Tagger<K, V>>,
     listener: Option<Listener<K, V>>,
@@ -145,14 +148,13 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
     /// Fails if the initial capacity cannot be allocated.
     pub(crate) fn new(mut settings: Settings<K, V>) -> Result<Arc<Self>, TryReserveError> {
         let rules = settings.take_rules();
+        let (policy, costs) = (settings.policy_kind(), settings.take_costs());
         let timed = rules.limits.are_set()
             || rules.not_found.is_some()
             || rules.limits.stale_for != Nanos::ZERO;
         let weak = settings.key_is_alive.is_some() || settings.value_is_alive.is_some();
-        let elaborate_reads = weak
-            || settings.drop_on_removal
-            || settings.eviction_policy.orders_on_read()
-            || rules.tracks_reads;
+        let elaborate_reads =
+            weak || settings.drop_on_removal || policy.orders_on_read() || rules.tracks_reads;
         let reads = if settings.drop_on_removal {
             Reads::Locked
         } else {
@@ -173,7 +175,8 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
             has_uniform_rules: rules.are_uniform(),
             rules,
             next_due: AtomicNanos::default(),
-            policy: settings.eviction_policy,
+            policy,
+            costs,
             weigher: settings.weigher,
             tagger: settings.tagger,
             is_heard: settings.listener.is_some() || settings.ordered_listener.is_some(),
@@ -193,7 +196,7 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
             watches: CachePadded::default(),
             chores: CachePadded::default(),
         });
-        if timed {
+        if timed || matches!(engine.costs, Some(Costs::Timed)) {
             // The default ticker calibrates on first use, which no request should wait for.
             engine.clock.now();
         }

@@ -34,7 +34,7 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
     pub(crate) fn unpin(&self, &PinTicket(hash, number): &PinTicket) {
         self.inspect(hash, |store, state| {
             if let Some(id) = state.pins.release(hash.low(), number) {
-                state.policy.insert(id, &View(self, store));
+                state.policy.restore(id, &View(self, store));
             }
         });
         // A trim that found only pinned entries has left the cache above its bound.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use cache_stats::RemovalCause;
 
+use super::costs::LoadStart;
 use super::report::Left;
 use super::segment::{Found, Segment};
 use super::state::State;
@@ -90,14 +91,14 @@ impl<'a, K: StoredKey, V: Value> Registration<'a, K, V> {
     #[inline(never)]
     pub(super) fn store(
         &mut self,
-        (value, lifetime): (V, &Lifetime),
+        (value, lifetime, load): (V, &Lifetime, Option<LoadStart>),
         origin: Origin,
         after: &mut Aftermath<'_, K, V>,
     ) -> Landed<K, V> {
         let (engine, slot) = (&**self.engine, &mut self.ticket);
         let ticket = slot.as_ref().expect(REGISTERED);
         let hash = ticket.hash;
-        let mut incoming = engine.incoming(hash, (ticket.key(), &value), lifetime);
+        let mut incoming = engine.incoming(hash, (ticket.key(), &value), lifetime, load);
         let (mut value, mut unstored) = (Some(value), None);
         while let (Some(ticket), Some(new)) = (&*slot, &value) {
             let visit = engine.visit(origin, after);

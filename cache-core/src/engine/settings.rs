@@ -7,7 +7,7 @@ use std::time::Duration;
 use cache_stats::StatsCounter;
 
 use super::Observer;
-use crate::eviction::EvictionPolicy;
+use crate::eviction::{EvictionGoal, EvictionPolicy};
 use crate::expiry::{Clock, Expiry, Limits, NotFound, RefreshTiming, Rules, Wants};
 use crate::flight::Owner;
 use crate::hashing::Hashing;
@@ -70,6 +70,8 @@ pub struct Settings<K, V> {
     pub maximum_weight: Option<u64>,
     pub weigher: Option<Weigher<K, V>>,
     pub eviction_policy: EvictionPolicy,
+    pub eviction_goal: Option<EvictionGoal>,
+    pub miss_cost: Option<Weigher<K, V>>,
     pub expire_after_write: Option<Duration>,
     pub expire_after_access: Option<Duration>,
     pub expiry: Option<Box<dyn Expiry<K, V>>>,
@@ -113,6 +115,8 @@ impl<K, V> Default for Settings<K, V> {
             maximum_weight: None,
             weigher: None,
             eviction_policy: EvictionPolicy::default(),
+            eviction_goal: None,
+            miss_cost: None,
             expire_after_write: None,
             expire_after_access: None,
             expiry: None,
@@ -171,6 +175,7 @@ impl<K, V> fmt::Debug for Settings<K, V> {
             .field("maximum_size", &self.maximum_size)
             .field("maximum_weight", &self.maximum_weight)
             .field("eviction_policy", &self.eviction_policy)
+            .field("eviction_goal", &self.goal())
             .field("expire_after_write", &self.expire_after_write)
             .field("expire_after_access", &self.expire_after_access)
             .field("initial_capacity", &self.initial_capacity)

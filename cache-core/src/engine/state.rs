@@ -6,7 +6,7 @@ use super::budget::Credit;
 use super::pins::Pins;
 use super::tag_index::TagIndex;
 use super::write_log::WriteLog;
-use crate::eviction::{EvictionPolicy, Policy};
+use crate::eviction::{Policy, PolicyKind};
 use crate::expiry::{AtomicNanos, Timers};
 use crate::flight::Registry;
 use crate::sync::atomic::AtomicUsize;
@@ -34,7 +34,7 @@ pub(super) struct State<K> {
 }
 
 impl<K> State<K> {
-    pub(super) fn new(policy: EvictionPolicy) -> Self {
+    pub(super) fn new(policy: PolicyKind) -> Self {
         Self {
             policy: Policy::new(policy),
             flights: Registry::new(),

@@ -27,7 +27,7 @@ impl<K: StoredKey, V: Value> Watch<'_, K, V> {
     pub fn offer(&self, key: K, value: V, lifetime: Lifetime, after: &mut Aftermath<'_, K, V>) {
         let engine = self.engine;
         let hash = engine.hashing.hash(&key);
-        let mut incoming = engine.incoming(hash, (&key, &value), &lifetime);
+        let mut incoming = engine.incoming(hash, (&key, &value), &lifetime, None);
         let (mut pair, hash) = (Some((key, value)), hash.low());
         while let Err(Hindrance::Again) = engine.attempt(
             (&mut pair, &mut incoming),

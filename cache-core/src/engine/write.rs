@@ -149,7 +149,7 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
         decide: impl Fn(&Segment<'_, '_, K, V>, Found) -> Verdict<R>,
     ) -> R {
         let hash = self.hashing.hash(&key);
-        let mut incoming = self.incoming(hash, (&key, &value), lifetime);
+        let mut incoming = self.incoming(hash, (&key, &value), lifetime, None);
         let mut pair = Some((key, value));
         loop {
             let attempt = self.attempt(

@@ -5,6 +5,7 @@
 //! weight and can change: it derives its sizes from the number of entries that it holds.
 
 mod adaptive;
+mod goal;
 mod lfu;
 mod queue;
 mod ring;
@@ -12,7 +13,9 @@ mod ring;
 mod tests;
 
 use crate::id::{Id, Renumbering};
-use adaptive::Adaptive;
+use adaptive::{Adaptive, Ranked};
+pub use goal::EvictionGoal;
+pub(crate) use goal::{Cost, Room};
 use lfu::Lfu;
 use queue::Ordered;
 
@@ -38,11 +41,20 @@ pub enum EvictionPolicy {
     Fifo,
 }
 
-impl EvictionPolicy {
+/// The kind of [`Policy`] that a cache's settings come to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum PolicyKind {
+    /// All entries are worth the same.
+    Even(EvictionPolicy),
+    /// The adaptive policy, favouring the entries that cost most for their room.
+    Ranked(Room),
+}
+
+impl PolicyKind {
     /// Whether a hit must be reported through [`Policy::touch`], and not only counted in the entry.
     #[inline]
     pub(crate) fn orders_on_read(self) -> bool {
-        matches!(self, Self::Lru | Self::Lfu)
+        matches!(self, Self::Even(EvictionPolicy::Lru | EvictionPolicy::Lfu))
     }
 }
 
@@ -79,54 +91,74 @@ impl Pressure {
 #[derive(Clone, Debug)]
 pub(crate) enum Policy {
     Adaptive(Adaptive),
+    /// The same rules, for entries that differ in worth.
+    Ranked(Box<Adaptive<Ranked>>),
     Lru(Ordered),
     Lfu(Lfu),
     Fifo(Ordered),
 }
 
 impl Policy {
-    /// Allocates nothing.
-    pub(crate) fn new(kind: EvictionPolicy) -> Self {
+    pub(crate) fn new(kind: PolicyKind) -> Self {
         match kind {
-            EvictionPolicy::Adaptive => Self::Adaptive(Adaptive::default()),
-            EvictionPolicy::Lru => Self::Lru(Ordered::default()),
-            EvictionPolicy::Lfu => Self::Lfu(Lfu::default()),
-            EvictionPolicy::Fifo => Self::Fifo(Ordered::default()),
+            PolicyKind::Ranked(room) => Self::Ranked(Box::new(Adaptive::ranked(room))),
+            PolicyKind::Even(EvictionPolicy::Adaptive) => Self::Adaptive(Adaptive::even()),
+            PolicyKind::Even(EvictionPolicy::Lru) => Self::Lru(Ordered::default()),
+            PolicyKind::Even(EvictionPolicy::Lfu) => Self::Lfu(Lfu::default()),
+            PolicyKind::Even(EvictionPolicy::Fifo) => Self::Fifo(Ordered::default()),
         }
     }
 
-    /// Records a new key. Call it before the evictions that make room for the key.
+    /// Records a new key. Call it before the evictions that make room for the key. With no `cost`,
+    /// it counts as typical.
     #[inline(always)]
-    pub(crate) fn insert(&mut self, id: Id, entries: &impl Entries) {
+    pub(crate) fn insert(&mut self, id: Id, cost: Option<Cost>, entries: &impl Entries) {
         match self {
-            Self::Adaptive(policy) => policy.insert(id, entries),
-            _ => self.insert_ordered(id),
+            Self::Adaptive(policy) => policy.insert(id, None, entries),
+            _ => self.insert_out_of_line(id, cost, entries),
         }
     }
 
     #[inline(never)]
-    fn insert_ordered(&mut self, id: Id) {
+    fn insert_out_of_line(&mut self, id: Id, cost: Option<Cost>, entries: &impl Entries) {
         match self {
             Self::Adaptive(_) => {}
+            Self::Ranked(policy) => policy.insert(id, cost, entries),
             Self::Lru(order) | Self::Fifo(order) => order.push(id),
             Self::Lfu(policy) => policy.insert(id),
         }
     }
 
-    /// Records an overwrite, which may have changed the weight.
+    /// Takes back an entry that was [removed](Self::remove) but has stayed in the table.
+    pub(crate) fn restore(&mut self, id: Id, entries: &impl Entries) {
+        let cost = match self {
+            Self::Ranked(policy) => policy.known_cost(id),
+            _ => None,
+        };
+        self.insert(id, cost, entries);
+    }
+
+    /// Records an overwrite, which may have changed the weight. With no `cost`, the old one stands.
     #[inline(always)]
-    pub(crate) fn update(&mut self, id: Id, old_weight: u64, entries: &impl Entries) {
+    pub(crate) fn update(
+        &mut self,
+        id: Id,
+        old_weight: u64,
+        cost: Option<Cost>,
+        entries: &impl Entries,
+    ) {
         if old_weight == 0 || !matches!(self, Self::Adaptive(_)) {
-            self.reorder(id, old_weight, entries);
+            self.reorder(id, old_weight, cost, entries);
         }
     }
 
     #[inline(never)]
-    fn reorder(&mut self, id: Id, old_weight: u64, entries: &impl Entries) {
+    fn reorder(&mut self, id: Id, old_weight: u64, cost: Option<Cost>, entries: &impl Entries) {
         // Only an entry of weight 0 can have been parked.
         let gained_weight = || old_weight == 0 && entries.weight(id) != 0;
         match self {
-            Self::Adaptive(policy) if gained_weight() => policy.unpark(id),
+            Self::Adaptive(policy) if gained_weight() => policy.unpark(id, entries),
+            Self::Ranked(policy) => policy.rerank(id, cost, entries),
             Self::Fifo(order) if gained_weight() => order.unpark(id),
             Self::Adaptive(_) | Self::Fifo(_) => {}
             Self::Lru(order) => order.move_to_back(id),
@@ -134,11 +166,11 @@ impl Policy {
         }
     }
 
-    /// Records a hit, for the policies that [order on reads](EvictionPolicy::orders_on_read).
+    /// Records a hit, for the policies that [order on reads](PolicyKind::orders_on_read).
     #[inline]
     pub(crate) fn touch(&mut self, id: Id, _entries: &impl Entries) {
         match self {
-            Self::Adaptive(_) | Self::Fifo(_) => {}
+            Self::Adaptive(_) | Self::Ranked(_) | Self::Fifo(_) => {}
             Self::Lru(order) => order.move_to_back(id),
             Self::Lfu(policy) => policy.count_use(id),
         }
@@ -149,6 +181,7 @@ impl Policy {
     pub(crate) fn remove(&mut self, id: Id, entries: &impl Entries) {
         match self {
             Self::Adaptive(policy) => policy.remove(id, entries),
+            Self::Ranked(policy) => policy.remove(id, entries),
             Self::Lru(order) | Self::Fifo(order) => order.remove(id),
             Self::Lfu(policy) => policy.remove(id),
         }
@@ -182,6 +215,7 @@ impl Policy {
     ) -> Option<Id> {
         match self {
             Self::Adaptive(policy) => policy.evict(pressure, keep, entries),
+            Self::Ranked(policy) => policy.evict(pressure, keep, entries),
             Self::Lru(order) | Self::Fifo(order) => order.evict(pressure, keep, entries),
             Self::Lfu(policy) => policy.evict(pressure, keep, entries),
         }
@@ -191,6 +225,7 @@ impl Policy {
     pub(crate) fn renumber(&mut self, ids: &Renumbering) {
         match self {
             Self::Adaptive(policy) => policy.renumber(ids),
+            Self::Ranked(policy) => policy.renumber(ids),
             Self::Lru(order) | Self::Fifo(order) => order.renumber(ids),
             Self::Lfu(policy) => policy.renumber(ids),
         }
@@ -199,11 +234,8 @@ impl Policy {
     /// The entries, from the first that it would give up to the last. Panics on a broken invariant.
     pub(crate) fn coldest_first(&self, entries: &impl Entries) -> Vec<Id> {
         match self {
-            Self::Adaptive(policy) => {
-                let mut ids = policy.checked_ids(entries);
-                ids.sort_by_cached_key(|&id| policy.heat(id, entries));
-                ids
-            }
+            Self::Adaptive(policy) => policy.coldest_first(entries),
+            Self::Ranked(policy) => policy.coldest_first(entries),
             Self::Lru(order) | Self::Fifo(order) => order.checked_ids(entries),
             Self::Lfu(policy) => policy.checked_ids(entries),
         }

@@ -7,7 +7,7 @@ use crate::id::{Column, Id, Renumbering};
 
 /// An id's neighbours, and what its policy notes about it.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Link<T> {
+pub(crate) struct Link<T> {
     prev: u32,
     next: u32,
     pub(super) note: T,

@@ -4,12 +4,15 @@ use std::cell::Cell;
 
 use super::*;
 
-const ALL: [EvictionPolicy; 4] = [
-    EvictionPolicy::Adaptive,
-    EvictionPolicy::Lru,
-    EvictionPolicy::Lfu,
-    EvictionPolicy::Fifo,
+const ADAPTIVE: [PolicyKind; 3] = [
+    PolicyKind::Even(EvictionPolicy::Adaptive),
+    PolicyKind::Ranked(Room::Weight),
+    PolicyKind::Ranked(Room::Place),
 ];
+const LRU: PolicyKind = PolicyKind::Even(EvictionPolicy::Lru);
+const LFU: PolicyKind = PolicyKind::Even(EvictionPolicy::Lfu);
+const FIFO: PolicyKind = PolicyKind::Even(EvictionPolicy::Fifo);
+const ALL: [PolicyKind; 6] = [ADAPTIVE[0], ADAPTIVE[1], ADAPTIVE[2], LRU, LFU, FIFO];
 
 #[derive(Clone, Default)]
 struct Entry {
@@ -58,14 +61,14 @@ impl Entries for Table {
 }
 
 struct Segment {
-    kind: EvictionPolicy,
+    kind: PolicyKind,
     policy: Policy,
     table: Table,
     now: u64,
 }
 
 impl Segment {
-    fn new(kind: EvictionPolicy) -> Self {
+    fn new(kind: PolicyKind) -> Self {
         let (policy, table) = (Policy::new(kind), Table::default());
         Self {
             kind,
@@ -99,9 +102,11 @@ impl Segment {
     }
 
     fn put(&mut self, key: u32, weight: u64) -> Id {
+        let costs = [None, Some(0), Some(3), Some(4), Some(1000), Some(u64::MAX)];
+        let cost = costs[fastrand::Rng::with_seed(self.now).usize(..6)].map(Cost::new);
         if let Some(id) = self.find(key) {
             let old_weight = std::mem::replace(&mut self.count_use(id).weight, weight);
-            self.policy.update(id, old_weight, &self.table);
+            self.policy.update(id, old_weight, cost, &self.table);
             return id;
         }
         self.now += 1;
@@ -118,7 +123,7 @@ impl Segment {
             used,
             ..Entry::default()
         });
-        self.policy.insert(Id(index as u32), &self.table);
+        self.policy.insert(Id(index as u32), cost, &self.table);
         Id(index as u32)
     }
 
@@ -146,8 +151,8 @@ impl Segment {
         let mut entries: Vec<_> = ids.map(|id| self.table.entry(id)).collect();
         entries.retain(|entry| pressure == Pressure::Count || entry.weight != 0);
         entries.sort_by_key(|entry| match self.kind {
-            EvictionPolicy::Lfu => (entry.uses, entry.used),
-            EvictionPolicy::Fifo => (0, entry.added),
+            LFU => (entry.uses, entry.used),
+            FIFO => (0, entry.added),
             _ => (0, entry.used),
         });
         entries.iter().map(|entry| entry.key).collect()
@@ -156,7 +161,7 @@ impl Segment {
 
 /// Runs seeded operations, and shows `check` each victim beside the model's candidates.
 fn random_runs(
-    kind: EvictionPolicy,
+    kind: PolicyKind,
     weigh: impl Fn(&mut fastrand::Rng) -> u64,
     check: impl Fn(Option<u32>, &[u32]),
 ) {
@@ -196,11 +201,7 @@ fn random_runs(
 #[test]
 fn lru_lfu_and_fifo_choose_exactly_the_models_victim() {
     // Fifo can park a weightless entry ahead of an older one that has just been overwritten.
-    for (kind, lightest) in [
-        (EvictionPolicy::Lru, 0),
-        (EvictionPolicy::Lfu, 0),
-        (EvictionPolicy::Fifo, 1),
-    ] {
+    for (kind, lightest) in [(LRU, 0), (LFU, 0), (FIFO, 1)] {
         random_runs(
             kind,
             |rng| rng.u64(lightest..3),
@@ -214,7 +215,7 @@ fn every_policy_finds_a_permitted_victim_whenever_there_is_one() {
     for kind in ALL {
         random_runs(
             kind,
-            |rng| rng.u64(..3),
+            |rng| [0, 1, 2, 100, u64::MAX][rng.usize(..5)],
             |victim, candidates| match victim {
                 Some(key) => assert!(candidates.contains(&key), "{kind:?} evicted {key}"),
                 None => assert_eq!(candidates, [], "{kind:?} found no victim"),
@@ -225,7 +226,7 @@ fn every_policy_finds_a_permitted_victim_whenever_there_is_one() {
 
 #[test]
 fn a_parked_entry_that_gains_weight_is_fifos_next_victim() {
-    let mut segment = Segment::new(EvictionPolicy::Fifo);
+    let mut segment = Segment::new(FIFO);
     for (key, weight) in [(1, 0), (2, 5), (3, 5)] {
         segment.put(key, weight);
     }
@@ -251,23 +252,25 @@ fn weightless_entries_are_passed_over_only_once() {
 
 #[test]
 fn an_eviction_is_short_even_if_readers_keep_every_counter_full() {
-    let mut segment = Segment::new(EvictionPolicy::Adaptive);
-    segment.table.least_hits = MAX_HITS;
-    for key in 0..2000 {
-        segment.put(key, 1);
-    }
-    for key in 2000..2500 {
-        let id = segment.put(key, 1);
-        segment.table.lookups.set(0);
-        assert!(segment.evict(Pressure::Count, Some(id)).is_some());
-        assert!(segment.table.lookups.get() < 700);
+    for kind in ADAPTIVE {
+        let mut segment = Segment::new(kind);
+        segment.table.least_hits = MAX_HITS;
+        for key in 0..2000 {
+            segment.put(key, 1);
+        }
+        for key in 2000..2500 {
+            let id = segment.put(key, 1);
+            segment.table.lookups.set(0);
+            assert!(segment.evict(Pressure::Count, Some(id)).is_some());
+            assert!(segment.table.lookups.get() < 700, "{kind:?}");
+        }
     }
 }
 
 #[test]
 #[should_panic(expected = "hold other entries")]
 fn validation_notices_an_entry_that_the_policy_was_not_told_of() {
-    let mut segment = Segment::new(EvictionPolicy::Adaptive);
+    let mut segment = Segment::new(ADAPTIVE[0]);
     let id = segment.put(1, 1);
     segment.policy.validate(&[id, Id(9)], &segment.table);
 }

@@ -3,12 +3,14 @@
 use std::time::Duration;
 
 use super::{closest, parse_count, parse_duration};
+use crate::EvictionGoal;
 
-const KEYS: [&str; 12] = [
+const KEYS: [&str; 13] = [
     "initialCapacity",
     "concurrencyLevel",
     "maximumSize",
     "maximumWeight",
+    "evictionGoal",
     "expireAfterWrite",
     "expireAfterAccess",
     "refreshAfterWrite",
@@ -27,6 +29,7 @@ pub struct Spec {
     pub concurrency_level: Option<usize>,
     pub maximum_size: Option<u64>,
     pub maximum_weight: Option<u64>,
+    pub eviction_goal: Option<EvictionGoal>,
     pub expire_after_write: Option<Duration>,
     pub expire_after_access: Option<Duration>,
     pub refresh_after_write: Option<Duration>,
@@ -80,6 +83,7 @@ impl Spec {
             },
             "maximumSize" => once(&mut self.maximum_size, count(key, value)?),
             "maximumWeight" => once(&mut self.maximum_weight, count(key, value)?),
+            "evictionGoal" => once(&mut self.eviction_goal, goal(value)?),
             "expireAfterWrite" => once(&mut self.expire_after_write, duration(key, value)?),
             "expireAfterAccess" => once(&mut self.expire_after_access, duration(key, value)?),
             "refreshAfterWrite" | "refreshInterval" => match duration(key, value)? {
@@ -138,6 +142,15 @@ fn count(key: &str, value: &str) -> Result<u64, String> {
 
 fn length(key: &str, value: &str) -> Result<usize, String> {
     count(key, value).map(|count| usize::try_from(count).unwrap_or(usize::MAX))
+}
+
+fn goal(value: &str) -> Result<EvictionGoal, String> {
+    match &*value.replace(['_', '-'], "").to_ascii_lowercase() {
+        "weight" => Ok(EvictionGoal::Weight),
+        "hits" => Ok(EvictionGoal::Hits),
+        "loadtime" => Ok(EvictionGoal::LoadTime),
+        _ => Err("names no goal; write weight, hits or loadTime".to_owned()),
+    }
 }
 
 fn duration(key: &str, value: &str) -> Result<Duration, String> {

@@ -4,6 +4,7 @@ mod basics;
 mod builder;
 mod callbacks;
 mod fixtures;
+mod goals;
 mod interruptions;
 mod loads;
 mod lying_keys;

@@ -4,7 +4,8 @@ use std::hash::BuildHasher;
 use std::time::Duration;
 
 use cache_core::{
-    EvictionPolicy, Expiry, MemoryGauge, RemovalNotification, StatsCounter, Ticker, WeakKey,
+    EvictionGoal, EvictionPolicy, Expiry, MemoryGauge, RemovalNotification, StatsCounter, Ticker,
+    WeakKey,
 };
 
 use super::LoadingCacheBuilder;
@@ -26,6 +27,8 @@ impl<K, V, E, C> LoadingCacheBuilder<K, V, E, C> {
         fn maximum_weight(weight: u64);
         fn weigher(weigher: impl Fn(&K, &V) -> u64 + Send + Sync + 'static);
         fn eviction_policy(policy: EvictionPolicy);
+        fn eviction_goal(goal: EvictionGoal);
+        fn miss_cost(cost: impl Fn(&K, &V) -> u64 + Send + Sync + 'static);
         fn expire_after_write(limit: Duration);
         fn expire_after_access(limit: Duration);
         fn expire_after(expiry: impl Expiry<K, V>);

@@ -28,12 +28,17 @@ pub(super) struct Balance {
 }
 
 impl Balance {
-    /// Forgets the ghosts, and makes room on each side for an eighth of `len`.
+    /// Forgets the ghosts, and makes room on each side for a fourteenth of `len`.
     pub(super) fn resize(&mut self, len: u32) {
-        self.ghosts = vec![[0; 2]; len as usize / 8 + 1].into();
+        // At the first eviction nothing is known, and a cache that turns over only a few times
+        // would learn too late that it wants a window. Main's ghosts take it back if it does not.
+        if self.ghosts.is_empty() {
+            self.shift((len / 16).cast_signed(), len);
+        }
+        self.ghosts = vec![[0; 2]; len as usize / 14 + 1].into();
     }
 
-    /// How many entries the window should hold: from 1% to 95% of them.
+    /// How many entries the window should hold: from 0.4% to 94% of them.
     #[inline]
     pub(super) fn window_target(&self) -> u32 {
         self.window_target
@@ -45,31 +50,31 @@ impl Balance {
         let sixteenth = (len / 16).cast_signed();
         let widest = len.cast_signed() - sixteenth;
         self.lean = self.lean.max(-7 * sixteenth).min(widest);
-        self.window_target = len / 100 + 1 + self.lean.max(0).cast_unsigned();
+        self.window_target = len / 256 + 1 + self.lean.max(0).cast_unsigned();
     }
 
     /// Whether a key that came back after `gap` is a better bet than one unused for `idle`.
     ///
     /// The gap must be the shorter, by a factor that strictness raises from 1 to 8.
     #[inline]
-    pub(super) fn prefers(&self, gap: u16, idle: u16, len: u32) -> bool {
+    pub(super) fn prefers(&self, gap: u64, idle: u64, len: u32) -> bool {
         let factor = u64::from(len) + 16 * u64::from(self.lean.min(0).unsigned_abs());
-        // A tick is added to the gap because both times are rounded.
-        (u64::from(gap) + 1) * factor < u64::from(idle) * u64::from(len)
+        gap * factor < idle * u64::from(len)
     }
 
+    /// `scale` turns the step of a usual miss into this one's.
     #[inline(always)]
-    pub(super) fn on_miss(&mut self, hash: u32, len: u32) {
+    pub(super) fn on_miss(&mut self, hash: u32, len: u32, scale: impl FnOnce(i32) -> i32) {
         let Some([window, main]) = self.slot(hash) else {
             return;
         };
         // A ghost of main outlives the miss. With more room there the key would have hit this time
         // and every later time, whereas the window would have kept it only once.
         if *main == ghost(hash) {
-            self.shift(-STEP, len);
+            self.shift(scale(-STEP), len);
         } else if *window == ghost(hash) {
             *window = 0;
-            self.shift(STEP, len);
+            self.shift(scale(STEP), len);
         }
     }
 

@@ -7,16 +7,25 @@
 //!
 //! An entry's record is taken out of the history when it leaves the window, and put back when it
 //! leaves the cache, so the usual miss touches one bucket.
+//!
+//! Under a goal that makes entries differ in worth, the rules are the same. The [`Order`] then
+//! scales each entry's laps, and both tests of admission, by its worth.
 
 mod balance;
 mod history;
+mod note;
+mod order;
+mod ranked;
 mod usage;
 
-use super::ring::{Link, Links, Ring, renumber_links};
-use super::{Entries, Pressure};
+use super::ring::{Link, Links, renumber_links};
+use super::{Cost, Entries, Pressure, Room};
 use crate::id::{Id, Renumbering};
 use balance::{Balance, Side};
 use history::History;
+use note::{Note, Place};
+pub(crate) use order::{Even, Order};
+pub(crate) use ranked::Ranked;
 use usage::{MissClock, Tick, Usage};
 
 /// The most entries that a hand spares in one search. It bounds the time of a write, whatever
@@ -30,49 +39,10 @@ const MAX_LAPS: u8 = 3;
 /// two separate laps, which a single burst of reads does not achieve.
 const PROVEN_IN_WINDOW: u8 = 3;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-enum Place {
-    #[default]
-    Window,
-    Main,
-    /// Weighs nothing, and was reached by a hand under weight pressure.
-    Parked,
-}
-
-/// What is known of a resident entry, packed so that its link takes 12 bytes.
-#[derive(Clone, Copy, Debug, Default)]
-struct Note {
-    seen: Tick,
-    /// The count in the low four bits, and above it the laps of main that are left to it.
-    count_and_laps: u8,
-    place: Place,
-}
-
-const _: () = assert!(size_of::<Link<Note>>() == 12);
-
-impl Note {
-    #[inline]
-    fn usage(self) -> Usage {
-        let (seen, count) = (self.seen, self.count_and_laps & Usage::MAX_COUNT);
-        Usage { seen, count }
-    }
-
-    #[inline]
-    fn laps(self) -> u8 {
-        self.count_and_laps >> 4
-    }
-
-    #[inline]
-    fn set(&mut self, usage: Usage, laps: u8) {
-        (self.seen, self.count_and_laps) = (usage.seen, laps << 4 | usage.count);
-    }
-}
-
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Adaptive {
+#[derive(Clone, Debug)]
+pub(crate) struct Adaptive<O = Even> {
     links: Links<Note>,
-    /// Indexed by [`Place`].
-    rings: [Ring; 3],
+    order: O,
     clock: MissClock,
     balance: Balance,
     history: History,
@@ -82,50 +52,15 @@ pub(crate) struct Adaptive {
     slack: u32,
 }
 
-impl Adaptive {
-    #[inline(always)]
-    pub(super) fn insert(&mut self, id: Id, entries: &impl Entries) {
-        let len = self.len();
-        if self.clock.advance(len) {
-            self.balance.on_tick(self.clock.now(), len);
-        }
-        self.balance.on_miss(entries.hash(id), len);
-        // No eviction has trimmed the window, so the cache has room, or the target has fallen.
-        let limit = self.balance.window_target() + self.slack;
-        if self.ring(Place::Window).len() > limit {
-            self.spill_window(limit, entries);
-        }
-        let note = Note {
-            seen: self.clock.now(),
-            count_and_laps: 1,
-            place: Place::Window,
-        };
-        self.links.set(id, Link::new(note));
-        self.rings[Place::Window as usize].push_back(id, &mut self.links);
-    }
-
-    /// Makes an entry that has gained weight evictable again.
-    pub(super) fn unpark(&mut self, id: Id) {
-        if self.links[id].note.place == Place::Parked {
-            self.move_to(Place::Window, id);
-        }
-    }
-
-    /// The key's usage is remembered, so that a popular key does not start afresh when it expires.
-    pub(super) fn remove(&mut self, id: Id, entries: &impl Entries) {
-        let (hash, hits) = (entries.hash(id), entries.hits(id));
-        let mut usage = self.recall(id, hash).0;
-        if hits != 0 {
-            usage = usage.plus(hits, self.clock.now());
-        }
-        self.history.put(hash, usage);
-        self.unlink(id);
+impl Adaptive<Even> {
+    pub(super) fn even() -> Self {
+        Self::new(Even::default())
     }
 
     /// The entry that the next eviction looks at first.
     #[inline]
     pub(crate) fn next_candidate(&self) -> Option<Id> {
-        self.ring(Place::Window).front()
+        self.order.oldest_in_window()
     }
 
     /// Where the eviction of a key will look for its history, for a caller that can prefetch it.
@@ -143,20 +78,87 @@ impl Adaptive {
         keep: Id,
         entries: &impl Entries,
     ) -> Option<Id> {
-        let window = &mut self.rings[Place::Window as usize];
-        let id = window.front()?;
+        let id = self.order.oldest_in_window()?;
         let (hash, usage) = (entries.hash(id), self.links[id].note.usage());
-        let is_stranger = window.len() > self.balance.window_target()
+        let is_stranger = self.order.len(Place::Window) > self.balance.window_target()
             && id != keep
             && entries.hits(id) == 0
-            && usage.count < PROVEN_IN_WINDOW
+            && usage.count == 1
             && pressure.is_eased_by(id, entries)
             && self.history.put_if_unknown(hash, usage);
         is_stranger.then(|| {
-            window.remove(id, &mut self.links);
+            self.order.remove(Place::Window, id, &mut self.links);
             self.balance.on_eviction(Side::Window, hash);
             id
         })
+    }
+}
+
+impl Adaptive<Ranked> {
+    pub(super) fn ranked(room: Room) -> Self {
+        Self::new(Ranked::new(room))
+    }
+
+    pub(super) fn known_cost(&self, id: Id) -> Option<Cost> {
+        self.order.known_cost(id)
+    }
+
+    /// Records an overwrite, which may have changed the entry's weight or cost.
+    pub(super) fn rerank(&mut self, id: Id, cost: Option<Cost>, entries: &impl Entries) {
+        if entries.weight(id) != 0 {
+            self.unpark(id, entries);
+        }
+        self.order.rerank(id, cost, &mut self.links, entries);
+    }
+}
+
+impl<O: Order> Adaptive<O> {
+    fn new(order: O) -> Self {
+        Self {
+            links: Links::default(),
+            order,
+            clock: MissClock::default(),
+            balance: Balance::default(),
+            history: History::default(),
+            sized_for: 0,
+            slack: 0,
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn insert(&mut self, id: Id, cost: Option<Cost>, entries: &impl Entries) {
+        let len = self.len();
+        if self.clock.advance(len) {
+            self.balance.on_tick(self.clock.now(), len);
+        }
+        self.order.on_miss(id, cost);
+        let scale = |step| self.order.scale_step(step, id);
+        self.balance.on_miss(entries.hash(id), len, scale);
+        // No eviction has trimmed the window, so the cache has room, or the target has fallen.
+        let limit = self.balance.window_target() + self.slack;
+        if self.order.len(Place::Window) > limit {
+            self.spill_window(limit, entries);
+        }
+        self.links.set(id, Link::new(Note::new(self.clock.now())));
+        self.order.push(Place::Window, id, &mut self.links, entries);
+    }
+
+    /// Makes an entry that has gained weight evictable again.
+    pub(super) fn unpark(&mut self, id: Id, entries: &impl Entries) {
+        if self.links[id].note.place == Place::Parked {
+            self.move_to(Place::Window, id, entries);
+        }
+    }
+
+    /// The key's usage is remembered, so that a popular key does not start afresh when it expires.
+    pub(super) fn remove(&mut self, id: Id, entries: &impl Entries) {
+        let (hash, hits) = (entries.hash(id), entries.hits(id));
+        let mut usage = self.recall(id, hash).0;
+        if hits != 0 {
+            usage = usage.plus(hits, self.clock.now());
+        }
+        self.history.put(hash, usage);
+        self.unlink(id);
     }
 
     #[inline]
@@ -173,16 +175,20 @@ impl Adaptive {
         match pressure {
             // Entries of unequal weight do not leave one for one. The window absorbs the
             // difference, or else the room that a heavy entry leaves would go to untested ones.
-            Pressure::Weight => self.slack = len / 16,
-            Pressure::Count if self.ring(Place::Parked).len() != 0 => {
+            Pressure::Weight => self.slack = len / 4,
+            Pressure::Count if self.order.len(Place::Parked) != 0 => {
                 if let Some(id) = self.evict_parked(keep, entries) {
                     return Some(id);
                 }
             }
             Pressure::Count => {}
         }
-        let excess = (self.ring(Place::Window).len()).saturating_sub(self.balance.window_target());
-        for _ in 0..excess.min(MAX_PROMOTIONS) {
+        let window = self.order.len(Place::Window);
+        let candidates = match window.saturating_sub(self.balance.window_target()) {
+            0 => self.main_resists(pressure, keep, entries).into(),
+            excess => excess.min(MAX_PROMOTIONS),
+        };
+        for _ in 0..candidates {
             let Some(candidate) = self.sweep(Place::Window, pressure, keep, entries) else {
                 break;
             };
@@ -194,17 +200,34 @@ impl Adaptive {
         self.evict_resident(pressure, keep, entries)
     }
 
+    /// Whether main's victim is too good to give up just so that the window can grow: it was hit a
+    /// moment ago, as when the hand has given up its search, or it is worth clearly more.
+    #[inline(never)]
+    fn main_resists(&mut self, pressure: Pressure, keep: Id, entries: &impl Entries) -> bool {
+        let Some(victim) = self.sweep(Place::Main, pressure, keep, entries) else {
+            return false;
+        };
+        let (note, now) = (self.links[victim].note, self.clock.now());
+        let newcomer = self.order.at_hand(Place::Window, keep, now, &self.links);
+        (note.seen == now && note.usage().count > 1)
+            || (!O::has_lapsed(note, now)
+                && newcomer.is_some_and(|id| self.order.is_worthier(victim, id)))
+    }
+
     /// Promotes the entry at the window's end if it has earned that, and else records its eviction.
     #[inline]
     fn admit(&mut self, id: Id, pressure: Pressure, keep: Id, entries: &impl Entries) -> bool {
         let hash = entries.hash(id);
         let count_in_window = self.links[id].note.usage().count;
         let (usage, gap) = self.recall(id, hash);
-        if let Some(gap) = (count_in_window >= PROVEN_IN_WINDOW).then_some(0).or(gap)
+        let proven_gap = (count_in_window >= PROVEN_IN_WINDOW).then_some(0).or(gap);
+        // Among equals, a key that was used just once beats nobody.
+        if (usage.count > 1 || gap.is_some() || !O::IS_EVEN)
+            && !O::has_lapsed(self.links[id].note, self.clock.now())
             && let Some(victim) = self.sweep(Place::Main, pressure, keep, entries)
-            && self.outranks(usage, gap, self.links[victim].note.usage())
+            && self.outranks((id, usage), proven_gap, victim, entries)
         {
-            self.promote(id, hash, usage);
+            self.promote(id, hash, usage, entries);
             return true;
         }
         // A key that keeps coming back, and is never hit in the window, belongs to a loop. If the
@@ -216,15 +239,32 @@ impl Adaptive {
         false
     }
 
-    /// Whether a candidate that came back after `gap` deserves the victim's place.
+    /// Whether a candidate deserves the victim's place. `gap` is how soon it came back, if it did.
     #[inline]
-    fn outranks(&self, candidate: Usage, gap: u16, victim: Usage) -> bool {
-        let now = self.clock.now();
+    fn outranks(
+        &self,
+        (id, candidate): (Id, Usage),
+        gap: Option<u16>,
+        victim: Id,
+        entries: &impl Entries,
+    ) -> bool {
+        let (now, note) = (self.clock.now(), self.links[victim].note);
+        let (odds, victim) = (self.order.odds(id, victim, entries), note.usage());
         // Idleness is taken as of the candidate's last use, and a lead of one use is not enough.
         // Otherwise each key of a loop would displace one that is about to be read.
         let idle = (now.since(victim.seen)).saturating_sub(now.since(candidate.seen));
-        self.balance.prefers(gap, idle, self.len())
-            || candidate.count_at(now) > victim.count_at(now) + 1
+        // One burst of hits is weak evidence, but more than an entry has that came in while there
+        // was room and was never hit. In a cache that turns over slowly, those are most of main.
+        let beats_filler = candidate.count > 1 && victim.count == 1;
+        // A tick is added to the gap because both times are rounded.
+        let is_sooner = |gap: u16| {
+            let (gap, idle) = ((u64::from(gap) + 1) * O::EVEN_ODDS, u64::from(idle) * odds);
+            self.balance.prefers(gap, idle, self.len())
+        };
+        (gap.or(beats_filler.then_some(Tick::PER_TURNOVER))).is_some_and(is_sooner)
+            || u64::from(candidate.count_at(now)) * odds
+                > u64::from(victim.count_at(now) + 1) * O::EVEN_ODDS
+            || O::has_lapsed(note, now)
     }
 
     /// Evicts main's victim, or failing that the window's.
@@ -251,9 +291,9 @@ impl Adaptive {
     /// Parked entries have had their turn, so they go first, unless they have been hit since.
     #[cold]
     fn evict_parked(&mut self, keep: Id, entries: &impl Entries) -> Option<Id> {
-        let id = self.ring(Place::Parked).front_except(keep, &self.links)?;
+        let id = (self.order).at_hand(Place::Parked, keep, self.clock.now(), &self.links)?;
         if entries.hits(id) != 0 {
-            self.move_to(Place::Main, id);
+            self.move_to(Place::Main, id, entries);
             return None;
         }
         self.remove(id, entries);
@@ -271,30 +311,30 @@ impl Adaptive {
     ) -> Option<Id> {
         // Hits in the window come in bursts, which say little about later use: they count as one.
         let most = if place == Place::Main { MAX_LAPS } else { 1 };
-        let mut spared = 0;
+        let (now, mut spared) = (self.clock.now(), 0);
         loop {
-            let id = self.ring(place).front_except(keep, &self.links)?;
+            let id = self.order.at_hand(place, keep, now, &self.links)?;
             if !pressure.is_eased_by(id, entries) {
-                self.move_to(Place::Parked, id);
+                self.move_to(Place::Parked, id, entries);
                 continue;
             }
             let hits = entries.hits(id).min(most);
             let note = &mut self.links[id].note;
             let laps = (note.laps() + hits).min(most);
-            if laps == 0 {
+            if laps == 0 || (hits == 0 && O::has_lapsed(*note, now)) {
                 return Some(id);
             }
             let mut usage = note.usage();
             if hits != 0 {
                 entries.set_hits(id, 0);
-                usage = usage.plus(hits, self.clock.now());
+                usage = usage.plus(hits, now);
             }
             note.set(usage, laps - 1);
             if spared == MAX_SPARED {
                 return Some(id);
             }
             spared += 1;
-            self.rings[place as usize].turn_past(id, &self.links);
+            self.order.spare(place, id, &mut self.links, entries);
         }
     }
 
@@ -314,35 +354,39 @@ impl Adaptive {
     /// Moves the window's oldest entries to main untested. They keep their hits.
     #[inline(never)]
     fn spill_window(&mut self, limit: u32, entries: &impl Entries) {
-        for _ in 0..(self.ring(Place::Window).len() - limit).min(MAX_PROMOTIONS) {
-            if let Some(id) = self.ring(Place::Window).front() {
+        for _ in 0..(self.order.len(Place::Window) - limit).min(MAX_PROMOTIONS) {
+            if let Some(id) = self.order.oldest_in_window() {
                 let hash = entries.hash(id);
                 let usage = self.recall(id, hash).0;
-                self.promote(id, hash, usage);
+                self.promote(id, hash, usage, entries);
             }
         }
     }
 
     #[inline]
-    fn promote(&mut self, id: Id, hash: u32, usage: Usage) {
+    fn promote(&mut self, id: Id, hash: u32, usage: Usage, entries: &impl Entries) {
         self.balance.on_promotion(hash);
         self.links[id].note.set(usage, 0);
-        self.move_to(Place::Main, id);
+        self.move_to(Place::Main, id, entries);
     }
 
     pub(super) fn renumber(&mut self, ids: &Renumbering) {
         renumber_links(&mut self.links, ids);
-        self.rings.iter_mut().for_each(|ring| ring.renumber(ids));
+        self.order.renumber(ids);
         if self.len() < self.sized_for / 2 {
             self.resize(self.len());
         }
     }
 
-    /// What tells which of two entries is the hotter.
-    pub(super) fn heat(&self, id: Id, entries: &impl Entries) -> (u8, bool, u16) {
-        let (note, now) = (self.links[id].note, self.clock.now());
-        let uses = note.usage().count_at(now) + entries.hits(id);
-        (uses, note.place == Place::Main, !now.since(note.seen))
+    /// Every id held, from the least used to the most. Panics on a broken invariant.
+    pub(super) fn coldest_first(&self, entries: &impl Entries) -> Vec<Id> {
+        let mut ids = self.checked_ids(entries);
+        ids.sort_by_cached_key(|&id| {
+            let (note, now) = (self.links[id].note, self.clock.now());
+            let uses = note.usage().count_at(now) + entries.hits(id);
+            (uses, note.place == Place::Main, !now.since(note.seen))
+        });
+        ids
     }
 
     /// Starts the history afresh. Residents carry their own usage, so little is lost.
@@ -356,31 +400,27 @@ impl Adaptive {
     /// The entries that compete for room, which parked ones do not.
     #[inline]
     fn len(&self) -> u32 {
-        self.ring(Place::Window).len() + self.ring(Place::Main).len()
+        self.order.len(Place::Window) + self.order.len(Place::Main)
     }
 
     #[inline]
-    fn ring(&self, place: Place) -> &Ring {
-        &self.rings[place as usize]
-    }
-
-    #[inline]
-    fn move_to(&mut self, place: Place, id: Id) {
+    fn move_to(&mut self, place: Place, id: Id, entries: &impl Entries) {
         self.unlink(id);
-        self.rings[place as usize].push_back(id, &mut self.links);
+        self.order.push(place, id, &mut self.links, entries);
         self.links[id].note.place = place;
     }
 
     #[inline]
     fn unlink(&mut self, id: Id) {
-        self.rings[self.links[id].note.place as usize].remove(id, &mut self.links);
+        self.order
+            .remove(self.links[id].note.place, id, &mut self.links);
     }
 
     /// Every id held. Panics on a broken invariant.
-    pub(super) fn checked_ids(&self, entries: &impl Entries) -> Vec<Id> {
+    fn checked_ids(&self, entries: &impl Entries) -> Vec<Id> {
         let mut ids = Vec::new();
         for place in [Place::Window, Place::Main, Place::Parked] {
-            for id in self.ring(place).checked_ids(&self.links) {
+            for id in self.order.checked_ids(place, &self.links) {
                 let note = self.links[id].note;
                 assert_eq!(note.place, place, "{id:?} is in the wrong ring");
                 assert!(note.laps() < MAX_LAPS, "{id:?} has too many laps left");

@@ -8,7 +8,7 @@
 /// It wraps after 1,024 turnovers. An entry unused for that long looks recent for a while, which
 /// can only delay its eviction.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Tick(pub(super) u16);
+pub(crate) struct Tick(pub(super) u16);
 
 impl Tick {
     pub(super) const PER_TURNOVER: u16 = 64;
