@@ -5,7 +5,7 @@ use std::ffi::{CStr, CString, OsStr, OsString};
 use std::hash::Hash;
 use std::path::{Path, PathBuf};
 
-/// A borrowed form of a key of type `K`, for `Cache::entry`. A hit needs no
+/// A borrowed form of a key of type `K`, for [`Cache::entry`](crate::Cache::entry). A hit needs no
 /// owned key, and so allocates nothing.
 ///
 /// | The cache's key | Is found by |

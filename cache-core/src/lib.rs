@@ -15,6 +15,7 @@
 mod builder;
 mod cache;
 mod engine;
+mod entry;
 mod equivalent;
 mod eviction;
 mod expiry;
@@ -24,6 +25,7 @@ mod id;
 mod memory;
 mod notification;
 mod panics;
+mod path;
 mod references;
 #[doc(hidden)]
 pub mod seam;
@@ -31,12 +33,15 @@ mod spec;
 mod sync;
 #[allow(unsafe_code)]
 mod table;
+mod tasks;
 mod ticker;
+mod trace;
 
 pub use builder::{BuildError, CacheBuilder};
 pub use cache::{Cache, Iter, Pinned, WeakCache};
 pub use cache_stats::{CacheStats, RemovalCause, StatsCounter};
 pub use engine::EntryInfo;
+pub use entry::{Entry, EntryValue, Reservation, Slot};
 pub use equivalent::Equivalent;
 pub use eviction::{EvictionGoal, EvictionPolicy};
 pub use expiry::Expiry;

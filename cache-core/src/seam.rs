@@ -3,11 +3,12 @@
 //!
 //! | To | Use |
 //! |---|---|
-//! | read, or lead or join a key's load | [`Engine::acquire`], then [`Flight`] or [`Waiter`] |
-//! | read by a key that `Borrow` cannot express, such as `(&str, u32)` | [`Engine::hit`] with an [`Equivalent`] |
-//! | reload a value | [`Engine::begin_reload`] |
+//! | read, load or write a cache, with or without a tier | [`Levels`], then [`Path`] |
+//! | get a value, or else the duty to load it | [`Engine::hit`], then [`Path::reserve`] and [`Lead`] |
+//! | read by a key that `Borrow` cannot express, such as `(&str, u32)` | [`Engine::hit`] with a [`Probe`] |
+//! | put a tier below memory | [`Below`] |
 //! | learn that a read of the plain `Cache` found a value due | [`Engine::set_reloader`] |
-//! | keep a key to yourself while you do I/O | [`Engine::claim`], then [`Claim`] |
+//! | keep a key to yourself while you do I/O | [`Path::hold`], then [`Held`] |
 //! | see every change, in order | [`Observer`], in [`Settings::observers`] |
 //! | store keys that nobody asked for | [`Engine::watch`] |
 
@@ -22,9 +23,12 @@ pub use crate::engine::{
 };
 pub use crate::equivalent::{Borrowed, Probe};
 pub use crate::expiry::{Freshness, Lifetime, RefreshTiming, Terms};
-pub use crate::flight::{Failure, Outcome, Owner, Waiter};
+pub use crate::flight::{Audience, Failure, Host, Outcome, Owner, Waiter};
 pub use crate::panics::{contain, panic_message};
+pub use crate::path::*;
+pub use crate::tasks::{Alarm, Boxed, Mode, Pool, Task, block_on, catch_panic, sleep};
 pub use crate::ticker::Instant;
+pub use crate::trace::Span;
 use crate::{BuildError, Cache, CacheBuilder};
 
 /// The grammar of spec strings, which configuration files share.

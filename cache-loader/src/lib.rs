@@ -50,6 +50,7 @@
 mod background;
 mod builder;
 mod caches;
+mod defaults;
 mod error;
 mod loader;
 mod loading;
@@ -60,9 +61,10 @@ pub use background::{BackgroundListener, CacheExt, CleanUpGuard, Executor, Job, 
 pub use builder::{CacheBuilderExt, LoadingCacheBuilder};
 // By name, because a glob would carry the hidden seam along.
 pub use cache_core::{
-    BuildError, Cache, CacheBuilder, EntryInfo, Equivalent, EvictionGoal, EvictionPolicy, Expiry,
-    InstantTicker, Iter, ManualTicker, MemoryGauge, RemovalNotification, SystemMemoryGauge,
-    SystemTicker, Ticker, WeakCache, WeakKey, WeakValueCache, WeakValueCacheBuilder,
+    BuildError, Cache, CacheBuilder, Entry, EntryInfo, EntryValue, Equivalent, EvictionGoal,
+    EvictionPolicy, Expiry, InstantTicker, Iter, ManualTicker, MemoryGauge, Pinned,
+    RemovalNotification, Reservation, Slot, SystemMemoryGauge, SystemTicker, Ticker, WeakCache,
+    WeakKey, WeakValueCache, WeakValueCacheBuilder,
 };
 pub use cache_stats::*;
 #[cfg(feature = "tokio")]

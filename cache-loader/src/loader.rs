@@ -4,6 +4,8 @@ use std::collections::HashMap;
 use std::hash::Hash;
 use std::sync::Arc;
 
+use crate::defaults::{Method, leave, owns_up, unless_default, unless_default_reload};
+
 /// Gives a [`LoadingCache`](crate::LoadingCache) its values. A closure `|key: &K| -> Result<V, E>`
 /// is one; implement the trait to load in bulk, or to reload with the old value in hand.
 ///
@@ -47,6 +49,9 @@ pub trait CacheLoader<K, V>: Send + Sync + 'static {
 
     /// Loads the keys that one `get_all` found missing. By default it calls `load` for each.
     ///
+    /// If you implement this and not [`reload`](Self::reload), it also reloads the keys that one
+    /// `get_all` finds due, or that one `refresh_all` names, when there are several.
+    ///
     /// Further keys in the result are cached too. All of `keys` count as being loaded until this
     /// returns, so it cannot ask the cache for any of them.
     ///
@@ -56,6 +61,11 @@ pub trait CacheLoader<K, V>: Send + Sync + 'static {
     where
         K: Hash + Eq + Clone,
     {
+        let keys = if owns_up::<Self>(Method::LoadAll) {
+            &[]
+        } else {
+            keys
+        };
         keys.iter()
             .map(|key| Ok((key.clone(), self.load(key)?)))
             .collect()
@@ -67,6 +77,7 @@ pub trait CacheLoader<K, V>: Send + Sync + 'static {
     /// After an error the old value stays.
     fn reload(&self, key: &K, old: &V) -> Result<V, Self::Error> {
         let _ = old;
+        owns_up::<Self>(Method::Reload).then(leave);
         self.load(key)
     }
 
@@ -76,6 +87,21 @@ pub trait CacheLoader<K, V>: Send + Sync + 'static {
     /// Return `false` if you keep the default `load_all`, and `load` asks the cache for other keys.
     fn loads_in_bulk(&self) -> bool {
         true
+    }
+
+    /// `reload`, unless it is the default.
+    #[doc(hidden)]
+    fn own_reload(&self, key: &K, old: &V) -> Option<Result<V, Self::Error>> {
+        unless_default_reload::<Self, _>(|| self.reload(key, old))
+    }
+
+    /// `load_all`, unless it is the default.
+    #[doc(hidden)]
+    fn own_load_all(&self, keys: &[K]) -> Option<Result<HashMap<K, V>, Self::Error>>
+    where
+        K: Hash + Eq + Clone,
+    {
+        unless_default::<Self, _>(Method::LoadAll, || self.load_all(keys))
     }
 }
 
@@ -92,6 +118,10 @@ where
 
     fn loads_in_bulk(&self) -> bool {
         false
+    }
+
+    fn own_reload(&self, _: &K, _: &V) -> Option<Result<V, E>> {
+        None
     }
 }
 
@@ -116,6 +146,17 @@ impl<K, V, L: CacheLoader<K, V> + ?Sized> CacheLoader<K, V> for Arc<L> {
 
     fn loads_in_bulk(&self) -> bool {
         (**self).loads_in_bulk()
+    }
+
+    fn own_reload(&self, key: &K, old: &V) -> Option<Result<V, L::Error>> {
+        (**self).own_reload(key, old)
+    }
+
+    fn own_load_all(&self, keys: &[K]) -> Option<Result<HashMap<K, V>, L::Error>>
+    where
+        K: Hash + Eq + Clone,
+    {
+        (**self).own_load_all(keys)
     }
 }
 
@@ -161,6 +202,8 @@ pub trait AsyncCacheLoader<K: Send, V: Send>: Send + Sync + 'static {
     where
         K: Hash + Eq + Clone,
     {
+        // Its future is then dropped unpolled.
+        owns_up::<Self>(Method::LoadAll);
         async move {
             let mut values = HashMap::with_capacity(keys.len());
             for key in keys {
@@ -174,13 +217,36 @@ pub trait AsyncCacheLoader<K: Send, V: Send>: Send + Sync + 'static {
     /// As [`CacheLoader::reload`].
     fn reload(&self, key: K, old: V) -> impl Future<Output = Result<V, Self::Error>> + Send {
         drop(old);
-        self.load(key)
+        let load = (!owns_up::<Self>(Method::Reload)).then(|| self.load(key));
+        async { load.expect("a future that owns up is dropped").await }
     }
 
     /// Whether `get_all` is to call `load_all`. If not, as for a closure, it spawns a load for each
     /// key, all at once. This is asked once.
     fn loads_in_bulk(&self) -> bool {
         true
+    }
+
+    /// `reload`, unless it is the default.
+    #[doc(hidden)]
+    fn own_reload(
+        &self,
+        key: K,
+        old: V,
+    ) -> Option<impl Future<Output = Result<V, Self::Error>> + Send> {
+        unless_default::<Self, _>(Method::Reload, || self.reload(key, old))
+    }
+
+    /// `load_all`, unless it is the default.
+    #[doc(hidden)]
+    fn own_load_all(
+        &self,
+        keys: Vec<K>,
+    ) -> Option<impl Future<Output = Result<HashMap<K, V>, Self::Error>> + Send>
+    where
+        K: Hash + Eq + Clone,
+    {
+        unless_default::<Self, _>(Method::LoadAll, || self.load_all(keys))
     }
 }
 
@@ -224,5 +290,23 @@ impl<K: Send, V: Send, L: AsyncCacheLoader<K, V>> AsyncCacheLoader<K, V> for Arc
 
     fn loads_in_bulk(&self) -> bool {
         (**self).loads_in_bulk()
+    }
+
+    fn own_reload(
+        &self,
+        key: K,
+        old: V,
+    ) -> Option<impl Future<Output = Result<V, L::Error>> + Send> {
+        (**self).own_reload(key, old)
+    }
+
+    fn own_load_all(
+        &self,
+        keys: Vec<K>,
+    ) -> Option<impl Future<Output = Result<HashMap<K, V>, L::Error>> + Send>
+    where
+        K: Hash + Eq + Clone,
+    {
+        (**self).own_load_all(keys)
     }
 }

@@ -1,19 +1,24 @@
 //! From a `CacheBuilder` to a cache with a tier.
 
+use std::collections::HashMap;
 use std::fmt;
 use std::hash::Hash;
-use std::marker::PhantomData;
+use std::sync::Arc;
+use std::time::Duration;
 
 use cache_core::CacheBuilder;
+use cache_core::seam::Levels;
 #[cfg(feature = "tokio")]
 use cache_loader::AsyncCacheLoader;
 use cache_loader::CacheLoader;
+use cache_loader::seam::{Core, Options, Source};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 #[cfg(feature = "tokio")]
 use crate::AsyncTieredLoadingCache;
-use crate::levels::Levels;
+use crate::codec::Codec;
+use crate::levels::{self, TierKey, TierValue};
 use crate::{Tier, TierError, TieredCache, TieredLoadingCache};
 
 mod sealed {
@@ -34,6 +39,7 @@ impl<K, V> TierExt<K, V> for CacheBuilder<K, V> {
         TieredCacheBuilder {
             memory: self,
             tier: Box::new(tier),
+            codec: Codec::default(),
         }
     }
 }
@@ -43,6 +49,7 @@ impl<K, V> TierExt<K, V> for CacheBuilder<K, V> {
 pub struct TieredCacheBuilder<K, V> {
     memory: CacheBuilder<K, V>,
     tier: Box<dyn Tier>,
+    pub(crate) codec: Codec<K>,
 }
 
 impl<K, V> TieredCacheBuilder<K, V>
@@ -56,7 +63,7 @@ where
         self,
         loader: L,
     ) -> TieredLoadingCacheBuilder<K, V, L::Error> {
-        self.wrapped(|cache| TieredLoadingCache::new(cache, loader))
+        self.with_source(Source::blocking(loader), TieredLoadingCache::new)
     }
 
     /// As [`loader`](Self::loader), for a closure `|key: K| async move { .. }` or any
@@ -66,17 +73,20 @@ where
         self,
         loader: L,
     ) -> TieredLoadingCacheBuilder<K, V, L::Error, AsyncTieredLoadingCache<K, V, L::Error>> {
-        self.wrapped(|cache| AsyncTieredLoadingCache::new(cache, loader))
+        self.with_source(Source::asynchronous(loader), AsyncTieredLoadingCache::new)
     }
 
-    fn wrapped<E, C>(
+    fn with_source<E: Send + Sync + 'static, C>(
         self,
-        wrap: impl FnOnce(TieredCache<K, V>) -> C + Send + Sync + 'static,
+        source: Source<K, V, E>,
+        wrap: Wrap<K, V, E, C>,
     ) -> TieredLoadingCacheBuilder<K, V, E, C> {
         TieredLoadingCacheBuilder {
             cache: self,
-            wrap: Box::new(wrap),
-            error: PhantomData,
+            source,
+            options: Options::default(),
+            wrap,
+            join: Core::new,
         }
     }
 
@@ -86,7 +96,7 @@ where
     /// # Errors
     /// If a setting is not valid, or the tier cannot be opened.
     pub fn build(self) -> Result<TieredCache<K, V>, TierError> {
-        Levels::open(self.memory, self.tier).map(TieredCache::new)
+        levels::open(self.memory, self.tier, self.codec).map(TieredCache::new)
     }
 }
 
@@ -102,8 +112,52 @@ impl<K, V> fmt::Debug for TieredCacheBuilder<K, V> {
 #[must_use = "a builder does nothing until `build` is called"]
 pub struct TieredLoadingCacheBuilder<K, V, E, C = TieredLoadingCache<K, V, E>> {
     cache: TieredCacheBuilder<K, V>,
-    wrap: Box<dyn FnOnce(TieredCache<K, V>) -> C + Send + Sync>,
-    error: PhantomData<fn() -> E>,
+    source: Source<K, V, E>,
+    options: Options<K, V, E>,
+    /// `Core::new`, whose bound on `E` this builder's `build` does not have.
+    join: Join<K, V, E>,
+    wrap: Wrap<K, V, E, C>,
+}
+
+type Join<K, V, E> = fn(Levels<K, V>, Source<K, V, E>, Options<K, V, E>) -> Arc<Core<K, V, E>>;
+type Wrap<K, V, E, C> = fn(TieredCache<K, V>, Arc<Core<K, V, E>>) -> C;
+
+impl<K, V, E, C> TieredLoadingCacheBuilder<K, V, E, C> {
+    cache_loader::loading_options!(options, K, E);
+}
+
+impl<K, T, E, C> TieredLoadingCacheBuilder<K, Option<T>, E, C> {
+    /// As [`LoadingCacheBuilder::expire_not_found_after`](cache_loader::LoadingCacheBuilder::expire_not_found_after),
+    /// in both levels.
+    pub fn expire_not_found_after(mut self, limit: Duration) -> Self {
+        self.options.expire_not_found_after(limit);
+        self
+    }
+}
+
+impl<K: TierKey, V: TierValue, E: Send + Sync + 'static> TieredLoadingCacheBuilder<K, V, E> {
+    /// Gives the cache a closure that does the work of [`CacheLoader::load_all`].
+    pub fn bulk_loader(
+        mut self,
+        load_all: impl Fn(&[K]) -> Result<HashMap<K, V>, E> + Send + Sync + 'static,
+    ) -> Self {
+        self.source.set_blocking_bulk(load_all);
+        self
+    }
+}
+
+#[cfg(feature = "tokio")]
+impl<K: TierKey, V: TierValue, E: Send + Sync + 'static>
+    TieredLoadingCacheBuilder<K, V, E, AsyncTieredLoadingCache<K, V, E>>
+{
+    /// Gives the cache a closure that does the work of [`AsyncCacheLoader::load_all`].
+    pub fn bulk_loader<F>(mut self, load_all: impl Fn(Vec<K>) -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = Result<HashMap<K, V>, E>> + Send + 'static,
+    {
+        self.source.set_async_bulk(load_all);
+        self
+    }
 }
 
 impl<K, V, E, C> TieredLoadingCacheBuilder<K, V, E, C>
@@ -115,8 +169,13 @@ where
     ///
     /// # Errors
     /// If a setting is not valid, or the tier cannot be opened.
-    pub fn build(self) -> Result<C, TierError> {
-        self.cache.build().map(self.wrap)
+    pub fn build(mut self) -> Result<C, TierError> {
+        self.options
+            .prepare(&mut self.cache.memory)
+            .map_err(TierError::setting)?;
+        let cache = self.cache.build()?;
+        let core = (self.join)(cache.levels.clone(), self.source, self.options);
+        Ok((self.wrap)(cache, core))
     }
 }
 

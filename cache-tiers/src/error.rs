@@ -50,6 +50,11 @@ impl TierError {
         self.kind
     }
 
+    /// Whether the tier works, but holds something for a key that can only be replaced.
+    pub(crate) fn is_unusable_record(&self) -> bool {
+        matches!(self.kind, TierErrorKind::Format | TierErrorKind::Damaged)
+    }
+
     pub(crate) fn closed() -> Self {
         Self::new(TierErrorKind::Closed, "the tier is not open")
     }

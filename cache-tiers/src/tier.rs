@@ -230,7 +230,6 @@ impl Record {
     }
 
     /// The record as [`Tier::get`] gives it, which knows nothing of stale values.
-    #[cfg(any(feature = "disk", feature = "redis"))]
     pub(crate) fn while_fresh(mut self) -> Option<Self> {
         let stale_for = std::mem::take(&mut self.stale_for);
         self.time_to_live = self.time_to_live.map(|left| left.saturating_sub(stale_for));
@@ -250,6 +249,9 @@ pub enum Lease {
     RetryAfter(Duration),
     /// Another process has been loading it for too long: load it for memory alone.
     Denied,
+    /// The record that the caller wanted to replace has been removed. No lease was taken.
+    #[doc(hidden)]
+    Gone,
 }
 
 /// Tells one lease on a key from another.

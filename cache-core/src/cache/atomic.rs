@@ -5,12 +5,15 @@ use std::convert::Infallible;
 use std::hash::Hash;
 
 use super::Cache;
-use crate::engine::Cursor;
+use crate::engine::{Cursor, wait_for_claim};
 use crate::expiry::Lifetime;
+use crate::flight::Owner;
+use crate::path::{Call, Path};
+use crate::tasks::Mode;
 
 impl<K, V> Cache<K, V>
 where
-    K: Hash + Eq + Clone + Send + Sync + 'static,
+    K: Hash + Eq + Send + Sync + 'static,
     V: Clone + Send + Sync + 'static,
 {
     /// Like [`invalidate`](Self::invalidate), and returns the value.
@@ -59,7 +62,7 @@ where
     }
 
     /// Removes and returns the value of `key` if `condition` holds for it. `condition` runs as the
-    /// closure of [`compute`](Self::compute) does.
+    /// closure of [`compute`](Self::compute) does. Unless it removes a value, it voids no load.
     ///
     /// ```
     /// # let cache = cache_core::CacheBuilder::new().build();
@@ -72,12 +75,17 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        let (claim, value) = self.engine.claim(&key.to_owned());
-        if value.as_ref().is_none_or(condition) {
-            claim.remove();
-            return value;
-        }
-        None
+        let mut key = key.to_owned();
+        let (claim, value) = loop {
+            match self.engine.try_claim_value(key, Owner::thread()) {
+                Ok(claimed) => break claimed?,
+                Err((waiter, same)) => {
+                    key = same;
+                    wait_for_claim(waiter);
+                }
+            }
+        };
+        condition(&value).then(|| claim.remove()).map(|()| value)
     }
 
     /// Removes every entry for which `condition` holds, judging and removing each in one step.
@@ -91,7 +99,10 @@ where
     /// cache.invalidate_if(|key, _| key.starts_with("eu/"));
     /// assert_eq!(cache.entry_count(), 1);
     /// ```
-    pub fn invalidate_if(&self, mut condition: impl FnMut(&K, &V) -> bool) {
+    pub fn invalidate_if(&self, mut condition: impl FnMut(&K, &V) -> bool)
+    where
+        K: Clone,
+    {
         self.engine.revoke_loads();
         let mut cursor = Cursor::default();
         while let Some(key) = self.engine.next(&mut cursor, |key, _| key.clone()) {
@@ -133,12 +144,54 @@ where
         key: K,
         update: impl FnOnce(Option<V>) -> Result<Option<V>, E>,
     ) -> Result<Option<V>, E> {
-        let (claim, old) = self.engine.claim(&key);
+        let (claim, old) = self.engine.claim_owned(key);
         let new = update(old)?;
         match &new {
             Some(value) => claim.put(value.clone(), Lifetime::Default),
             None => claim.remove(),
         }
         Ok(new)
+    }
+
+    /// [`compute`](Self::compute) for async code, on any executor. It blocks no thread to wait for
+    /// the key, and if it is dropped, the entry is left as it was.
+    ///
+    /// A `put` or `invalidate` of the key does not wait for it, since that would block a thread. It
+    /// wins, as if it had come just afterwards. The other blocking writes do wait, so in async code
+    /// use this in their place.
+    ///
+    /// ```
+    /// # async fn count(cache: &cache_core::Cache<&'static str, u32>) {
+    /// cache.compute_async("visits", |old| async move { Some(old.unwrap_or(0) + 1) }).await;
+    /// # }
+    /// ```
+    ///
+    /// # Panics
+    /// If `update` computes or loads this same key, which would wait for ever.
+    #[doc(alias = "and_compute_with")]
+    pub async fn compute_async<F: Future<Output = Option<V>>>(
+        &self,
+        key: K,
+        update: impl FnOnce(Option<V>) -> F,
+    ) -> Option<V> {
+        let update = |old| async { Ok::<_, Infallible>(update(old).await) };
+        let Ok(value) = self.try_compute_async(key, update).await;
+        value
+    }
+
+    /// Like [`compute_async`](Self::compute_async), for an update that can fail or decline.
+    ///
+    /// # Errors
+    /// The error of `update`. The entry is then left alone: its age stays, and no listener hears.
+    pub async fn try_compute_async<E, F: Future<Output = Result<Option<V>, E>>>(
+        &self,
+        key: K,
+        update: impl FnOnce(Option<V>) -> F,
+    ) -> Result<Option<V>, E> {
+        let held = Path::from(self)
+            .claim(key, &mut Call::new(Mode::Async))
+            .await;
+        let computed = held.compute(update).await;
+        computed.unwrap_or_else(|_| unreachable!("only a tier fails"))
     }
 }

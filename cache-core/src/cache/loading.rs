@@ -6,88 +6,17 @@ use std::hash::Hash;
 use std::sync::Arc;
 
 use super::Cache;
-use crate::engine::{Acquired, Flight, Key, Stopwatch, Tally, Value};
+use crate::engine::{Acquired, Tally};
+use crate::equivalent::Borrowed;
 use crate::expiry::Lifetime;
-use crate::flight::{Failure, Outcome, Owner};
-
-/// What becomes of a load's error of type `E`.
-pub(crate) trait Errors<E> {
-    type Error;
-
-    /// Ends a flight whose load failed.
-    fn fail<K: Key, V: Value>(flight: Flight<'_, K, V>, error: E) -> Self::Error;
-
-    /// Takes another leader's failure for one's own, if one can.
-    fn adopt(failure: Failure) -> Option<Self::Error>;
-}
-
-/// The error stays with its caller, and a waiter tries for itself.
-pub(crate) struct Own;
-
-impl<E> Errors<E> for Own {
-    type Error = E;
-
-    fn fail<K: Key, V: Value>(_: Flight<'_, K, V>, error: E) -> E {
-        error
-    }
-
-    fn adopt(_: Failure) -> Option<E> {
-        None
-    }
-}
-
-/// The error goes to all who waited for one of that type.
-pub(crate) struct Shared;
-
-impl<E: Send + Sync + 'static> Errors<E> for Shared {
-    type Error = Arc<E>;
-
-    fn fail<K: Key, V: Value>(flight: Flight<'_, K, V>, error: E) -> Arc<E> {
-        let error = Arc::new(error);
-        flight.fail(error.clone());
-        error
-    }
-
-    fn adopt(failure: Failure) -> Option<Arc<E>> {
-        failure.downcast().ok()
-    }
-}
-
-#[inline(always)]
-fn land<K: Key, V: Value, E, S: Errors<E>>(
-    flight: Flight<'_, K, V>,
-    stopwatch: Stopwatch<'_>,
-    loaded: Result<V, E>,
-) -> Result<V, S::Error> {
-    match loaded {
-        Ok(value) => {
-            stopwatch.succeed();
-            flight.complete(&value, Lifetime::Default);
-            Ok(value)
-        }
-        Err(error) => {
-            drop(stopwatch);
-            Err(S::fail(flight, error))
-        }
-    }
-}
-
-/// The result of a call whose wait ended in `outcome`, or `None` if it must look again.
-pub(crate) fn after_wait<V, E, S: Errors<E>>(outcome: Outcome<V>) -> Option<Result<V, S::Error>> {
-    match outcome {
-        Outcome::Value(value) => Some(Ok(value)),
-        Outcome::Failed(failure) => S::adopt(failure).map(Err),
-        Outcome::Retry | Outcome::TimedOut => None,
-        Outcome::Deadlock => panic!(
-            "recursive load: this call would wait for ever, because the load or compute of its key \
-             is waiting for it; a loader may ask for other keys, but not for its own or in a cycle"
-        ),
-    }
-}
+use crate::flight::Owner;
+use crate::path::{Call, Errors, Own, Path, Shared};
+use crate::tasks::Mode;
+use crate::trace::Span;
 
 impl<K, V> Cache<K, V>
 where
-    K: Hash + Eq + Clone + Send + Sync + 'static,
+    K: Hash + Eq + Send + Sync + 'static,
     V: Clone + Send + Sync + 'static,
 {
     /// The value of `key`, which `load` gives if the cache has none.
@@ -138,7 +67,7 @@ where
     {
         match self.engine.hit(key) {
             Some(hit) => Ok(self.engine.serve(key, hit)),
-            None => self.load::<Q, E, Own>(key, load),
+            None => self.load::<Q, E, E, Own>(key, load),
         }
     }
 
@@ -163,7 +92,7 @@ where
     {
         match self.engine.hit(key) {
             Some(hit) => Ok(self.engine.serve(key, hit)),
-            None => self.load::<Q, E, Shared>(key, load),
+            None => self.load::<Q, E, _, Shared>(key, load),
         }
     }
 
@@ -180,7 +109,8 @@ where
             return self.engine.serve(key, hit);
         }
         let load = async { Ok::<_, Infallible>(load.await) };
-        let Ok(value) = Box::pin(self.load_async::<Q, _, _, Own>(key, load)).await;
+        let Ok(value) =
+            Box::pin(Path::from(self).load_async::<_, _, _, Own>(&Borrowed(key), load)).await;
         value
     }
 
@@ -200,7 +130,7 @@ where
         if let Some(hit) = self.engine.hit(key) {
             return Ok(self.engine.serve(key, hit));
         }
-        Box::pin(self.load_async::<Q, E, _, Own>(key, load)).await
+        Box::pin(Path::from(self).load_async::<_, E, _, Own>(&Borrowed(key), load)).await
     }
 
     /// [`try_get_or_load_shared`](Self::try_get_or_load_shared) for async code, on any executor.
@@ -220,61 +150,49 @@ where
         if let Some(hit) = self.engine.hit(key) {
             return Ok(self.engine.serve(key, hit));
         }
-        Box::pin(self.load_async::<Q, E, _, Shared>(key, load)).await
+        Box::pin(Path::from(self).load_async::<_, E, _, Shared>(&Borrowed(key), load)).await
     }
 
+    /// Nearly every miss leads at once, with no option to heed, and so can skip the path's guard.
     #[inline(never)]
-    fn load<Q, E, S: Errors<E>>(
+    fn load<Q, E, R, S: Errors<E, R>>(
         &self,
         key: &Q,
         load: impl FnOnce() -> Result<V, E>,
-    ) -> Result<V, S::Error>
-    where
-        K: Borrow<Q>,
-        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
-    {
-        let mut tally = Tally::default();
-        let flight = loop {
-            let outcome = match self.engine.acquire(key, Owner::thread(), &mut tally) {
-                Acquired::Hit(hit) => return Ok(hit.value),
-                Acquired::Lead(flight) => break flight,
-                Acquired::Wait(waiter) => waiter.wait(None),
-            };
-            if let Some(result) = after_wait::<V, E, S>(outcome) {
-                return result;
-            }
-        };
-        let stopwatch = self.engine.stopwatch();
-        land::<K, V, E, S>(flight, stopwatch, load())
-    }
-
-    /// Callers box this, so that the future of a hit is no larger than its `load`.
-    ///
-    /// `R` stands for `S::Error`, which would keep the future from being provably `Send` for an error
-    /// with a lifetime in its type, such as `Box<dyn Error + Send + Sync>`.
-    async fn load_async<Q, E, R, S: Errors<E, Error = R>>(
-        &self,
-        key: &Q,
-        load: impl Future<Output = Result<V, E>>,
     ) -> Result<V, R>
     where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        let (owner, mut tally) = (Owner::task(), Tally::default());
-        let flight = loop {
-            let outcome = match self.engine.acquire(key, owner, &mut tally) {
-                Acquired::Hit(hit) => return Ok(hit.value),
-                Acquired::Lead(flight) => break flight,
-                Acquired::Wait(waiter) => waiter.await,
-            };
-            if let Some(result) = after_wait::<V, E, S>(outcome) {
-                return result;
+        let mut tally = Tally::default();
+        let flight = match self.engine.acquire(key, Owner::thread(), &mut tally) {
+            Acquired::Lead(flight) => flight,
+            Acquired::Hit(hit) => return Ok(hit.value),
+            Acquired::Wait(waiter) => {
+                let mut call = Call::adopting::<E, R, S>(Mode::Blocking);
+                call.tally = Some(tally);
+                return Path::from(self).load_as::<_, E, R, S>(
+                    &Borrowed(key),
+                    Some(waiter),
+                    &mut call,
+                    load,
+                );
             }
         };
-        // The ticker, weigher and expiry hold the flight up just as the load does.
-        let stopwatch = owner.run(|| self.engine.stopwatch());
-        let loaded = owner.drive(load).await;
-        owner.run(|| land::<K, V, E, S>(flight, stopwatch, loaded))
+        let span = Span::load(self.name(), "load", 1, || None);
+        let stopwatch = self.engine.stopwatch();
+        match span.in_scope(load) {
+            Ok(value) => {
+                stopwatch.succeed();
+                flight.complete(&value, Lifetime::Default);
+                Ok(value)
+            }
+            Err(error) => {
+                drop(stopwatch);
+                let (error, failure) = S::split(error);
+                failure.map(|failure| flight.fail(failure));
+                Err(error)
+            }
+        }
     }
 }

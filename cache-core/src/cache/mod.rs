@@ -16,7 +16,6 @@ use std::time::Duration;
 use cache_stats::CacheStats;
 
 pub use self::iter::Iter;
-pub(crate) use self::loading::{Errors, Own, Shared, after_wait};
 pub use self::pinned::Pinned;
 pub use self::weak::WeakCache;
 use crate::CacheBuilder;

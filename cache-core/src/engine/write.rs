@@ -42,7 +42,7 @@ impl<V: Value> Hindrance<V> {
 }
 
 #[cold]
-pub(super) fn wait_for_claim<V: Value>(waiter: Waiter<V>) {
+pub(crate) fn wait_for_claim<V: Value>(waiter: Waiter<V>) {
     assert!(
         !matches!(waiter.wait(None), Outcome::Deadlock),
         "a write would wait forever for a compute of the same key: the closure of compute or \

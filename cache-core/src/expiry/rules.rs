@@ -26,8 +26,20 @@ pub struct Terms {
     pub stale_for: Option<Duration>,
 }
 
+impl From<Terms> for Lifetime {
+    #[inline]
+    fn from(terms: Terms) -> Self {
+        if terms == Terms::default() {
+            Self::Default
+        } else {
+            Self::Own(terms)
+        }
+    }
+}
+
 impl Lifetime {
-    pub(crate) fn terms(self) -> Terms {
+    /// Its limits, each of which may follow the cache's settings.
+    pub fn terms(self) -> Terms {
         match self {
             Self::Default => Terms::default(),
             Self::Fixed(span) => Terms {

@@ -13,6 +13,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use crate::sync::const_thread_local;
+use crate::trace::Span;
 
 const_thread_local! {
     /// This thread's number, or 0 before it has one, and how many task owners it has made.
@@ -89,9 +90,14 @@ impl Owner {
     }
 
     /// Awaits `work` as this owner's.
-    pub async fn drive<F: Future>(self, work: F) -> F::Output {
+    pub fn drive<T>(self, work: impl Future<Output = T>) -> impl Future<Output = T> {
+        self.drive_in(Span::none(), work)
+    }
+
+    /// The same, inside a span.
+    pub async fn drive_in<T>(self, span: Span, work: impl Future<Output = T>) -> T {
         let mut work = pin!(work);
-        poll_fn(|context| self.run(|| work.as_mut().poll(context))).await
+        poll_fn(|context| span.in_scope(|| self.run(|| work.as_mut().poll(context)))).await
     }
 }
 
@@ -150,6 +156,11 @@ pub(super) struct Dependence {
 }
 
 impl Dependence {
+    /// Whether the wait holds nobody up.
+    pub(super) fn is_empty(&self) -> bool {
+        self.held_up.is_empty()
+    }
+
     /// Records that this thread blocks on a flight of `leader`, unless that would deadlock.
     pub(super) fn of_thread(leader: Owner, over: &Over) -> Option<Self> {
         let mut held_up = running();

@@ -1,19 +1,31 @@
 //! How the end of a flight reaches those who wait for it, threads and futures alike.
 //!
 //! The shared state is made only when somebody waits, so a lone load allocates nothing for it.
+//!
+//! When a flight ends with nothing to share, only one waiter can take over. So a crowd of futures is
+//! not woken: it forms a [`Line`], whose first is woken and handed the rest.
 
 use std::any::Any;
-use std::fmt;
+use std::collections::VecDeque;
 use std::marker::PhantomData;
 use std::pin::Pin;
-use std::sync::{Arc, PoisonError};
+use std::sync::{Arc, PoisonError, Weak};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
+use std::{fmt, mem};
 
 use super::deadlock::{Dependence, Over, Owner};
 use crate::panics::contain;
 use crate::sync::{Condvar, Mutex, lock};
+use crate::tasks::Alarm;
 use crate::ticker::Instant;
+
+/// Up to this many futures are simply woken together.
+const CROWD: usize = 8;
+/// How long the first in a line has to answer, since a future may be kept and never polled.
+const TURN: Duration = Duration::from_millis(20);
+/// How often a waiter from elsewhere checks on a flight's [`Host`].
+const CHECK_EVERY: Duration = Duration::from_millis(50);
 
 /// An error that a leader shares. A waiter that cannot downcast it loads for itself.
 pub type Failure = Arc<dyn Any + Send + Sync>;
@@ -33,6 +45,15 @@ pub enum Outcome<V> {
     Deadlock,
 }
 
+/// The runtime that a flight's work was spawned on, if it runs only while the program drives it.
+pub trait Host: Send + Sync {
+    /// Whether the calling thread is driving it.
+    fn is_here(&self) -> bool;
+
+    /// Drops the work if the runtime has stopped running, so that a waiter takes over.
+    fn check(&self);
+}
+
 #[derive(Clone)]
 enum Ending {
     Value(Arc<dyn Any + Send + Sync>),
@@ -40,11 +61,21 @@ enum Ending {
     Nothing,
 }
 
+struct Sleeper {
+    waker: Waker,
+    may_queue: bool,
+}
+
 #[derive(Default)]
 struct State {
     ending: Option<Ending>,
-    wakers: Vec<Option<Waker>>,
-    free_wakers: Vec<usize>,
+    sleepers: Vec<Option<Sleeper>>,
+    free_places: Vec<usize>,
+    /// No sleeper is left before this place.
+    woken_to: usize,
+    /// While the flight runs, those who wait behind it. Afterwards, what its next waiter is handed.
+    line: Line,
+    host: Option<Arc<dyn Host>>,
 }
 
 #[derive(Default)]
@@ -54,22 +85,106 @@ struct Signal {
     over: Over,
 }
 
-/// Those who wait for one flight. Dropping it tells them to look again, so none is ever stranded.
-#[derive(Default)]
-pub(crate) struct Audience(Option<Arc<Signal>>);
+impl Signal {
+    fn wake(&self, is_woken: impl Fn(&Sleeper) -> bool) {
+        let take = |place: &mut Option<Sleeper>| place.take_if(|sleeper| is_woken(sleeper));
+        let woken: Vec<_> = lock(&self.state)
+            .sleepers
+            .iter_mut()
+            .filter_map(take)
+            .collect();
+        woken.into_iter().for_each(Sleeper::wake);
+    }
+}
 
-impl Audience {
-    pub(super) fn join<V>(&mut self, leader: Owner) -> Waiter<V> {
-        Waiter {
-            signal: Arc::clone(self.0.get_or_insert_default()),
-            leader,
-            polled: None,
-            value: PhantomData,
+impl Sleeper {
+    fn wake(self) {
+        contain("a waker", || self.waker.wake());
+    }
+}
+
+/// Ended flights whose waiters are still asleep, oldest first. Dropping it wakes the first.
+#[derive(Default)]
+pub(crate) struct Line(VecDeque<Arc<Signal>>);
+
+impl Line {
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Wakes them all, since there is something for each to find.
+    #[inline]
+    pub(crate) fn release(&mut self) {
+        while let Some(signal) = self.0.pop_front() {
+            signal.wake(|_| true);
         }
     }
 
+    pub(crate) fn append(&mut self, mut behind: Self) {
+        self.0.append(&mut behind.0);
+    }
+
+    /// Wakes up to `count`, and leaves the line for the first of them that answers.
+    #[cold]
+    fn advance(&mut self, count: usize) {
+        while let Some(first) = self.0.front().cloned() {
+            let mut guard = lock(&first.state);
+            let state = &mut *guard;
+            let places = state.sleepers[state.woken_to..].iter_mut();
+            let places = places.inspect(|_| state.woken_to += 1);
+            let woken: Vec<_> = places.filter_map(Option::take).take(count).collect();
+            if woken.is_empty() {
+                self.0.pop_front();
+                continue;
+            }
+            state.line.append(mem::take(self));
+            let turn = state.woken_to;
+            drop(guard);
+            woken.into_iter().for_each(Sleeper::wake);
+            let signal = Arc::downgrade(&first);
+            let pass_on = move || Self::unanswered(&signal, turn).advance(2 * count);
+            if Alarm::set(TURN, pass_on).is_err() {
+                Self::unanswered(&Arc::downgrade(&first), turn).release();
+            }
+        }
+    }
+
+    fn unanswered(signal: &Weak<Signal>, turn: usize) -> Self {
+        let Some(signal) = signal.upgrade() else {
+            return Self::default();
+        };
+        let mut state = lock(&signal.state);
+        if state.woken_to == turn {
+            mem::take(&mut state.line)
+        } else {
+            Self::default()
+        }
+    }
+}
+
+impl Drop for Line {
     #[inline]
-    pub(crate) fn give<V: Clone + Send + Sync + 'static>(&mut self, value: &V) {
+    fn drop(&mut self) {
+        if !self.is_empty() {
+            self.advance(1);
+        }
+    }
+}
+
+/// Those who wait for one flight. Dropping it tells them to look again, so none is ever stranded.
+#[derive(Default)]
+pub struct Audience(Option<Arc<Signal>>);
+
+impl Audience {
+    /// A place among them. It is `leader` who must make progress.
+    pub fn join<V>(&mut self, leader: Owner) -> Waiter<V> {
+        Waiter::new(Arc::clone(self.0.get_or_insert_default()), leader)
+    }
+
+    /// Wakes them all with a value.
+    #[inline]
+    pub fn give<V: Clone + Send + Sync + 'static>(&mut self, value: &V) {
         if self.0.is_some() {
             self.end(Ending::Value(Arc::new(value.clone())));
         }
@@ -83,14 +198,18 @@ impl Audience {
     fn end(&mut self, ending: Ending) {
         let Some(signal) = self.0.take() else { return };
         signal.over.set();
-        let wakers = {
-            let mut state = lock(&signal.state);
-            state.ending = Some(ending);
-            std::mem::take(&mut state.wakers)
-        };
+        let mut state = lock(&signal.state);
+        let (mut line, _host) = (mem::take(&mut state.line), state.host.take());
+        let is_crowded = !line.is_empty() || state.sleepers.len() - state.free_places.len() > CROWD;
+        let forms_line = is_crowded && matches!(ending, Ending::Nothing);
+        state.ending = Some(ending);
+        drop(state);
         signal.ended.notify_all();
-        for waker in wakers.into_iter().flatten() {
-            contain("a waker", || waker.wake());
+        signal.wake(|sleeper| !(forms_line && sleeper.may_queue));
+        if forms_line {
+            line.0.push_back(signal);
+        } else {
+            line.release();
         }
     }
 }
@@ -104,6 +223,12 @@ impl Drop for Audience {
     }
 }
 
+impl fmt::Debug for Audience {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Audience").finish_non_exhaustive()
+    }
+}
+
 /// A place among those who wait for a flight. Block on it with `wait`, or await it.
 #[must_use]
 pub struct Waiter<V> {
@@ -111,22 +236,92 @@ pub struct Waiter<V> {
     leader: Owner,
     /// The position of this future's waker, and its mark in the deadlock detector.
     polled: Option<(usize, Dependence)>,
+    may_queue: bool,
+    /// The flight's host is checked on for as long as this lives.
+    watch: Option<Arc<Arc<dyn Host>>>,
     value: PhantomData<fn() -> V>,
 }
 
-impl<V: Clone + 'static> Waiter<V> {
-    /// The same place, for a flight that gives a `W`. Any other value means `Retry`.
-    pub(crate) fn expecting<W>(self) -> Waiter<W> {
-        Waiter {
-            signal: Arc::clone(&self.signal),
-            leader: self.leader,
+impl<V> Waiter<V> {
+    fn new(signal: Arc<Signal>, leader: Owner) -> Self {
+        Self {
+            signal,
+            leader,
             polled: None,
+            may_queue: false,
+            watch: None,
             value: PhantomData,
         }
     }
 
+    /// The same place, for a flight that gives a `W`. Any other value means `Retry`.
+    pub(crate) fn expecting<W>(self) -> Waiter<W> {
+        Waiter::new(Arc::clone(&self.signal), self.leader)
+    }
+
+    /// Lets this future sleep on in a line, through the ends of any number of flights.
+    pub(crate) fn may_queue(&mut self) {
+        self.may_queue = true;
+    }
+
+    /// Has `line` wait for this flight too, unless that has ended.
+    pub(crate) fn bring(&self, line: &mut Line) {
+        if !line.is_empty() {
+            let mut state = lock(&self.signal.state);
+            if state.ending.is_none() {
+                state.line.append(mem::take(line));
+            }
+        }
+    }
+
+    /// Those whom this future was woken ahead of.
+    pub(crate) fn take_line(&self) -> Line {
+        if self.polled.is_none() || !self.may_queue {
+            return Line::default();
+        }
+        let mut state = lock(&self.signal.state);
+        match state.ending {
+            Some(_) => mem::take(&mut state.line),
+            None => Line::default(),
+        }
+    }
+
+    /// Says where the flight's work runs.
+    pub fn set_host(&self, host: Arc<dyn Host>) {
+        let mut state = lock(&self.signal.state);
+        if state.ending.is_none() {
+            state.host = Some(host);
+            let asleep = state.sleepers.iter().flatten();
+            let wakers: Vec<_> = asleep.map(|sleeper| sleeper.waker.clone()).collect();
+            drop(state);
+            self.signal.ended.notify_all();
+            wakers.into_iter().for_each(Waker::wake);
+        }
+    }
+
+    /// Where the flight's work runs, if that can stall.
+    pub fn host(&self) -> Option<Arc<dyn Host>> {
+        lock(&self.signal.state).host.clone()
+    }
+}
+
+/// Checks on a host now and then, until the result is dropped.
+fn watch(host: Arc<dyn Host>) -> Arc<Arc<dyn Host>> {
+    fn later(host: Weak<Arc<dyn Host>>) {
+        drop(Alarm::set(CHECK_EVERY, move || {
+            if host.upgrade().map(|host| host.check()).is_some() {
+                later(host);
+            }
+        }));
+    }
+    let watched = Arc::new(host);
+    later(Arc::downgrade(&watched));
+    watched
+}
+
+impl<V: Clone + 'static> Waiter<V> {
     /// Blocks until the flight ends, or until `timeout` has passed in real time.
-    pub fn wait(self, timeout: Option<Duration>) -> Outcome<V> {
+    pub fn wait(mut self, timeout: Option<Duration>) -> Outcome<V> {
         let Some(_dependence) = Dependence::of_thread(self.leader, &self.signal.over) else {
             return Outcome::Deadlock;
         };
@@ -136,6 +331,9 @@ impl<V: Clone + 'static> Waiter<V> {
         let ending = loop {
             if let Some(ending) = &state.ending {
                 break ending.clone();
+            }
+            if self.watch.is_none() {
+                self.watch = state.host.clone().map(watch);
             }
             state = match deadline.map(|at| at.saturating_duration_since(Instant::now())) {
                 None => ended.wait(state).unwrap_or_else(PoisonError::into_inner),
@@ -172,26 +370,34 @@ impl<V: Clone + 'static> Future for Waiter<V> {
         let mut dependence = None;
         if this.polled.is_none() {
             dependence = Dependence::of_future(this.leader, &this.signal.over);
-            if dependence.is_none() {
+            let Some(dependence) = &dependence else {
                 return Poll::Ready(Outcome::Deadlock);
-            }
+            };
+            // The detector cannot see whom a line waits for, so nobody in one may hold others up.
+            this.may_queue &= dependence.is_empty();
         }
         // Wakers are cloned and dropped outside the lock, since both run the executor's code.
-        let mut waker = Some(context.waker().clone());
+        let mut sleeper = Some(Sleeper {
+            waker: context.waker().clone(),
+            may_queue: this.may_queue,
+        });
         let mut state = lock(&this.signal.state);
         if let Some(ending) = state.ending.clone() {
             drop(state);
             return Poll::Ready(ending.into());
         }
         if let Some(dependence) = dependence {
-            let position = state.free_wakers.pop().unwrap_or_else(|| {
-                state.wakers.push(None);
-                state.wakers.len() - 1
+            let position = state.free_places.pop().unwrap_or_else(|| {
+                state.sleepers.push(None);
+                state.sleepers.len() - 1
             });
             this.polled = Some((position, dependence));
         }
         if let Some((position, _)) = this.polled {
-            std::mem::swap(&mut state.wakers[position], &mut waker);
+            mem::swap(&mut state.sleepers[position], &mut sleeper);
+        }
+        if this.watch.is_none() {
+            this.watch = state.host.clone().filter(|host| !host.is_here()).map(watch);
         }
         Poll::Pending
     }
@@ -203,12 +409,15 @@ impl<V> Drop for Waiter<V> {
             return;
         };
         let mut state = lock(&self.signal.state);
-        if state.ending.is_none() {
-            let waker = state.wakers[position].take();
-            state.free_wakers.push(position);
-            drop(state);
-            drop(waker);
+        let sleeper = state.sleepers[position].take();
+        let mut line = Line::default();
+        match (&state.ending, &sleeper) {
+            (None, _) => state.free_places.push(position),
+            // It may have been this one's turn.
+            (Some(_), None) if self.may_queue => line.append(mem::take(&mut state.line)),
+            (Some(_), _) => {}
         }
+        drop(state);
     }
 }
 

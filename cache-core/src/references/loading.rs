@@ -10,17 +10,10 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::{Arc, Weak};
 
 use super::WeakValueCache;
-use crate::cache::{Errors, Own, Shared, after_wait};
-use crate::engine::{Acquired, Flight, Stopwatch, Tally};
-use crate::flight::{Owner, Waiter};
-
-/// The part in a load that falls to a caller which found no value.
-enum Role<Lead, Wait> {
-    Lead(Lead),
-    Wait(Wait),
-}
-
-type Part<'a, K, T> = Role<Flight<'a, K, Weak<T>>, Waiter<Arc<T>>>;
+use crate::engine::Tally;
+use crate::equivalent::Borrowed;
+use crate::path::{Call, Errors, Joined, Lead, Own, Path, Shared, Waited, recursive_load};
+use crate::tasks::{Mode, block_on};
 
 impl<K, T> WeakValueCache<K, T>
 where
@@ -37,7 +30,7 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        let Ok(value) = self.load::<Q, Infallible, Own>(key, || Ok(load()));
+        let Ok(value) = self.load::<Q, Infallible, _, Own>(key, || Ok(load()));
         value
     }
 
@@ -54,7 +47,7 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        self.load::<Q, E, Own>(key, load)
+        self.load::<Q, E, _, Own>(key, load)
     }
 
     /// Like [`try_get_or_load`](Self::try_get_or_load), but one failure goes to all who waited.
@@ -71,7 +64,7 @@ where
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
         E: Send + Sync + 'static,
     {
-        self.load::<Q, E, Shared>(key, load)
+        self.load::<Q, E, _, Shared>(key, load)
     }
 
     /// [`get_or_load`](Self::get_or_load) for async code, on any executor. It is cancel-safe.
@@ -118,84 +111,76 @@ where
         self.load_async::<Q, E, _, Shared>(key, load).await
     }
 
-    /// The value, or else the tally with which to go on.
-    fn hit<Q>(&self, key: &Q) -> ControlFlow<Arc<T>, Tally>
-    where
-        K: Borrow<Q>,
-        Q: Hash + Eq + ?Sized,
-    {
-        match self.0.engine.hit(key).map(|hit| hit.value.upgrade()) {
-            Some(Some(value)) => Break(value),
-            // The value went just after this look-up was counted.
-            Some(None) => Continue(Tally::uncounted()),
-            None => Continue(Tally::default()),
-        }
-    }
-
-    fn acquire<Q>(
+    /// The call's result, or else its duty to load.
+    async fn find<Q, E, R, S: Errors<E, R>>(
         &self,
         key: &Q,
-        owner: Owner,
-        tally: &mut Tally,
-    ) -> ControlFlow<Arc<T>, Part<'_, K, T>>
+        mode: Mode,
+    ) -> ControlFlow<Result<Arc<T>, R>, Lead<'_, K, Weak<T>>>
     where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
+        let tally = match self.0.engine.hit(key).map(|hit| hit.value.upgrade()) {
+            Some(Some(value)) => return Break(Ok(value)),
+            // The value went just after this look-up was counted.
+            gone => gone.map(|_| Tally::uncounted()),
+        };
+        let mut call = Call::adopting::<E, R, S>(mode);
+        call.tally = tally;
         loop {
-            match self.0.engine.acquire(key, owner, tally) {
-                Acquired::Hit(hit) => hit.value.upgrade().map_or(Continue(()), Break)?,
-                Acquired::Lead(flight) => return Continue(Role::Lead(flight)),
-                Acquired::Wait(waiter) => return Continue(Role::Wait(waiter.expecting())),
+            let waiter = match Path::from(&self.0).try_join(&Borrowed(key), &mut call) {
+                Joined::Found(weak) => {
+                    weak.upgrade()
+                        .map_or(Continue(()), |value| Break(Ok(value)))?;
+                    continue;
+                }
+                Joined::Leads(mut lead) => {
+                    lead.start(0);
+                    return Continue(lead);
+                }
+                Joined::Waits(waiter) => waiter.expecting(),
+            };
+            match call.wait(waiter).await {
+                Waited::Value(value) => return Break(Ok(value)),
+                Waited::Failed(it) => S::adopt(&it).map_or(Continue(()), |it| Break(Err(it)))?,
+                Waited::Busy(busy) => recursive_load(busy),
+                Waited::Again => {}
             }
         }
     }
 
-    fn land<E, S: Errors<E>>(
-        flight: Flight<'_, K, Weak<T>>,
-        stopwatch: Stopwatch<'_>,
+    fn land<E, R, S: Errors<E, R>>(
+        lead: Lead<'_, K, Weak<T>>,
         loaded: Result<Arc<T>, E>,
-    ) -> Result<Arc<T>, S::Error> {
-        let Ok(value) = &loaded else {
-            drop(stopwatch);
-            return loaded.map_err(|error| S::fail(flight, error));
-        };
-        stopwatch.succeed();
-        flight.complete_giving(&Arc::downgrade(value), value);
-        Ok(Arc::clone(value))
+    ) -> Result<Arc<T>, R> {
+        match loaded {
+            Ok(value) => {
+                lead.fill_giving(&Arc::downgrade(&value), &value);
+                Ok(value)
+            }
+            Err(error) => Err(lead.fail_with::<E, R, S>(error)),
+        }
     }
 
-    fn load<Q, E, S: Errors<E>>(
+    fn load<Q, E, R, S: Errors<E, R>>(
         &self,
         key: &Q,
         load: impl FnOnce() -> Result<Arc<T>, E>,
-    ) -> Result<Arc<T>, S::Error>
+    ) -> Result<Arc<T>, R>
     where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        let mut tally = match self.hit(key) {
-            Break(value) => return Ok(value),
-            Continue(tally) => tally,
+        let lead = match block_on(self.find::<Q, E, R, S>(key, Mode::Blocking)) {
+            Break(result) => return result,
+            Continue(lead) => lead,
         };
-        loop {
-            let outcome = match self.acquire(key, Owner::thread(), &mut tally) {
-                Break(value) => return Ok(value),
-                Continue(Role::Wait(waiter)) => waiter.wait(None),
-                Continue(Role::Lead(flight)) => {
-                    let stopwatch = self.0.engine.stopwatch();
-                    let loaded = load();
-                    return Self::land::<E, S>(flight, stopwatch, loaded);
-                }
-            };
-            if let Some(result) = after_wait::<_, E, S>(outcome) {
-                return result;
-            }
-        }
+        let loaded = lead.run(load);
+        Self::land::<E, R, S>(lead, loaded)
     }
 
-    /// `R` keeps the future `Send`, as in `Cache::load_async`.
-    async fn load_async<Q, E, R, S: Errors<E, Error = R>>(
+    async fn load_async<Q, E, R, S: Errors<E, R>>(
         &self,
         key: &Q,
         load: impl Future<Output = Result<Arc<T>, E>>,
@@ -204,23 +189,11 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        let (owner, mut tally) = match self.hit(key) {
-            Break(value) => return Ok(value),
-            Continue(tally) => (Owner::task(), tally),
+        let lead = match self.find::<Q, E, R, S>(key, Mode::Async).await {
+            Break(result) => return result,
+            Continue(lead) => lead,
         };
-        loop {
-            let outcome = match self.acquire(key, owner, &mut tally) {
-                Break(value) => return Ok(value),
-                Continue(Role::Wait(waiter)) => waiter.await,
-                Continue(Role::Lead(flight)) => {
-                    let stopwatch = owner.run(|| self.0.engine.stopwatch());
-                    let loaded = owner.drive(load).await;
-                    return owner.run(|| Self::land::<E, S>(flight, stopwatch, loaded));
-                }
-            };
-            if let Some(result) = after_wait::<_, E, S>(outcome) {
-                return result;
-            }
-        }
+        let loaded = lead.drive(load).await;
+        Self::land::<E, R, S>(lead, loaded)
     }
 }

@@ -38,11 +38,22 @@ impl<K, V, E, C> LoadingCacheBuilder<K, V, E, C> {
         fn ticker(ticker: impl Ticker);
         fn hasher(hasher: impl BuildHasher + Send + Sync + 'static);
         fn removal_listener(listener: impl Fn(RemovalNotification<K, V>) + Send + Sync + 'static);
+        fn ordered_removal_listener(listener: impl Fn(RemovalNotification<K, V>) + Send + Sync + 'static);
+        fn drop_on_removal();
         fn record_stats();
         fn stats_counter(counter: impl StatsCounter);
         #[cfg(feature = "metrics")]
         fn record_metrics();
         fn name(name: impl Into<String>);
+    }
+
+    /// As [`CacheBuilder::tagger`](crate::CacheBuilder::tagger).
+    pub fn tagger<T>(mut self, tagger: impl Fn(&K, &V) -> T + Send + Sync + 'static) -> Self
+    where
+        T: IntoIterator<Item: AsRef<str>>,
+    {
+        self.cache = self.cache.tagger(tagger);
+        self
     }
 }
 

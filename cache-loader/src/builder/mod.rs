@@ -2,19 +2,16 @@
 
 mod entry;
 mod forwarded;
-mod timing;
 
 use std::collections::HashMap;
 use std::fmt;
 use std::hash::Hash;
 use std::marker::PhantomData;
-use std::sync::Arc;
 use std::time::Duration;
 
-use cache_core::{BuildError, CacheBuilder, seam};
+use cache_core::{BuildError, CacheBuilder};
 
 pub use self::entry::CacheBuilderExt;
-use self::timing::Timing;
 use crate::caches::{Fallible, Handle};
 use crate::loading::{Core, Options, Source};
 use crate::{Executor, LoadError, LoadingCache};
@@ -26,24 +23,15 @@ pub struct LoadingCacheBuilder<K, V, E, C = LoadingCache<K, V, E>> {
     cache: CacheBuilder<K, V>,
     source: Source<K, V, E>,
     options: Options<K, V, E>,
-    timing: Timing,
     built: PhantomData<fn() -> C>,
 }
 
 impl<K, V, E, C> LoadingCacheBuilder<K, V, E, C> {
-    fn new(mut cache: CacheBuilder<K, V>, source: Source<K, V, E>) -> Self {
-        let interval = seam::settings(&mut cache)
-            .unmatched
-            .refresh_after_write
-            .take();
+    fn new(cache: CacheBuilder<K, V>, source: Source<K, V, E>) -> Self {
         Self {
             cache,
             source,
             options: Options::default(),
-            timing: Timing {
-                interval,
-                ..Timing::default()
-            },
             built: PhantomData,
         }
     }
@@ -72,7 +60,7 @@ impl<K, V, E, C> LoadingCacheBuilder<K, V, E, C> {
     /// assert_eq!(loaded_at.get(&1), 61);
     /// ```
     pub fn refresh_after_write(mut self, interval: Duration) -> Self {
-        self.timing.interval = Some(interval);
+        self.options.refresh_after_write = Some(interval);
         self
     }
 
@@ -89,7 +77,7 @@ impl<K, V, E, C> LoadingCacheBuilder<K, V, E, C> {
     ///     .build();
     /// ```
     pub fn refresh_jitter(mut self, most: Duration) -> Self {
-        self.timing.jitter = Some(most);
+        self.options.refresh_jitter = Some(most);
         self
     }
 
@@ -107,7 +95,7 @@ impl<K, V, E, C> LoadingCacheBuilder<K, V, E, C> {
     ///     .build();
     /// ```
     pub fn refresh_backoff(mut self, first: Duration, longest: Duration) -> Self {
-        self.timing.backoff = Some((first, longest));
+        self.options.refresh_backoff = Some((first, longest));
         self
     }
 
@@ -129,7 +117,7 @@ impl<K, V, E, C> LoadingCacheBuilder<K, V, E, C> {
     /// # Ok::<(), std::io::Error>(())
     /// ```
     pub fn refresh_wait(mut self, most: Duration) -> Self {
-        self.timing.wait = Some(most);
+        self.options.refresh_wait = Some(most);
         self
     }
 
@@ -192,8 +180,7 @@ impl<K, V, E, C: Fallible> LoadingCacheBuilder<K, V, E, C> {
     /// assert!(rates.get(&"EUR").is_err());
     /// ```
     pub fn stale_if_error(mut self, limit: Duration) -> Self {
-        seam::settings(&mut self.cache).stale_for = limit;
-        self.options.serves_stale = !limit.is_zero();
+        self.options.stale_if_error = Some(limit);
         self
     }
 
@@ -231,8 +218,7 @@ impl<K, T, E, C> LoadingCacheBuilder<K, Option<T>, E, C> {
     /// assert!(settings.contains_key("no such variable"));
     /// ```
     pub fn expire_not_found_after(mut self, limit: Duration) -> Self {
-        seam::settings(&mut self.cache).not_found = Some((Option::is_none, limit));
-        self.options.not_found = Some(|| None);
+        self.options.expire_not_found_after(limit);
         self
     }
 }
@@ -324,19 +310,9 @@ where
     /// # Errors
     /// As for [`CacheBuilder::try_build`], or if the refresh options contradict each other.
     pub fn try_build(mut self) -> Result<C, BuildError> {
-        seam::settings(&mut self.cache).refresh = self.timing.check()?;
-        let core = Arc::new(Core {
-            cache: self.cache.try_build()?,
-            source: self.source,
-            options: Options {
-                refresh_wait: self.timing.wait,
-                ..self.options
-            },
-        });
-        if self.timing.interval.is_some() {
-            core.reload_on_plain_reads();
-        }
-        Ok(C::wrap(core))
+        self.options.prepare(&mut self.cache)?;
+        let levels = self.cache.try_build()?.into();
+        Ok(C::wrap(Core::new(levels, self.source, self.options)))
     }
 }
 
@@ -344,7 +320,7 @@ impl<K, V, E, C> fmt::Debug for LoadingCacheBuilder<K, V, E, C> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("LoadingCacheBuilder")
             .field("cache", &self.cache)
-            .field("refresh", &self.timing)
+            .field("loading", &self.options)
             .finish_non_exhaustive()
     }
 }

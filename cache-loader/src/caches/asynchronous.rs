@@ -6,7 +6,8 @@ use std::convert::Infallible;
 use std::hash::Hash;
 use std::sync::Arc;
 
-use cache_core::seam::{Key, Value};
+use cache_core::Equivalent;
+use cache_core::seam::{Borrowed, Mode};
 
 use super::{Fallible, certain, handle};
 use crate::LoadError;
@@ -40,22 +41,6 @@ handle!(AsyncLoadingCache<K, V, E>, E);
 
 impl<K, V, E> Fallible for AsyncLoadingCache<K, V, E> {}
 
-impl<K: Key, V: Value, E: Send + Sync + 'static> Core<K, V, E> {
-    /// The rest is boxed, so that the future of a hit is small.
-    #[inline]
-    async fn get_async<Q>(self: &Arc<Self>, key: &Q) -> Result<V, LoadError<E>>
-    where
-        K: Borrow<Q>,
-        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
-    {
-        let rest = match self.engine().hit(key) {
-            Some(hit) if self.is_final(&hit) => return Ok(hit.value),
-            hit => Box::pin(self.get(key, hit)),
-        };
-        rest.await
-    }
-}
-
 impl<K, V, E> AsyncLoadingCache<K, V, E>
 where
     K: Hash + Eq + Clone + Send + Sync + 'static,
@@ -73,7 +58,7 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        self.core.get_async(key).await
+        self.core.get_async(&Borrowed(key)).await
     }
 
     /// The values of all of `keys`. The missing ones that nobody is loading already go to the bulk
@@ -85,7 +70,24 @@ where
         &self,
         keys: impl IntoIterator<Item = K>,
     ) -> Result<HashMap<K, V>, LoadError<E>> {
-        self.core.get_all(keys.into_iter().collect()).await
+        self.core
+            .get_all(keys.into_iter().collect(), Mode::Async)
+            .await
+    }
+
+    /// [`get`](Self::get) by any [`Equivalent`] of the key, such as a `&str` for an `Arc<str>`.
+    #[inline]
+    pub async fn get_by<Q: Equivalent<K> + ?Sized>(&self, key: &Q) -> Result<V, LoadError<E>> {
+        self.core.get_async(key).await
+    }
+
+    /// [`get_all`](Self::get_all) by borrowed keys.
+    pub async fn get_all_by<'a, Q: Equivalent<K> + ?Sized + 'a>(
+        &self,
+        keys: impl IntoIterator<Item = &'a Q>,
+    ) -> Result<HashMap<K, V>, LoadError<E>> {
+        let keys: Vec<_> = keys.into_iter().map(Q::to_key).collect();
+        self.get_all(keys).await
     }
 
     /// Reloads the value of `key`, or loads it if there is none, while readers go on getting the old
@@ -98,12 +100,15 @@ where
         K: Borrow<Q>,
         Q: ToOwned<Owned = K> + ?Sized,
     {
-        self.core.refresh(vec![key.to_owned()]).await;
+        self.core.refresh(vec![key.to_owned()], Mode::Async).await;
     }
 
-    /// Does [`refresh`](Self::refresh) for all of `keys` at once.
+    /// Does [`refresh`](Self::refresh) for all of `keys` at once, with one call to the bulk loader if
+    /// there is one.
     pub async fn refresh_all(&self, keys: impl IntoIterator<Item = K>) {
-        self.core.refresh(keys.into_iter().collect()).await;
+        self.core
+            .refresh(keys.into_iter().collect(), Mode::Async)
+            .await;
     }
 }
 
@@ -131,7 +136,7 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        certain(self.core.get_async(key).await)
+        certain(self.core.get_async(&Borrowed(key)).await)
     }
 
     /// As [`AsyncLoadingCache::get_all`].
@@ -139,7 +144,26 @@ where
     /// # Panics
     /// As [`get`](Self::get).
     pub async fn get_all(&self, keys: impl IntoIterator<Item = K>) -> HashMap<K, V> {
-        certain(self.core.get_all(keys.into_iter().collect()).await)
+        certain(
+            self.core
+                .get_all(keys.into_iter().collect(), Mode::Async)
+                .await,
+        )
+    }
+
+    /// [`get`](Self::get) by any [`Equivalent`] of the key, such as a `&str` for an `Arc<str>`.
+    #[inline]
+    pub async fn get_by<Q: Equivalent<K> + ?Sized>(&self, key: &Q) -> V {
+        certain(self.core.get_async(key).await)
+    }
+
+    /// [`get_all`](Self::get_all) by borrowed keys.
+    pub async fn get_all_by<'a, Q: Equivalent<K> + ?Sized + 'a>(
+        &self,
+        keys: impl IntoIterator<Item = &'a Q>,
+    ) -> HashMap<K, V> {
+        let keys: Vec<_> = keys.into_iter().map(Q::to_key).collect();
+        self.get_all(keys).await
     }
 
     /// As [`AsyncLoadingCache::refresh`].
@@ -148,11 +172,13 @@ where
         K: Borrow<Q>,
         Q: ToOwned<Owned = K> + ?Sized,
     {
-        self.core.refresh(vec![key.to_owned()]).await;
+        self.core.refresh(vec![key.to_owned()], Mode::Async).await;
     }
 
     /// As [`AsyncLoadingCache::refresh_all`].
     pub async fn refresh_all(&self, keys: impl IntoIterator<Item = K>) {
-        self.core.refresh(keys.into_iter().collect()).await;
+        self.core
+            .refresh(keys.into_iter().collect(), Mode::Async)
+            .await;
     }
 }

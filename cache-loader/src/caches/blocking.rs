@@ -6,11 +6,12 @@ use std::convert::Infallible;
 use std::hash::Hash;
 use std::sync::Arc;
 
-use cache_core::seam::{Hit, Key, Value};
+use cache_core::Equivalent;
+use cache_core::seam::{Borrowed, Mode, block_on};
 
 use super::{Fallible, certain, handle};
 use crate::LoadError;
-use crate::loading::{Core, at_once};
+use crate::loading::Core;
 
 /// A cache that loads its missing values itself, made by
 /// [`loader`](crate::CacheBuilderExt::loader). It has every method of [`Cache`](crate::Cache) too.
@@ -34,29 +35,6 @@ handle!(LoadingCache<K, V, E>, E);
 
 impl<K, V, E> Fallible for LoadingCache<K, V, E> {}
 
-impl<K: Key, V: Value, E: Send + Sync + 'static> Core<K, V, E> {
-    #[inline]
-    fn get_blocking<Q>(self: &Arc<Self>, key: &Q) -> Result<V, LoadError<E>>
-    where
-        K: Borrow<Q>,
-        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
-    {
-        match self.engine().hit(key) {
-            Some(hit) if self.is_final(&hit) => Ok(hit.value),
-            hit => self.load_blocking(key, hit),
-        }
-    }
-
-    #[inline(never)]
-    fn load_blocking<Q>(self: &Arc<Self>, key: &Q, hit: Option<Hit<V>>) -> Result<V, LoadError<E>>
-    where
-        K: Borrow<Q>,
-        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
-    {
-        at_once(self.get(key, hit))
-    }
-}
-
 impl<K, V, E> LoadingCache<K, V, E>
 where
     K: Hash + Eq + Clone + Send + Sync + 'static,
@@ -77,7 +55,7 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        self.core.get_blocking(key)
+        self.core.get_blocking(&Borrowed(key))
     }
 
     /// The values of all of `keys`. The missing ones that nobody is loading already go to the bulk
@@ -90,7 +68,24 @@ where
         &self,
         keys: impl IntoIterator<Item = K>,
     ) -> Result<HashMap<K, V>, LoadError<E>> {
-        at_once(self.core.get_all(keys.into_iter().collect()))
+        block_on(
+            self.core
+                .get_all(keys.into_iter().collect(), Mode::Blocking),
+        )
+    }
+
+    /// [`get`](Self::get) by any [`Equivalent`] of the key, such as a `&str` for an `Arc<str>`.
+    #[inline]
+    pub fn get_by<Q: Equivalent<K> + ?Sized>(&self, key: &Q) -> Result<V, LoadError<E>> {
+        self.core.get_blocking(key)
+    }
+
+    /// [`get_all`](Self::get_all) by borrowed keys.
+    pub fn get_all_by<'a, Q: Equivalent<K> + ?Sized + 'a>(
+        &self,
+        keys: impl IntoIterator<Item = &'a Q>,
+    ) -> Result<HashMap<K, V>, LoadError<E>> {
+        self.get_all(keys.into_iter().map(Q::to_key))
     }
 
     /// Reloads the value of `key`, or loads it if there is none, while readers go on getting the old
@@ -106,9 +101,13 @@ where
         self.refresh_all([key.to_owned()]);
     }
 
-    /// Does [`refresh`](Self::refresh) for each of `keys`.
+    /// Does [`refresh`](Self::refresh) for each of `keys`, with one call to the bulk loader if there
+    /// is one.
     pub fn refresh_all(&self, keys: impl IntoIterator<Item = K>) {
-        at_once(self.core.refresh(keys.into_iter().collect()));
+        block_on(
+            self.core
+                .refresh(keys.into_iter().collect(), Mode::Blocking),
+        );
     }
 }
 
@@ -136,7 +135,7 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        certain(self.core.get_blocking(key))
+        certain(self.core.get_blocking(&Borrowed(key)))
     }
 
     /// As [`LoadingCache::get_all`].
@@ -145,7 +144,26 @@ where
     /// As [`get`](Self::get).
     #[track_caller]
     pub fn get_all(&self, keys: impl IntoIterator<Item = K>) -> HashMap<K, V> {
-        certain(at_once(self.core.get_all(keys.into_iter().collect())))
+        certain(block_on(
+            self.core
+                .get_all(keys.into_iter().collect(), Mode::Blocking),
+        ))
+    }
+
+    /// [`get`](Self::get) by any [`Equivalent`] of the key, such as a `&str` for an `Arc<str>`.
+    #[inline]
+    #[track_caller]
+    pub fn get_by<Q: Equivalent<K> + ?Sized>(&self, key: &Q) -> V {
+        certain(self.core.get_blocking(key))
+    }
+
+    /// [`get_all`](Self::get_all) by borrowed keys.
+    #[track_caller]
+    pub fn get_all_by<'a, Q: Equivalent<K> + ?Sized + 'a>(
+        &self,
+        keys: impl IntoIterator<Item = &'a Q>,
+    ) -> HashMap<K, V> {
+        self.get_all(keys.into_iter().map(Q::to_key))
     }
 
     /// As [`LoadingCache::refresh`].
@@ -159,6 +177,9 @@ where
 
     /// As [`LoadingCache::refresh_all`].
     pub fn refresh_all(&self, keys: impl IntoIterator<Item = K>) {
-        at_once(self.core.refresh(keys.into_iter().collect()));
+        block_on(
+            self.core
+                .refresh(keys.into_iter().collect(), Mode::Blocking),
+        );
     }
 }

@@ -58,7 +58,7 @@ macro_rules! handle {
 
             #[inline]
             fn deref(&self) -> &Self::Target {
-                &self.core.cache
+                self.core.levels().memory()
             }
         }
 
@@ -82,7 +82,7 @@ macro_rules! handle {
 
         impl<$($parameter),+> std::fmt::Debug for $name<$($parameter),+> {
             fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-                f.debug_tuple(stringify!($name)).field(&self.core.cache).finish()
+                f.debug_tuple(stringify!($name)).field(&self.core).finish()
             }
         }
     };

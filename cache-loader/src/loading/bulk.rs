@@ -4,165 +4,299 @@
 //! before it waits for any other. So two calls never wait for each other, in any order of keys.
 
 use std::collections::{HashMap, HashSet};
+use std::future::poll_fn;
 use std::sync::Arc;
+use std::task::Poll;
 
-use cache_core::seam::{Acquired, Aftermath, Flight, Key, Lifetime, Tally, Value};
+use cache_core::seam::{
+    Call, Joined, Key, Lead, Lifetime, Mode, Reserved, Tally, Value, Want, catch_panic,
+    panic_message,
+};
 
 use super::Core;
-use super::single::{Patience, Place, Progress};
+use super::runtime::Runtime;
+use super::single::{Found, Progress, fresh};
+use super::source::Bulk;
 use crate::LoadError;
+
+/// How many single loads one async `get_all` has running over a tier. Each may take a thread.
+const MOST_AT_ONCE: usize = 64;
 
 struct Missing<K, V, E> {
     key: K,
-    tally: Tally,
+    call: Call,
     progress: Progress<V, E>,
 }
 
-/// A result for each flight of a bulk load, in order.
-type Loaded<V, E> = Vec<Result<V, LoadError<E>>>;
-
 impl<K: Key, V: Value, E: Send + Sync + 'static> Core<K, V, E> {
-    pub(crate) async fn get_all(
+    /// The values of all of `keys`, less those that an optional source has none for.
+    pub async fn get_all(
         self: &Arc<Self>,
-        keys: Vec<K>,
+        mut keys: Vec<K>,
+        mode: Mode,
     ) -> Result<HashMap<K, V>, LoadError<E>> {
+        let mut seen = HashSet::with_capacity(keys.len());
+        let is_first: Vec<_> = keys.iter().map(|key| seen.insert(key)).collect();
+        let mut is_first = is_first.into_iter();
+        keys.retain(|_| is_first.next() == Some(true));
+
+        let (path, mut call) = (self.levels.path(), self.call(mode));
+        let hits = keys.iter().map(|key| self.engine().hit(key)).collect();
+        let hits = path.complete(&keys, hits, &mut call).await;
         let mut values = HashMap::with_capacity(keys.len());
-        let (mut absent, mut missing, mut due) = (HashSet::new(), Vec::new(), Vec::new());
-        for key in keys {
-            if values.contains_key(&key) || absent.contains(&key) {
-                continue;
-            }
-            if let Some(hit) = self.engine().hit(&key) {
-                if !self.is_final(&hit) {
-                    due.push((self.reload_due(&key).await, key.clone()));
-                }
-                values.insert(key, hit.value);
-            } else {
-                absent.insert(key.clone());
-                let progress = Progress::ToBegin(Place::Apart);
+        let (mut missing, mut due) = (Vec::new(), Vec::new());
+        for (key, hit) in keys.into_iter().zip(hits) {
+            let Some(hit) = hit else {
+                let (mut own, progress) = (self.call(mode), Progress::ToJoin(None));
+                (own.patience, own.tally) = (call.patience, Some(Tally::after_miss()));
                 missing.push(Missing {
                     key,
-                    tally: self.engine().count_miss(),
+                    call: own,
                     progress,
                 });
+                continue;
+            };
+            if !self.is_final(&hit) {
+                due.push(key.clone());
             }
+            values.insert(key, hit.value);
         }
 
-        let (patience, for_reloads) = (self.options.wait_timeout, self.options.refresh_wait);
-        let (patience, for_reloads) = (Patience::new(patience), Patience::new(for_reloads));
+        let reloads = self.begin_reloads(&due, Want::Fresh, mode).await;
+        let mut for_reloads = self.call_for_reloads(mode);
         if self.source.loads_in_bulk() {
-            self.lead_in_bulk(&mut missing, &patience).await;
-        } else if self.runtime().is_some() {
+            self.lead_in_bulk(&mut missing, &mut call).await;
+        } else if let (Some(runtime), false) = (Runtime::of(mode), path.is_tiered()) {
             for Missing {
                 key,
-                tally,
+                call,
                 progress,
             } in &mut missing
             {
-                *progress = self.begin(key, Place::Apart, tally).await;
+                *progress = match path.try_join(key, call) {
+                    Joined::Found(value) => Progress::Ended(Ok(fresh(value))),
+                    Joined::Leads(lead) => self.spawn_load(lead, &runtime),
+                    Joined::Waits(waiter) => Progress::ToJoin(Some(waiter)),
+                };
             }
         }
-        for Missing {
-            key,
-            mut tally,
-            progress,
-        } in missing
-        {
-            let value = self.finish(&key, progress, &mut tally, &patience).await?;
-            values.insert(key, value);
-        }
-        for (reloading, key) in due {
-            if let Some(value) = self.await_reload(reloading, &for_reloads).await {
+        self.finish_all(missing, &mut values).await?;
+        for (key, reload) in due.into_iter().zip(reloads) {
+            if let Some(value) = self.await_reload(reload, &mut for_reloads).await {
                 values.insert(key, value);
             }
         }
         Ok(values)
     }
 
+    /// Stops at the first error.
+    async fn finish_all(
+        self: &Arc<Self>,
+        missing: Vec<Missing<K, V, E>>,
+        values: &mut HashMap<K, V>,
+    ) -> Result<(), LoadError<E>> {
+        let is_async = missing
+            .first()
+            .is_some_and(|it| it.call.mode == Mode::Async);
+        let together = is_async && self.levels.path().is_tiered();
+        let most = if together { MOST_AT_ONCE } else { 1 };
+        let (mut missing, mut running) = (missing.into_iter(), Vec::new());
+        poll_fn(move |context| {
+            let mut index = 0;
+            loop {
+                for next in missing.by_ref().take(most - running.len()) {
+                    match next.progress {
+                        Progress::Ended(Ok(hit)) => drop(values.insert(next.key, hit.value)),
+                        _ => running.push(Box::pin(self.finish_one(next))),
+                    }
+                }
+                let Some(look_up) = running.get_mut(index) else {
+                    match (running.len(), missing.len()) {
+                        (0, 0) => return Poll::Ready(Ok(())),
+                        (running, 1..) if running < most => continue,
+                        _ => return Poll::Pending,
+                    }
+                };
+                let Poll::Ready((key, found)) = look_up.as_mut().poll(context) else {
+                    index += 1;
+                    continue;
+                };
+                drop(running.swap_remove(index));
+                match found {
+                    Ok(hit) => drop(values.insert(key, hit.value)),
+                    Err(error) if self.is_absence(&error) => {}
+                    Err(error) => return Poll::Ready(Err(error)),
+                }
+            }
+        })
+        .await
+    }
+
+    async fn finish_one(self: &Arc<Self>, missing: Missing<K, V, E>) -> (K, Found<V, E>) {
+        let found = self
+            .finish(&missing.key, missing.progress, missing.call)
+            .await;
+        (missing.key, found)
+    }
+
     /// Loads, in one call, those of `missing` that nobody else is loading.
-    async fn lead_in_bulk(self: &Arc<Self>, missing: &mut [Missing<K, V, E>], patience: &Patience) {
-        let owner = self.owner();
-        let (mut flights, mut led) = (Vec::new(), Vec::new());
+    async fn lead_in_bulk(self: &Arc<Self>, missing: &mut [Missing<K, V, E>], call: &mut Call) {
+        let (mut leads, mut led) = (Vec::new(), Vec::new());
         for Missing {
             key,
-            tally,
+            call: own,
             progress,
         } in missing
         {
-            match self.engine().acquire(key, owner, tally) {
-                Acquired::Hit(hit) => *progress = Progress::Ended(Ok(hit.value)),
-                Acquired::Wait(waiter) => *progress = Progress::Waiting(waiter),
-                Acquired::Lead(flight) => {
-                    flights.push(flight);
+            let for_single_loads = std::mem::replace(&mut own.owner, call.owner);
+            match self.levels.path().try_join(key, own) {
+                Joined::Found(value) => *progress = Progress::Ended(Ok(fresh(value))),
+                Joined::Waits(waiter) => *progress = Progress::ToJoin(Some(waiter)),
+                Joined::Leads(lead) => {
+                    leads.push(lead.after_miss());
                     led.push(progress);
                 }
             }
+            own.owner = for_single_loads;
         }
-        let Some(last) = flights.last() else { return };
-        let loaded = match self.runtime() {
-            None => Ok(Some(owner.drive(self.load_all(flights)).await)),
+        if leads.is_empty() {
+            return;
+        }
+        let loaded = match Runtime::of(call.mode) {
+            None => Ok(Some(self.load_all(leads, Bulk::AnyWay, call.mode).await)),
             Some(runtime) => {
-                let (waiter, core) = (last.waiter(), Arc::clone(self));
-                let flights = flights.into_iter().map(Flight::into_owned).collect();
-                let task = runtime.spawn(async move { owner.drive(core.load_all(flights)).await });
-                self.join(waiter, task, patience).await
+                let mut waiters: Vec<_> = leads.iter().map(Lead::waiter).collect();
+                let leads = leads.into_iter().map(Lead::into_owned).collect();
+                let core = Arc::clone(self);
+                let load = async move { core.load_all(leads, Bulk::AnyWay, Mode::Async).await };
+                let task = runtime.spawn(load, &waiters);
+                let mut ended = Ok(());
+                // The tier may end some flights early, so each is waited for.
+                while let (Some(waiter), Ok(())) = (waiters.pop(), &ended) {
+                    ended = self.await_flight(waiter, call).await;
+                }
+                match ended {
+                    Ok(()) => Ok(task.join().await),
+                    Err(error) => Err(error),
+                }
             }
         };
-        let mut results = match loaded {
-            Ok(results) => results.unwrap_or_default(),
-            Err(error) => vec![Err(error); led.len()],
-        }
-        .into_iter();
-        for progress in led {
-            *progress = results
-                .next()
-                .map_or(Progress::ToBegin(Place::Here), Progress::Ended);
+        match loaded {
+            Ok(Some(results)) => led.into_iter().zip(results).for_each(|(progress, result)| {
+                *progress = result.map_or(Progress::ToJoin(None), Progress::Ended);
+            }),
+            Ok(None) => led.into_iter().for_each(|it| *it = Progress::Dropped),
+            Err(error) => {
+                (led.into_iter()).for_each(|it| *it = Progress::Ended(Err(error.clone())))
+            }
         }
     }
 
-    async fn load_all(&self, flights: Vec<Flight<'_, K, V>>) -> Loaded<V, E> {
-        let engine = self.engine();
-        let (watch, stopwatch) = (engine.watch(), engine.stopwatch());
-        let keys = flights.iter().map(|flight| flight.key().clone()).collect();
-        let mut found = match self.source.load_all(keys).await {
-            Ok(found) => found,
-            Err(error) => {
-                drop(stopwatch);
-                let error = LoadError::from(error);
-                let fail = |flight| self.fail(flight, &error);
-                return flights
-                    .into_iter()
-                    .map(fail)
-                    .map(|()| Err(error.clone()))
-                    .collect();
+    /// Takes the leads through the tier and one call to the source. A key that another node is
+    /// loading has no result.
+    pub(super) async fn load_all(
+        self: &Arc<Self>,
+        leads: Vec<Lead<'_, K, V>>,
+        bulk: Bulk,
+        mode: Mode,
+    ) -> Vec<Option<Found<V, E>>> {
+        let (mut results, mut places, mut vacant) = (Vec::new(), Vec::new(), Vec::new());
+        for (place, consulted) in Lead::consult_all(leads).await.into_iter().enumerate() {
+            results.push(None);
+            match consulted {
+                Reserved::Found(hit) => results[place] = Some(Ok(hit)),
+                Reserved::Vacant(lead) => {
+                    places.push(place);
+                    vacant.push(lead);
+                }
+                Reserved::Busy(_) | Reserved::Failed(_) => {}
             }
-        };
-        stopwatch.succeed();
-
-        let mut after = Aftermath::new(engine);
-        let mut value_of = |key: &K| {
-            found
-                .remove(key)
-                .or_else(|| self.options.not_found.map(|none| none()))
-        };
-        let answered: Vec<_> = flights
-            .into_iter()
-            .map(|flight| (value_of(flight.key()), flight))
-            .collect();
-        // The keys that were asked for go in last, so that the others cannot push them out.
-        for (key, value) in found {
-            watch.offer(key, value, Lifetime::Default, &mut after);
         }
-        drop(watch);
-        let land = |(value, flight): (Option<V>, Flight<'_, K, V>)| {
-            let Some(value) = value else {
-                let error = LoadError::missing(flight.key().clone());
-                self.fail(flight, &error);
-                return Err(error);
+        if !vacant.is_empty() {
+            let loaded = self.ask_source(vacant, bulk, mode).await;
+            for (place, loaded) in places.into_iter().zip(loaded) {
+                results[place] = loaded.map(|loaded| loaded.map(fresh));
+            }
+        }
+        results
+    }
+
+    async fn ask_source(
+        self: &Arc<Self>,
+        mut leads: Vec<Lead<'_, K, V>>,
+        bulk: Bulk,
+        mode: Mode,
+    ) -> Vec<Option<Result<V, LoadError<E>>>> {
+        if bulk == Bulk::InOneCall {
+            leads = match self.reload_each_if_own(leads, mode).await {
+                Ok(results) => return results,
+                Err(leads) => leads,
             };
-            flight.complete_in(&value, Lifetime::Default, &mut after);
-            Ok(value)
+        }
+        let path = self.levels.path();
+        // In a tier, nothing would show that a key with no lease is still current.
+        let watch = (!path.is_tiered()).then(|| self.engine().watch());
+        let keys: Vec<_> = leads.iter().map(|lead| lead.key().clone()).collect();
+        leads[0].start(keys.len() - 1);
+        let loading = leads[0].drive(self.source.load_all(keys, bulk, mode));
+        let mut found = match catch_panic(loading).await {
+            Ok(Some(found)) => found.map_err(LoadError::from),
+            Ok(None) => {
+                leads[0].forget_start();
+                return self.reload_each(leads, mode).await;
+            }
+            Err(panic) if bulk == Bulk::AnyWay => std::panic::resume_unwind(panic),
+            Err(panic) => Err(LoadError::panicked(panic_message(&*panic))),
         };
-        answered.into_iter().map(land).collect()
+        if found.is_ok() {
+            leads[0].succeed();
+        }
+        let (owner, mut answers, mut results) = (leads[0].owner(), Vec::new(), Vec::new());
+        for lead in leads {
+            let loaded = match &mut found {
+                Ok(found) => Ok(found.remove(lead.key()).or_else(|| self.options.left_out())),
+                Err(error) => Err(error.clone()),
+            };
+            let (answer, result) = self.conclude(&lead, loaded);
+            answers.push((lead, answer));
+            results.push(Some(result));
+        }
+        let further = found.unwrap_or_default();
+        let landing = path.land_after(answers, move |after| {
+            for (key, value) in further {
+                watch
+                    .as_ref()
+                    .map(|it| it.offer(key, value, Lifetime::Default, after));
+            }
+        });
+        owner.drive(landing).await;
+        results
+    }
+
+    /// Asks the source with no flight, for a caller that holds the keys. It stores nothing.
+    pub async fn fetch(&self, keys: &[K], mode: Mode) -> Result<HashMap<K, V>, LoadError<E>> {
+        if keys.len() > 1 && self.source.loads_in_bulk() {
+            let stopwatch = self.engine().stopwatch();
+            let found = self
+                .source
+                .load_all(keys.to_vec(), Bulk::AnyWay, mode)
+                .await;
+            let found = found.transpose()?.unwrap_or_default();
+            stopwatch.succeed();
+            return Ok(found);
+        }
+        let mut found = HashMap::new();
+        for key in keys {
+            let stopwatch = self.engine().stopwatch();
+            let value = self.source.load(key, mode).await?;
+            stopwatch.succeed();
+            found.extend(value.map(|value| (key.clone(), value)));
+        }
+        Ok(found)
+    }
+
+    /// Whether `get_all` calls the source once for all its keys.
+    pub fn loads_in_bulk(&self) -> bool {
+        self.source.loads_in_bulk()
     }
 }

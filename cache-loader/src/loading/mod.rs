@@ -1,67 +1,65 @@
-//! The rules of loading, written once for blocking and async caches.
+//! What a loader adds to the path of `cache-core`: where loads run, bulk loads, and reloads.
 //!
-//! They are async functions. A blocking cache's loader and waits never yield, so it runs them with
-//! a single poll, in [`at_once`]. Only `source` and `runtime` know which kind of cache they serve.
+//! The rules are async functions, written once for every kind of cache. A blocking caller runs them
+//! with `block_on`. Only `source` and `runtime` know whether the loader blocks.
 
 mod bulk;
+mod options;
 mod refresh;
 mod runtime;
 mod single;
 mod source;
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use cache_core::Cache;
-use cache_core::seam::{self, Engine};
+use cache_core::seam::{self, Engine, Key, Levels, Value};
 
-pub(crate) use self::runtime::at_once;
-pub(crate) use self::source::Source;
-use crate::{Executor, LoadError};
+pub use self::options::Options;
+use self::runtime::Stalls;
+pub use self::source::Source;
 
-type ErrorHook<K, E> = Box<dyn Fn(&K, &LoadError<E>) + Send + Sync>;
-
-/// The loading options that the engine does not need to know.
-pub(crate) struct Options<K, V, E> {
-    pub(crate) executor: Option<Box<dyn Executor>>,
-    pub(crate) wait_timeout: Option<Duration>,
-    pub(crate) refresh_wait: Option<Duration>,
-    pub(crate) on_refresh_error: Option<ErrorHook<K, E>>,
-    pub(crate) serves_stale: bool,
-    /// The value of a key that a bulk load leaves out.
-    pub(crate) not_found: Option<fn() -> V>,
+/// A cache with a loader: what the handles of one loading cache share.
+pub struct Core<K, V, E> {
+    levels: Levels<K, V>,
+    source: Source<K, V, E>,
+    options: Options<K, V, E>,
+    stalls: Stalls,
 }
 
-impl<K, V, E> Default for Options<K, V, E> {
-    fn default() -> Self {
-        Self {
-            executor: None,
-            wait_timeout: None,
-            refresh_wait: None,
-            on_refresh_error: None,
-            serves_stale: false,
-            not_found: None,
-        }
+impl<K: Key, V: Value, E: Send + Sync + 'static> Core<K, V, E> {
+    /// Joins a loader to levels whose memory was built after [`Options::prepare`].
+    pub fn new(
+        levels: Levels<K, V>,
+        source: Source<K, V, E>,
+        options: Options<K, V, E>,
+    ) -> Arc<Self> {
+        let core = Arc::new(Self {
+            levels,
+            source,
+            options,
+            stalls: Stalls::default(),
+        });
+        core.reload_on_plain_reads();
+        core
     }
 }
 
-/// What the handles of one loading cache share.
-pub struct Core<K, V, E> {
-    pub(crate) cache: Cache<K, V>,
-    pub(crate) source: Source<K, V, E>,
-    pub(crate) options: Options<K, V, E>,
-}
-
 impl<K, V, E> Core<K, V, E> {
+    /// The cache without its loader.
     #[inline]
-    pub(crate) fn engine(&self) -> &Arc<Engine<K, V>> {
-        seam::engine(&self.cache)
+    pub fn levels(&self) -> &Levels<K, V> {
+        &self.levels
+    }
+
+    #[inline]
+    fn engine(&self) -> &Arc<Engine<K, V>> {
+        seam::engine(self.levels.memory())
     }
 }
 
 impl<K, V, E> std::fmt::Debug for Core<K, V, E> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        self.cache.fmt(f)
+        self.levels.fmt(f)
     }
 }
 

@@ -2,166 +2,337 @@
 
 use std::fmt::Display;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use cache_core::seam::{
-    Acquired, Flight, Key, Lifetime, Outcome, Owner, Reload, ReloadReason, Tally, Value, Waiter,
-    contain, panic_message,
+    Boxed, Call, Joined, Key, Lead, Mode, Owner, Patience, Reloading, Reserved, Span, Tally, Value,
+    Waited, Waiter, Want, block_on, catch_panic, contain, panic_message,
 };
 
-use super::runtime::catch_panic;
-use super::single::Patience;
-use super::{Core, at_once};
+use super::Core;
+use super::runtime::Runtime;
+use super::source::{Bulk, Request};
 use crate::{Job, LoadError, LoadErrorKind};
 
 /// What a caller has in hand after asking for a reload.
-pub(super) enum Reloading<V> {
+pub(super) enum Reload<V> {
     /// The new value, if this caller got one.
     Ended(Option<V>),
+    /// This caller has handed it over.
+    Started(Waiter<V>),
+    /// Another caller had.
     Running(Waiter<V>),
+    Claimed(Waiter<V>),
 }
 
 impl<K: Key, V: Value, E: Send + Sync + 'static> Core<K, V, E> {
     /// Has the reads of the plain `Cache` start reloads too. They cannot await, so they start none
     /// in an async cache that has no runtime to spawn on, and they ignore `refresh_wait`.
-    pub(crate) fn reload_on_plain_reads(self: &Arc<Self>) {
+    pub(super) fn reload_on_plain_reads(self: &Arc<Self>) {
         let core = Arc::downgrade(self);
         self.engine().set_reloader(move |key| {
-            let core = core.upgrade()?;
-            if core.source.is_async && core.runtime().is_none() {
-                return None;
+            let (mut mode, core) = (Mode::of_reader(), core.upgrade()?);
+            if core.source.is_async() {
+                mode = Runtime::of(Mode::Async).map(|_| Mode::Async)?;
             }
-            match at_once(core.reload_due(key)) {
-                Reloading::Ended(value) => value,
-                Reloading::Running(_) => None,
+            let begun = core.begin_reloads(std::slice::from_ref(key), Want::Fresh, mode);
+            match block_on(begun).pop()? {
+                Reload::Ended(value) => value,
+                _ => None,
             }
         });
     }
 
-    /// Starts the reload of a value that a read found due, unless somebody else has.
-    pub(super) async fn reload_due(self: &Arc<Self>, key: &K) -> Reloading<V> {
-        let owner = Owner::task();
-        match self
-            .engine()
-            .begin_reload(key.clone(), ReloadReason::Due, owner)
-        {
-            Reload::Lead(flight, old) => self.lead_reload(flight, old, owner).await,
-            Reload::Running(waiter) => Reloading::Running(waiter),
-            Reload::Claimed(_) => Reloading::Ended(None),
-            // Usually another's reload has ended since the read, and its value is there to take.
-            Reload::Needless => Reloading::Ended(self.engine().peek(key)),
-        }
+    /// The newer value of a key that a read found due, if it comes in time.
+    pub(super) async fn reload_for_reader(self: &Arc<Self>, key: K, mode: Mode) -> Option<V> {
+        let mut call = self.call_for_reloads(mode);
+        let reload = self.begin_reloads(&[key], Want::Fresh, mode).await.pop()?;
+        self.await_reload(reload, &mut call).await
+    }
+
+    pub(super) fn call_for_reloads(&self, mode: Mode) -> Call {
+        let mut call = self.call(mode);
+        call.patience = Patience::new(self.options.refresh_wait);
+        call
     }
 
     /// The reloaded value, if it comes within `refresh_wait`.
-    pub(super) async fn await_reload(
-        &self,
-        reloading: Reloading<V>,
-        patience: &Patience,
-    ) -> Option<V> {
-        match reloading {
-            Reloading::Ended(value) => value,
-            Reloading::Running(waiter) => match self.wait(waiter, Some(patience.left()?)).await {
-                Outcome::Value(value) => Some(value),
-                _ => None,
-            },
+    pub(super) async fn await_reload(&self, reload: Reload<V>, call: &mut Call) -> Option<V> {
+        let waited = match reload {
+            Reload::Ended(value) => return value,
+            Reload::Claimed(_) => return None,
+            // The program's runtimes do not outlive its calls, so this call must outlive the reload.
+            Reload::Started(waiter) if self.stalls.take_dropped_reload() => {
+                self.call(call.mode).wait_for_end(waiter).await
+            }
+            Reload::Running(waiter) if call.patience.left().is_none() => {
+                Runtime::give_a_turn(&waiter, call.mode).await;
+                return None;
+            }
+            Reload::Started(waiter) | Reload::Running(waiter) => {
+                call.patience.left()?;
+                call.wait_for_end(waiter).await
+            }
+        };
+        match waited {
+            Waited::Value(value) => Some(value),
+            _ => None,
         }
     }
 
-    /// Reloads each key, or loads it if it has no value. An async cache waits for the results.
-    pub(crate) async fn refresh(self: &Arc<Self>, keys: Vec<K>) {
-        let patience = Patience::new(self.options.wait_timeout);
-        let mut running = Vec::new();
-        for key in keys {
-            let reloading = loop {
-                let owner = Owner::task();
-                match self
-                    .engine()
-                    .begin_reload(key.clone(), ReloadReason::Requested, owner)
-                {
-                    Reload::Lead(flight, old) => break self.lead_reload(flight, old, owner).await,
-                    Reload::Running(waiter) => break Reloading::Running(waiter),
-                    Reload::Needless => break Reloading::Ended(None),
-                    Reload::Claimed(waiter) => match self.wait(waiter, patience.left()).await {
-                        Outcome::TimedOut => self.report(&key, &patience.error()),
-                        Outcome::Deadlock => self.report(&key, &LoadError::recursive()),
-                        _ => continue,
+    /// Reloads each key, or loads it if it has no value. An async caller waits for the results.
+    pub async fn refresh(self: &Arc<Self>, keys: Vec<K>, mode: Mode) {
+        let (mut call, mut running) = (self.call(mode), Vec::new());
+        let reloads = self.begin_reloads(&keys, Want::Newer, mode).await;
+        for (key, reload) in keys.iter().zip(reloads) {
+            let mut next = Some(reload);
+            while let Some(reload) = next.take() {
+                match reload {
+                    Reload::Ended(_) => {}
+                    Reload::Started(waiter) | Reload::Running(waiter) => running.push(waiter),
+                    Reload::Claimed(waiter) => match self.await_flight(waiter, &mut call).await {
+                        Err(error) => self.report(key, &error),
+                        Ok(()) => {
+                            let key = std::slice::from_ref(key);
+                            next = self.begin_reloads(key, Want::Newer, mode).await.pop();
+                        }
                     },
                 }
-                break Reloading::Ended(None);
-            };
-            if let (Reloading::Running(waiter), true) = (reloading, self.source.is_async) {
-                running.push(waiter);
             }
         }
-        for waiter in running {
-            self.wait(waiter, patience.left()).await;
+        if mode == Mode::Async {
+            for waiter in running {
+                call.wait_for_end(waiter).await;
+            }
         }
     }
 
-    /// Runs a reload in the caller, or hands it to the executor or the runtime. A job that is
-    /// dropped unrun drops the flight, and the next read starts another.
-    async fn lead_reload(
+    /// Starts the reloads of those keys that nobody is loading: together, if the source can.
+    pub(super) async fn begin_reloads(
         self: &Arc<Self>,
-        flight: Flight<'_, K, V>,
-        old: Option<V>,
-        owner: Owner,
-    ) -> Reloading<V> {
-        let (runtime, executor) = (self.runtime(), &self.options.executor);
-        if runtime.is_none() && (executor.is_none() || self.source.is_async) {
-            return Reloading::Ended(owner.drive(self.reload(flight, old)).await);
+        keys: &[K],
+        want: Want,
+        mode: Mode,
+    ) -> Vec<Reload<V>> {
+        let (mut reloads, mut places, mut leads) = (Vec::new(), Vec::new(), Vec::new());
+        let mut call = Call::new(mode);
+        for (place, key) in keys.iter().enumerate() {
+            if leads.is_empty() {
+                call.owner = Owner::task();
+            }
+            reloads.push(
+                match self
+                    .levels
+                    .path()
+                    .begin_reload(key.clone(), want, &mut call)
+                {
+                    Reloading::Leads(lead) => {
+                        places.push(place);
+                        leads.push(lead);
+                        Reload::Ended(None)
+                    }
+                    Reloading::Running(waiter) => Reload::Running(waiter),
+                    Reloading::Claimed(waiter) => Reload::Claimed(waiter),
+                    // Usually another's reload has ended since the read, and its value is there to take.
+                    Reloading::Needless => Reload::Ended(self.engine().peek(key)),
+                },
+            );
+            if !leads.is_empty() && (place + 1 == keys.len() || !self.source.reloads_in_bulk()) {
+                let begun = self.dispatch(std::mem::take(&mut leads), mode).await;
+                for (place, reload) in std::mem::take(&mut places).into_iter().zip(begun) {
+                    reloads[place] = reload;
+                }
+            }
         }
-        if let (Some(executor), None, false) = (executor, &old, self.source.is_async) {
+        reloads
+    }
+
+    /// Runs one call's reloads in the caller, or hands them to the executor, the runtime or the pool.
+    /// A job that is dropped unrun drops the flights, and the next read starts others.
+    async fn dispatch(self: &Arc<Self>, leads: Vec<Lead<'_, K, V>>, mode: Mode) -> Vec<Reload<V>> {
+        let executor = self.options.executor.as_ref();
+        let (job, reloads) = match (self.source.is_async(), Runtime::of(Mode::Async)) {
+            (true, Some(runtime)) => self.job_that_spawns(leads, runtime),
+            (false, _) if executor.is_some() || mode == Mode::Async => self.job_that_blocks(leads),
+            _ => {
+                let values = self.reload(leads, mode).await;
+                return values.into_iter().map(Reload::Ended).collect();
+            }
+        };
+        match (executor, &self.source.pool) {
+            (Some(executor), _) => drop(contain("an executor", || executor.execute(job))),
+            (None, Some(pool)) => drop(pool.run(job)),
+            (None, None) => job(),
+        }
+        reloads
+    }
+
+    fn job_that_spawns(
+        self: &Arc<Self>,
+        leads: Vec<Lead<'_, K, V>>,
+        runtime: Runtime,
+    ) -> (Job, Vec<Reload<V>>) {
+        let reloads = leads
+            .iter()
+            .map(|it| Reload::Started(it.waiter()))
+            .collect();
+        let waiters: Vec<_> = leads.iter().map(Lead::waiter).collect();
+        let leads = leads
+            .into_iter()
+            .map(|it| it.into_owned().in_mode(Mode::Async));
+        let (leads, core, span) = (leads.collect(), Arc::clone(self), Span::current());
+        let job = move || {
+            let unfinished = core.stalls.begin_reload(&runtime);
+            let reload = async move {
+                core.reload(leads, Mode::Async).await;
+                unfinished.finish();
+            };
+            span.in_scope(|| drop(runtime.spawn(reload, &waiters)));
+        };
+        (Box::new(job), reloads)
+    }
+
+    fn job_that_blocks(self: &Arc<Self>, leads: Vec<Lead<'_, K, V>>) -> (Job, Vec<Reload<V>>) {
+        let (mut reloads, mut kept, mut absent) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut call, core, span) = (Call::new(Mode::Blocking), Arc::clone(self), Span::current());
+        for lead in leads {
+            call.owner = lead.owner();
             // Readers of a key with no value wait for its flight. Were that to sit in the executor's
             // queue, a loader that runs on the executor could wait for the job behind its own.
-            let (key, core) = (flight.key().clone(), Arc::clone(self));
-            drop(flight);
-            let job = Box::new(move || core.load_if_absent(&key));
-            contain("an executor", || executor.execute(job));
-            return Reloading::Ended(None);
-        }
-        let (waiter, flight, core) = (flight.waiter(), flight.into_owned(), Arc::clone(self));
-        let reload = async move { drop(owner.drive(core.reload(flight, old)).await) };
-        let job: Job = Box::new(move || match runtime {
-            Some(runtime) => drop(runtime.spawn(reload)),
-            None => at_once(reload),
-        });
-        match executor {
-            Some(executor) => drop(contain("an executor", || executor.execute(job))),
-            None => job(),
-        }
-        Reloading::Running(waiter)
-    }
-
-    /// A blocking cache's refresh of a key that had no value. Whatever value or load it has by now
-    /// is newer than the request.
-    fn load_if_absent(&self, key: &K) {
-        let owner = Owner::task();
-        if let Acquired::Lead(flight) = self.engine().acquire(key, owner, &mut Tally::uncounted()) {
-            at_once(owner.drive(self.reload(flight, None)));
-        }
-    }
-
-    async fn reload(&self, flight: Flight<'_, K, V>, old: Option<V>) -> Option<V> {
-        let stopwatch = self.engine().stopwatch();
-        let error = match catch_panic(self.source.load(flight.key(), old)).await {
-            Ok(Ok(value)) => {
-                stopwatch.succeed();
-                let store = || flight.complete(&value, Lifetime::Default);
-                return contain("a weigher, expiry, Eq or Clone, after a reload,", store)
-                    .map(|()| value);
+            if lead.old().is_none() && self.options.executor.is_some() {
+                reloads.push(Reload::Ended(None));
+                absent.push((lead.key().clone(), lead.want()));
+            } else {
+                reloads.push(Reload::Started(lead.waiter()));
+                kept.push(lead.into_owned().in_mode(Mode::Blocking));
             }
-            Ok(Err(error)) => LoadError::from(error),
-            Err(payload) => LoadError::panicked(panic_message(&*payload)),
+        }
+        let job = move || {
+            let mut leads: Vec<Lead<'_, K, V>> = kept;
+            call.tally = Some(Tally::uncounted());
+            for (key, want) in absent {
+                // Whatever value or load it has by now is newer than the request.
+                if let Joined::Leads(lead) = core.levels.path().try_join(&key, &mut call) {
+                    leads.push(lead.wanting(want));
+                }
+            }
+            span.in_scope(|| block_on(core.reload(leads, Mode::Blocking)));
         };
-        drop(stopwatch);
-        self.report(flight.key(), &error);
-        flight.fail(error.to_failure());
-        None
+        (Box::new(job), reloads)
+    }
+
+    /// No panic comes out of it, since no caller has asked for what might cause one.
+    fn reload<'a>(
+        self: &'a Arc<Self>,
+        mut leads: Vec<Lead<'a, K, V>>,
+        mode: Mode,
+    ) -> Boxed<'a, Vec<Option<V>>> {
+        let count = leads.len();
+        let reload = async move {
+            if count > 1 {
+                let results = self
+                    .load_all(leads, Bulk::InOneCall, mode)
+                    .await
+                    .into_iter();
+                return results.map(|it| Some(it?.ok()?.value)).collect();
+            }
+            match leads.pop() {
+                Some(lead) => vec![self.reload_one(lead, mode).await],
+                None => Vec::new(),
+            }
+        };
+        Box::pin(async move {
+            catch_panic(reload).await.unwrap_or_else(|panic| {
+                let what = "a weigher, expiry, Eq or Clone, after a reload,";
+                contain(what, || std::panic::resume_unwind(panic));
+                vec![None; count]
+            })
+        })
+    }
+
+    /// Learns, the first time, whether the loader has a `reload` of its own, and if so reloads the
+    /// keys through that. Otherwise it hands them back.
+    pub(super) async fn reload_each_if_own<'a>(
+        self: &Arc<Self>,
+        mut leads: Vec<Lead<'a, K, V>>,
+        mode: Mode,
+    ) -> Result<Vec<Option<Result<V, LoadError<E>>>>, Vec<Lead<'a, K, V>>> {
+        let has_old = leads.iter().position(|lead| lead.old().is_some());
+        let Some(place) = has_old.filter(|_| !self.source.reloads_by_loading.load(Relaxed)) else {
+            return Err(leads);
+        };
+        match self
+            .ask_one(leads.remove(place), Request::OwnReload, mode)
+            .await
+        {
+            Ok(value) => {
+                self.source.reloads_one_by_one.store(true, Relaxed);
+                let mut results = self.reload_each(leads, mode).await;
+                results.insert(place, value.map(Ok));
+                Ok(results)
+            }
+            Err(lead) => {
+                self.source.reloads_by_loading.store(true, Relaxed);
+                leads.insert(place, lead);
+                Err(leads)
+            }
+        }
+    }
+
+    /// Reloads keys that were to go together, for a source that turns out not to load in one call.
+    pub(super) async fn reload_each(
+        self: &Arc<Self>,
+        leads: Vec<Lead<'_, K, V>>,
+        mode: Mode,
+    ) -> Vec<Option<Result<V, LoadError<E>>>> {
+        let mut results = Vec::new();
+        for lead in leads {
+            let value = match Runtime::of(mode) {
+                Some(runtime) if self.source.is_async() => {
+                    self.job_that_spawns(vec![lead], runtime).0();
+                    None
+                }
+                _ => self.reload(vec![lead], mode).await.pop().flatten(),
+            };
+            results.push(value.map(Ok));
+        }
+        results
+    }
+
+    async fn reload_one(&self, lead: Lead<'_, K, V>, mode: Mode) -> Option<V> {
+        match lead.consult(&Call::new(mode), &mut |_: &V| false).await {
+            Reserved::Vacant(lead) => self.ask_one(lead, Request::Reload, mode).await.ok()?,
+            Reserved::Found(hit) => Some(hit.value),
+            Reserved::Busy(_) | Reserved::Failed(_) => None,
+        }
+    }
+
+    /// The new value, if there is one, or the lead if the loader has no answer to such a request.
+    async fn ask_one<'a>(
+        &self,
+        mut lead: Lead<'a, K, V>,
+        request: fn(V) -> Request<V>,
+        mode: Mode,
+    ) -> Result<Option<V>, Lead<'a, K, V>> {
+        lead.start(0);
+        let request = lead.old().cloned().map_or(Request::Load, request);
+        let loading = lead.drive(self.source.ask(lead.key(), request, mode));
+        let loaded = match catch_panic(loading).await {
+            Ok(Some(loaded)) => loaded.map_err(LoadError::from),
+            Err(panic) => Err(LoadError::panicked(panic_message(&*panic))),
+            Ok(None) => {
+                lead.forget_start();
+                return Err(lead);
+            }
+        };
+        let (answer, result) = self.conclude(&lead, loaded);
+        lead.end(answer).await;
+        Ok(result.ok())
     }
 
     /// Tells the log and the hook of an error that no caller will see.
     pub(super) fn report(&self, key: &K, error: &LoadError<E>) {
-        let name = self.cache.name().unwrap_or("(unnamed)");
+        let name = self.levels.memory().name().unwrap_or("(unnamed)");
         // Neither keys nor the loader's errors need be printable, and either may be secret.
         let plain = error
             .map_ref(|_| Arc::new("the loader returned an error, which on_refresh_error can show"));

@@ -1,142 +1,210 @@
-//! Where work runs and how callers wait: the difference between blocking and async caches.
+//! Spawning loads on tokio, and seeing to it that they end.
+//!
+//! A runtime with no worker threads runs only inside `block_on`. So its work is kept where a caller
+//! from elsewhere can drop it once the runtime has stopped answering, and then take over.
 
-use std::any::Any;
-use std::future::poll_fn;
-use std::panic::{self, AssertUnwindSafe};
-use std::pin::pin;
-use std::task::{Context, Poll, Waker};
-use std::time::Duration;
-
-use cache_core::seam::{Outcome, Owner, Value, Waiter};
-
-use super::Core;
-
-pub(super) type Panic = Box<dyn Any + Send>;
-
-/// Runs rules that do not yield: all of a blocking cache, and the spawning of an async reload.
-#[inline]
-pub(crate) fn at_once<F: Future>(future: F) -> F::Output {
-    match pin!(future).poll(&mut Context::from_waker(Waker::noop())) {
-        Poll::Ready(output) => output,
-        Poll::Pending => unreachable!("a blocking cache's loads and waits do not yield"),
-    }
-}
-
-pub(super) async fn catch_panic<F: Future>(future: F) -> Result<F::Output, Panic> {
-    let mut future = pin!(future);
-    poll_fn(|context| {
-        match panic::catch_unwind(AssertUnwindSafe(|| future.as_mut().poll(context))) {
-            Ok(poll) => poll.map(Ok),
-            Err(payload) => Poll::Ready(Err(payload)),
-        }
-    })
-    .await
-}
-
-impl<K, V: Value, E> Core<K, V, E> {
-    /// The owner for the flights that a call is about to lead.
-    pub(super) fn owner(&self) -> Owner {
-        if self.source.is_async {
-            Owner::task()
-        } else {
-            Owner::thread()
-        }
-    }
-
-    /// The runtime to spawn loads on. There is none for a blocking cache, or outside tokio; loads
-    /// then run in the caller.
-    pub(super) fn runtime(&self) -> Option<Runtime> {
-        self.source.is_async.then(Runtime::current).flatten()
-    }
-
-    pub(super) async fn wait(&self, waiter: Waiter<V>, timeout: Option<Duration>) -> Outcome<V> {
-        match (self.source.is_async, timeout) {
-            (false, _) => waiter.wait(timeout),
-            #[cfg(feature = "tokio")]
-            (true, Some(limit)) => with_tokio::within(limit, waiter)
-                .await
-                .unwrap_or(Outcome::TimedOut),
-            (true, _) => waiter.await,
-        }
-    }
-}
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 #[cfg(feature = "tokio")]
 pub(super) use with_tokio::{Runtime, Task};
 #[cfg(not(feature = "tokio"))]
 pub(super) use without_tokio::{Runtime, Task};
 
+/// What has been seen to hold up a cache's reloads.
+#[derive(Default)]
+pub(super) struct Stalls {
+    /// One has gone to a runtime that can stall.
+    can_occur: AtomicBool,
+    /// The last was dropped unfinished.
+    has_dropped: Arc<AtomicBool>,
+}
+
+/// A reload that has been spawned.
+pub(super) struct Unfinished(Option<Arc<AtomicBool>>);
+
+impl Stalls {
+    #[inline]
+    pub(super) fn can_occur(&self) -> bool {
+        self.can_occur.load(Relaxed)
+    }
+
+    pub(super) fn begin_reload(&self, runtime: &Runtime) -> Unfinished {
+        if runtime.can_stall() && !self.can_occur() {
+            self.can_occur.store(true, Relaxed);
+        }
+        Unfinished(Some(Arc::clone(&self.has_dropped)))
+    }
+
+    pub(super) fn take_dropped_reload(&self) -> bool {
+        self.has_dropped.swap(false, Relaxed)
+    }
+}
+
+impl Unfinished {
+    pub(super) fn finish(mut self) {
+        self.0 = None;
+    }
+}
+
+impl Drop for Unfinished {
+    fn drop(&mut self) {
+        self.0.as_ref().inspect(|it| it.store(true, Relaxed));
+    }
+}
+
 #[cfg(feature = "tokio")]
 mod with_tokio {
     use std::future::poll_fn;
-    use std::pin::Pin;
+    use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
     use std::task::Poll;
     use std::thread;
     use std::time::Duration;
 
-    use cache_core::seam::panic_message;
-    use tokio::runtime::Handle;
+    use cache_core::seam::{
+        self, Boxed, Host, Instant, Mode, Span, Waiter, catch_panic, panic_message,
+    };
+    use tokio::runtime::{Handle, RuntimeFlavor};
     use tokio::sync::oneshot;
-    use tokio::task::JoinHandle;
+    use tokio::task::{AbortHandle, JoinHandle};
 
-    use super::{Panic, catch_panic};
     use crate::background::on_behalf_of_caller;
 
-    /// The output of `work`, unless `limit` passes first.
-    ///
-    /// With `F::Output` in place of `T`, callers' futures would not be provably `Send` for values
-    /// that have a lifetime in their type, as `Arc<dyn Trait>` does.
-    pub(super) async fn within<T, F: Future<Output = T> + Unpin>(
-        limit: Duration,
-        mut work: F,
-    ) -> Option<T> {
-        if Runtime::current().is_some() {
-            return tokio::time::timeout(limit, work).await.ok();
-        }
-        // Outside tokio there is no timer, so a thread stands in until this wait ends. If it cannot
-        // be started, `ring` is dropped and the wait times out at once.
-        let (ring, mut alarm) = oneshot::channel::<()>();
-        let (_waiting, ended) = crossbeam_channel::bounded::<()>(0);
-        let timer = thread::Builder::new().name("cache-timer".to_owned());
-        drop(timer.spawn(move || drop((ended.recv_timeout(limit), ring))));
-        poll_fn(|context| match Pin::new(&mut work).poll(context) {
-            Poll::Ready(output) => Poll::Ready(Some(output)),
-            Poll::Pending => Pin::new(&mut alarm).poll(context).map(|_| None),
-        })
-        .await
-    }
+    /// A runtime that runs no new task for this long has stopped.
+    const STOPPED_AFTER: Duration = Duration::from_millis(250);
 
     pub(in crate::loading) struct Runtime(Handle);
 
     /// Dropping it leaves the work running.
-    pub(in crate::loading) struct Task<T>(JoinHandle<Result<T, Panic>>);
+    pub(in crate::loading) struct Task<T>(oneshot::Receiver<thread::Result<T>>);
 
     impl Runtime {
-        pub(super) fn current() -> Option<Self> {
-            Handle::try_current().ok().map(Self)
+        /// The runtime to spawn on. There is none for a blocking caller, or outside tokio.
+        #[inline]
+        pub(in crate::loading) fn of(mode: Mode) -> Option<Self> {
+            let current = (mode == Mode::Async).then(Handle::try_current);
+            current?.ok().map(Self)
         }
 
-        pub(in crate::loading) fn spawn<F>(&self, work: F) -> Task<F::Output>
-        where
-            F: Future<Output: Send + 'static> + Send + 'static,
-        {
-            let work = on_behalf_of_caller(work);
-            Task(self.0.spawn(async {
+        /// Follows tokio's time where there is such.
+        pub(in crate::loading) fn sleep(delay: Duration) -> Boxed<'static, ()> {
+            match Self::of(Mode::Async) {
+                Some(_) => Box::pin(tokio::time::sleep(delay)),
+                None => Box::pin(seam::sleep(delay)),
+            }
+        }
+
+        pub(super) fn can_stall(&self) -> bool {
+            self.0.runtime_flavor() == RuntimeFlavor::CurrentThread
+        }
+
+        /// Spawns the work that ends the flights of `waiters`.
+        pub(in crate::loading) fn spawn<'w, T: Send + 'static, V: 'w>(
+            &self,
+            work: impl Future<Output = T> + Send + 'static,
+            waiters: impl IntoIterator<Item = &'w Waiter<V>>,
+        ) -> Task<T> {
+            let (done, task) = oneshot::channel();
+            // Boxed first, since each wrapper holds two copies of what it wraps.
+            let work: Boxed<'static, T> = Box::pin(work);
+            let work = Span::current().around(on_behalf_of_caller(work));
+            let work = Box::pin(async {
                 // The caller may have gone, and then this is the only trace of the panic.
-                let log = |payload: &Panic| {
-                    log::error!("a loader panicked: {}", panic_message(&**payload))
-                };
-                catch_panic(work).await.inspect_err(log)
-            }))
+                let result = catch_panic(work).await.inspect_err(|panic| {
+                    log::error!("a loader panicked: {}", panic_message(&**panic));
+                });
+                drop(done.send(result));
+            });
+            if !self.can_stall() {
+                self.0.spawn(work);
+                return Task(task);
+            }
+            let hosted = Arc::new(Hosted {
+                runtime: self.0.clone(),
+                work: Mutex::new(Some(work)),
+                task: OnceLock::new(),
+                ping: Mutex::new(None),
+            });
+            for waiter in waiters {
+                waiter.set_host(Arc::clone(&hosted) as _);
+            }
+            let driver = Driver(Arc::clone(&hosted));
+            let driver = self.0.spawn(poll_fn(move |context| {
+                let mut work = lock(&driver.0.work);
+                (work.as_mut()).map_or(Poll::Ready(()), |work| work.as_mut().poll(context))
+            }));
+            hosted.task.get_or_init(|| driver.abort_handle());
+            Task(task)
+        }
+
+        /// Lets a reload go on that needs this caller to drive its runtime, or to give up on that.
+        pub(in crate::loading) async fn give_a_turn<V>(reload: &Waiter<V>, mode: Mode) {
+            let is_here = |host: Arc<dyn Host>| {
+                let is_here = mode == Mode::Async && host.is_here();
+                if !is_here {
+                    host.check();
+                }
+                is_here
+            };
+            if reload.host().is_some_and(is_here) {
+                tokio::task::yield_now().await;
+            }
         }
     }
 
     impl<T> Task<T> {
-        /// The result, or `None` if the runtime dropped the work. A panic goes on in the caller.
+        /// The result, or `None` if the work was dropped. A panic goes on in the caller.
         pub(in crate::loading) async fn join(self) -> Option<T> {
             let result = self.0.await.ok()?;
-            Some(result.unwrap_or_else(|payload| std::panic::resume_unwind(payload)))
+            Some(result.unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
         }
+    }
+
+    /// Work on a runtime that has no threads of its own.
+    struct Hosted {
+        runtime: Handle,
+        work: Mutex<Option<Boxed<'static, ()>>>,
+        task: OnceLock<AbortHandle>,
+        /// An empty task, and when it was spawned.
+        ping: Mutex<Option<(JoinHandle<()>, Instant)>>,
+    }
+
+    /// The runtime's hold on the work.
+    struct Driver(Arc<Hosted>);
+
+    impl Drop for Driver {
+        fn drop(&mut self) {
+            let work = lock(&self.0.work).take();
+            drop(work);
+        }
+    }
+
+    impl Host for Hosted {
+        fn is_here(&self) -> bool {
+            Handle::try_current().is_ok_and(|here| here.id() == self.runtime.id())
+        }
+
+        fn check(&self) {
+            match &mut *lock(&self.ping) {
+                Some((ping, sent)) if !ping.is_finished() => {
+                    if sent.elapsed() < STOPPED_AFTER {
+                        return;
+                    }
+                }
+                ping => return *ping = Some((self.runtime.spawn(async {}), Instant::now())),
+            }
+            // Work that is being polled is only slow.
+            if let Some(work) = self.work.try_lock().ok().and_then(|mut work| work.take()) {
+                let _entered = self.runtime.enter();
+                drop(work);
+                self.task.get().map(AbortHandle::abort);
+            }
+        }
+    }
+
+    fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+        mutex.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -145,19 +213,32 @@ mod with_tokio {
 mod without_tokio {
     use std::convert::Infallible;
     use std::marker::PhantomData;
+    use std::time::Duration;
+
+    use cache_core::seam::{self, Boxed, Mode, Waiter};
 
     pub(in crate::loading) struct Runtime(Infallible);
 
     pub(in crate::loading) struct Task<T>(Infallible, PhantomData<T>);
 
     impl Runtime {
-        pub(super) fn current() -> Option<Self> {
+        pub(in crate::loading) fn of(_: Mode) -> Option<Self> {
             None
         }
 
-        pub(in crate::loading) fn spawn<F: Future>(&self, _: F) -> Task<F::Output> {
+        pub(in crate::loading) fn sleep(delay: Duration) -> Boxed<'static, ()> {
+            Box::pin(seam::sleep(delay))
+        }
+
+        pub(super) fn can_stall(&self) -> bool {
             match self.0 {}
         }
+
+        pub(in crate::loading) fn spawn<F: Future, W>(&self, _: F, _: W) -> Task<F::Output> {
+            match self.0 {}
+        }
+
+        pub(in crate::loading) async fn give_a_turn<V>(_: &Waiter<V>, _: Mode) {}
     }
 
     impl<T> Task<T> {

@@ -1,208 +1,239 @@
-//! Getting one key: leading its load or waiting for it, and what a failure comes to.
+//! Getting one key: where its load runs, and what a failure comes to.
 
-use std::borrow::Borrow;
-use std::hash::Hash;
 use std::sync::Arc;
-use std::time::Duration;
 
+use cache_core::Equivalent;
 use cache_core::seam::{
-    Acquired, Flight, Freshness, Hit, Instant, Key, Lifetime, Outcome, Tally, Value, Waiter,
+    Absent, Answer, Busy, Call, Freshness, Hit, Key, Lead, Mode, OnError, Patience, Probe,
+    Reserved, Value, Waited, Waiter, block_on,
 };
 
 use super::Core;
-use super::runtime::Task;
-use crate::LoadError;
+use super::runtime::{Runtime, Task};
+use crate::{LoadError, LoadErrorKind};
 
-/// How long one call may still wait, over all its keys and attempts.
-pub(super) struct Patience(Option<(Duration, Instant)>);
-
-impl Patience {
-    pub(super) fn new(limit: Option<Duration>) -> Self {
-        Self(limit.map(|limit| (limit, Instant::now())))
-    }
-
-    pub(super) fn left(&self) -> Option<Duration> {
-        self.0
-            .map(|(limit, start)| limit.saturating_sub(start.elapsed()))
-    }
-
-    pub(super) fn error<E>(&self) -> LoadError<E> {
-        LoadError::timed_out(self.0.map_or(Duration::ZERO, |(limit, _)| limit))
-    }
-}
-
-/// Where a load runs if this caller comes to lead it.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Place {
-    /// In a task of its own, if the cache is async, so that it outlives the caller.
-    Apart,
-    /// In the caller, because the runtime has dropped a task.
-    Here,
-}
+/// A value from the tier may be due already.
+pub(super) type Found<V, E> = Result<Hit<V>, LoadError<E>>;
 
 /// How far the look-up of a missing key has come.
 pub(super) enum Progress<V, E> {
-    Ended(Result<V, LoadError<E>>),
-    Waiting(Waiter<V>),
-    Spawned(Waiter<V>, Task<Result<V, LoadError<E>>>),
-    ToBegin(Place),
+    ToJoin(Option<Waiter<V>>),
+    Spawned(Waiter<V>, Task<Found<V, E>>),
+    /// The runtime has dropped its load, so the next runs in the caller.
+    Dropped,
+    Ended(Found<V, E>),
+}
+
+pub(super) fn fresh<V>(value: V) -> Hit<V> {
+    let freshness = Freshness::Fresh;
+    Hit { value, freshness }
 }
 
 impl<K: Key, V: Value, E: Send + Sync + 'static> Core<K, V, E> {
     /// Whether a hit can be returned as it is.
     #[inline]
-    pub(crate) fn is_final(&self, hit: &Hit<V>) -> bool {
+    pub fn is_final(&self, hit: &Hit<V>) -> bool {
         match hit.freshness {
             Freshness::Fresh => true,
-            Freshness::Reloading => self.options.refresh_wait.is_none(),
+            Freshness::Reloading => self.options.refresh_wait.is_none() && !self.stalls.can_occur(),
             Freshness::Due => false,
         }
     }
 
-    /// The rest of a `get` whose look-up found nothing, or a value that is not final.
-    pub(crate) async fn get<Q>(
+    /// The value of `key`, for a thread.
+    #[inline]
+    pub fn get_blocking<Q>(self: &Arc<Self>, key: &Q) -> Result<V, LoadError<E>>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        match self.engine().hit(&Probe(key)) {
+            Some(hit) if self.is_final(&hit) => Ok(hit.value),
+            hit => self.load_blocking(key, hit),
+        }
+    }
+
+    #[inline(never)]
+    fn load_blocking<Q>(self: &Arc<Self>, key: &Q, hit: Option<Hit<V>>) -> Result<V, LoadError<E>>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        block_on(self.get(key, hit, Mode::Blocking))
+    }
+
+    /// The value of `key`, for a future. The rest is boxed, so that the future of a hit is small.
+    #[inline]
+    pub async fn get_async<Q>(self: &Arc<Self>, key: &Q) -> Result<V, LoadError<E>>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        let rest = match self.engine().hit(&Probe(key)) {
+            Some(hit) if self.is_final(&hit) => return Ok(hit.value),
+            hit => Box::pin(self.get(key, hit, Mode::Async)),
+        };
+        rest.await
+    }
+
+    /// The rest of a `get` whose probe found nothing, or a value that is not final. If an optional
+    /// source has no value, the error's kind is `Missing`.
+    pub async fn get<Q: Equivalent<K> + ?Sized>(
         self: &Arc<Self>,
         key: &Q,
         hit: Option<Hit<V>>,
-    ) -> Result<V, LoadError<E>>
-    where
-        K: Borrow<Q>,
-        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
-    {
-        if let Some(hit) = hit {
-            let patience = Patience::new(self.options.refresh_wait);
-            let reloading = self.reload_due(&key.to_owned()).await;
-            return Ok(self
-                .await_reload(reloading, &patience)
-                .await
-                .unwrap_or(hit.value));
+        mode: Mode,
+    ) -> Result<V, LoadError<E>> {
+        let hit = match hit {
+            Some(hit) => hit,
+            None => {
+                self.finish(key, Progress::ToJoin(None), self.call(mode))
+                    .await?
+            }
+        };
+        if hit.freshness == Freshness::Fresh {
+            return Ok(hit.value);
         }
-        let patience = Patience::new(self.options.wait_timeout);
-        self.finish(
-            key,
-            Progress::ToBegin(Place::Apart),
-            &mut Tally::default(),
-            &patience,
-        )
-        .await
+        let newer = Box::pin(self.reload_for_reader(key.to_key(), mode)).await;
+        Ok(newer.unwrap_or(hit.value))
     }
 
-    /// Finds the value, joins its flight, or leads one.
-    pub(super) async fn begin<Q>(
-        self: &Arc<Self>,
-        key: &Q,
-        place: Place,
-        tally: &mut Tally,
-    ) -> Progress<V, E>
-    where
-        K: Borrow<Q>,
-        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
-    {
-        let owner = self.owner();
-        let flight = match self.engine().acquire(key, owner, tally) {
-            Acquired::Hit(hit) => return Progress::Ended(Ok(hit.value)),
-            Acquired::Wait(waiter) => return Progress::Waiting(waiter),
-            Acquired::Lead(flight) => flight,
-        };
-        match self.runtime().filter(|_| place == Place::Apart) {
-            None => Progress::Ended(owner.drive(self.load(flight)).await),
-            Some(runtime) => {
-                let (waiter, flight, core) =
-                    (flight.waiter(), flight.into_owned(), Arc::clone(self));
-                Progress::Spawned(
-                    waiter,
-                    runtime.spawn(async move { owner.drive(core.load(flight)).await }),
-                )
-            }
+    /// A call with this cache's options.
+    #[inline]
+    pub(super) fn call(&self, mode: Mode) -> Call {
+        let mut call = Call::new(mode);
+        call.patience = Patience::new(self.options.wait_timeout);
+        call.sleep = Runtime::sleep;
+        call.adopts = |failure| failure.is::<E>();
+        if self.source.is_optional {
+            call.adopts = |failure| failure.is::<E>() || failure.is::<Absent>();
         }
+        if self.options.stale_if_error.is_some_and(|it| !it.is_zero()) {
+            call.stale = OnError::ServeStale;
+        }
+        call
     }
 
     /// Carries a look-up to its end, and falls back on a stale value.
-    pub(super) async fn finish<Q>(
+    pub(super) async fn finish<Q: Equivalent<K> + ?Sized>(
         self: &Arc<Self>,
         key: &Q,
         mut progress: Progress<V, E>,
-        tally: &mut Tally,
-        patience: &Patience,
-    ) -> Result<V, LoadError<E>>
-    where
-        K: Borrow<Q>,
-        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
-    {
-        loop {
-            progress = match progress {
-                Progress::Ended(result) => {
-                    return result.or_else(|error| self.stale(key).ok_or(error));
+        mut call: Call,
+    ) -> Found<V, E> {
+        let path = self.levels.path();
+        let error = loop {
+            let (waiter, runtime) = match progress {
+                Progress::Ended(Ok(hit)) => return Ok(hit),
+                Progress::Ended(Err(error)) => break error,
+                Progress::ToJoin(waiter) => (waiter, Runtime::of(call.mode)),
+                Progress::Dropped => (None, None),
+                Progress::Spawned(waiter, task) => {
+                    progress = match self.await_task(waiter, task, &mut call).await {
+                        Ok(found) => found.map_or(Progress::Dropped, Progress::Ended),
+                        Err(error) => Progress::Ended(Err(error)),
+                    };
+                    continue;
                 }
-                Progress::ToBegin(place) => self.begin(key, place, tally).await,
-                Progress::Waiting(waiter) => match self.wait(waiter, patience.left()).await {
-                    Outcome::Value(value) => Progress::Ended(Ok(value)),
-                    Outcome::Failed(failure) => LoadError::from_failure(failure)
-                        .map_or(Progress::ToBegin(Place::Apart), |error| {
-                            Progress::Ended(Err(error))
-                        }),
-                    Outcome::Retry => Progress::ToBegin(Place::Apart),
-                    Outcome::TimedOut => Progress::Ended(Err(patience.error())),
-                    Outcome::Deadlock => return Err(LoadError::recursive()),
-                },
-                Progress::Spawned(waiter, task) => match self.join(waiter, task, patience).await {
-                    Ok(Some(result)) => Progress::Ended(result),
-                    Ok(None) => Progress::ToBegin(Place::Here),
-                    Err(error) => Progress::Ended(Err(error)),
-                },
             };
+            progress = match (path.join(key, waiter, &mut call).await, runtime) {
+                (Reserved::Found(hit), _) => return Ok(hit),
+                (Reserved::Vacant(lead), None) => Progress::Ended(self.load(lead, &call).await),
+                (Reserved::Vacant(lead), Some(runtime)) => self.spawn_load(lead, &runtime),
+                (Reserved::Busy(busy), _) => break self.busy(busy),
+                (Reserved::Failed(failure), _) => {
+                    let absent = || LoadError::missing(key.to_key());
+                    break LoadError::from_failure(failure).unwrap_or_else(absent);
+                }
+            };
+        };
+        let is_hidden = error.kind() != LoadErrorKind::Recursive && !self.is_absence(&error);
+        if call.stale == OnError::ServeStale && is_hidden {
+            return path.stale(key, call.mode).await.map(fresh).ok_or(error);
         }
+        Err(error)
+    }
+
+    /// Runs a load in a task of its own, so that it outlives its caller.
+    pub(super) fn spawn_load(
+        self: &Arc<Self>,
+        lead: Lead<'_, K, V>,
+        runtime: &Runtime,
+    ) -> Progress<V, E> {
+        let (waiter, lead, core) = (lead.waiter(), lead.into_owned(), Arc::clone(self));
+        let load = async move { core.load(lead, &Call::new(Mode::Async)).await };
+        let task = runtime.spawn(load, [&waiter]);
+        Progress::Spawned(waiter, task)
     }
 
     /// Waits for work that this caller spawned. Waiting on the flight shows the wait to the deadlock
     /// detector; taking the result from the task makes this caller the only owner of an error.
-    pub(super) async fn join<T>(
+    pub(super) async fn await_task<T>(
         &self,
         waiter: Waiter<V>,
         task: Task<T>,
-        patience: &Patience,
+        call: &mut Call,
     ) -> Result<Option<T>, LoadError<E>> {
-        match self.wait(waiter, patience.left()).await {
-            Outcome::TimedOut => return Err(patience.error()),
-            Outcome::Deadlock => return Err(LoadError::recursive()),
-            Outcome::Value(_) | Outcome::Failed(_) | Outcome::Retry => {}
-        }
+        self.await_flight(waiter, call).await?;
         Ok(task.join().await)
     }
 
-    async fn load(&self, flight: Flight<'_, K, V>) -> Result<V, LoadError<E>> {
-        let stopwatch = self.engine().stopwatch();
-        match self.source.load(flight.key(), None).await {
-            Ok(value) => {
-                stopwatch.succeed();
-                flight.complete(&value, Lifetime::Default);
-                Ok(value)
-            }
-            Err(error) => {
-                drop(stopwatch);
-                let error = LoadError::from(error);
-                self.fail(flight, &error);
-                Err(error)
-            }
+    /// Waits for a flight to end, however it does.
+    pub(super) async fn await_flight(
+        &self,
+        waiter: Waiter<V>,
+        call: &mut Call,
+    ) -> Result<(), LoadError<E>> {
+        match call.wait_for_end(waiter).await {
+            Waited::Busy(busy) => Err(self.busy(busy)),
+            _ => Ok(()),
         }
     }
 
-    /// Ends a load that failed. If a stale value is going to hide that from the callers, reports it.
-    pub(super) fn fail(&self, flight: Flight<'_, K, V>, error: &LoadError<E>) {
-        if self.stale(flight.key()).is_some() {
-            self.report(flight.key(), error);
+    async fn load(&self, lead: Lead<'_, K, V>, call: &Call) -> Found<V, E> {
+        let mut lead = match lead.consult(call, &mut |_: &V| false).await {
+            Reserved::Vacant(lead) => lead,
+            Reserved::Found(hit) => return Ok(hit),
+            Reserved::Busy(_) | Reserved::Failed(_) => return Err(self.busy(Busy::TimedOut)),
+        };
+        lead.start(0);
+        let loaded = lead.drive(self.source.load(lead.key(), call.mode)).await;
+        if let Ok(Some(value)) = loaded {
+            lead.fill(&value).await;
+            return Ok(fresh(value));
         }
-        flight.fail(error.to_failure());
+        let (answer, result) = self.conclude(&lead, loaded.map_err(LoadError::from));
+        lead.end(answer).await;
+        result.map(fresh)
     }
 
-    pub(super) fn stale<Q>(&self, key: &Q) -> Option<V>
-    where
-        K: Borrow<Q>,
-        Q: Hash + Eq + ?Sized,
-    {
-        self.options
-            .serves_stale
-            .then(|| self.engine().stale(key))
-            .flatten()
+    /// How a lead ends, and what its caller gets. An error that no caller will see is reported.
+    pub(super) fn conclude(
+        &self,
+        lead: &Lead<'_, K, V>,
+        loaded: Result<Option<V>, LoadError<E>>,
+    ) -> (Answer<V>, Result<V, LoadError<E>>) {
+        let error = match loaded {
+            Ok(Some(value)) => return (Answer::Store(value.clone()), Ok(value)),
+            Ok(None) => LoadError::missing(lead.key().clone()),
+            Err(error) => error,
+        };
+        if self.is_absence(&error) {
+            return (Answer::Absent, Err(error));
+        }
+        if lead.is_in_background() || lead.stand_in().is_some() {
+            lead.owner().run(|| self.report(lead.key(), &error));
+        }
+        (Answer::Fail(Some(error.to_failure())), Err(error))
+    }
+
+    pub(super) fn is_absence(&self, error: &LoadError<E>) -> bool {
+        self.source.is_optional && error.kind() == LoadErrorKind::Missing
+    }
+
+    pub(super) fn busy(&self, busy: Busy) -> LoadError<E> {
+        match busy {
+            Busy::Deadlock => LoadError::recursive(),
+            Busy::TimedOut | Busy::GaveUp => {
+                LoadError::timed_out(self.options.wait_timeout.unwrap_or_default())
+            }
+        }
     }
 }

@@ -5,11 +5,11 @@ use std::convert::Infallible;
 use std::hash::Hash;
 use std::sync::Arc;
 
+use cache_core::seam::{Borrowed, Mode, Own, Shared};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Errors, TieredCache};
-use crate::levels::Missed;
+use super::TieredCache;
 
 impl<K, V> TieredCache<K, V>
 where
@@ -45,10 +45,13 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        self.hit(key).map_or_else(
-            || self.load(&key.to_owned(), Missed::Memory, &Errors::own(), load),
-            Ok,
-        )
+        match self.hit(key, Mode::Blocking) {
+            Some(value) => Ok(value),
+            None => self
+                .levels
+                .path()
+                .load::<_, E, _, Own>(&Borrowed(key), load),
+        }
     }
 
     /// As [`get_or_load`](Self::get_or_load), for a load whose failure goes to all who waited.
@@ -65,11 +68,13 @@ where
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
         E: Send + Sync + 'static,
     {
-        let load = || load().map_err(Arc::new);
-        self.hit(key).map_or_else(
-            || self.load(&key.to_owned(), Missed::Memory, &Errors::shared(), load),
-            Ok,
-        )
+        match self.hit(key, Mode::Blocking) {
+            Some(value) => Ok(value),
+            None => self
+                .levels
+                .path()
+                .load::<_, E, _, Shared>(&Borrowed(key), load),
+        }
     }
 
     /// The async form of [`get_or_load`](Self::get_or_load). If the loading future is dropped, a
@@ -94,10 +99,15 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        if let Some(value) = self.hit(key) {
+        if let Some(value) = self.hit(key, Mode::Async) {
             return Ok(value);
         }
-        Box::pin(self.load_async(key.to_owned(), Errors::own(), load)).await
+        Box::pin(
+            self.levels
+                .path()
+                .load_async::<_, E, _, Own>(&Borrowed(key), load),
+        )
+        .await
     }
 
     /// The async form of [`try_get_or_load_shared`](Self::try_get_or_load_shared), with the same
@@ -112,10 +122,14 @@ where
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
         E: Send + Sync + 'static,
     {
-        if let Some(value) = self.hit(key) {
+        if let Some(value) = self.hit(key, Mode::Async) {
             return Ok(value);
         }
-        let load = async { load.await.map_err(Arc::new) };
-        Box::pin(self.load_async(key.to_owned(), Errors::shared(), load)).await
+        Box::pin(
+            self.levels
+                .path()
+                .load_async::<_, E, _, Shared>(&Borrowed(key), load),
+        )
+        .await
     }
 }

@@ -1,8 +1,8 @@
 //! The public handle of a cache with a tier: reads, writes and upkeep.
 //!
-//! An async form answers a memory hit in place, and sends anything that may block to a thread pool.
+//! Each method is a face of the path in `cache-core`, which an async form awaits and the others run.
 
-mod flights;
+mod atomic;
 mod loading;
 
 use std::borrow::Borrow;
@@ -12,14 +12,16 @@ use std::hash::Hash;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cache_core::seam;
-use cache_core::{Cache, CacheStats};
+use cache_core::seam::{self, Borrowed, Call, Failure, Levels, Lifetime, Mode, block_on};
+use cache_core::{Cache, CacheStats, Entry, Equivalent, Pinned};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-pub(crate) use self::flights::{Errors, Joined};
-use crate::levels::Levels;
+use crate::levels::Bottom;
 use crate::{TierError, TierSize, TierStats};
+
+/// A key, and its new value or else its removal.
+type Change<K, V> = (K, Option<(V, Lifetime)>);
 
 /// A cache in memory with a [`Tier`](crate::Tier) below it. Build one with
 /// [`tier`](crate::TierExt::tier); clones share it.
@@ -30,9 +32,8 @@ use crate::{TierError, TierSize, TierStats};
 /// The `_async` forms run on any runtime and never block it. A write whose future is dropped happens
 /// whole or not at all. Dropping the last handle closes the tier, which may block.
 pub struct TieredCache<K, V> {
-    /// Also in `levels`. A hit reaches it here with no further pointer to follow.
-    memory: Cache<K, V>,
-    pub(crate) levels: Arc<Levels<K, V>>,
+    pub(crate) levels: Levels<K, V>,
+    bottom: Arc<Bottom>,
 }
 
 impl<K, V> TieredCache<K, V>
@@ -40,29 +41,72 @@ where
     K: Hash + Eq + Clone + Send + Sync + Serialize + DeserializeOwned + 'static,
     V: Clone + Send + Sync + Serialize + DeserializeOwned + 'static,
 {
-    pub(crate) fn new(levels: Levels<K, V>) -> Self {
-        Self {
-            memory: levels.cache.clone(),
-            levels: Arc::new(levels),
-        }
-    }
-
+    /// Memory's value, after starting its reload if that is due.
     #[inline]
-    pub(crate) fn hit<Q>(&self, key: &Q) -> Option<V>
+    fn hit<Q>(&self, key: &Q, mode: Mode) -> Option<V>
     where
         K: Borrow<Q>,
-        Q: Hash + Eq + ?Sized,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        seam::engine(&self.memory).hit(key).map(|hit| hit.value)
+        let hit = seam::engine(self.memory()).hit(key)?;
+        Some(self.levels.path().serve(&Borrowed(key), hit, mode))
+    }
+
+    /// The values of those of `keys` that have one.
+    async fn present(&self, keys: HashSet<K>, mode: Mode) -> HashMap<K, V> {
+        let (path, keys) = (self.levels.path(), Vec::from_iter(keys));
+        let hits = keys
+            .iter()
+            .map(|key| seam::engine(self.memory()).hit(key))
+            .collect();
+        let hits = path.complete(&keys, hits, &mut Call::new(mode)).await;
+        let serve = |(key, hit): (K, Option<_>)| {
+            let value = path.serve(&key, hit?, mode);
+            Some((key, value))
+        };
+        keys.into_iter().zip(hits).filter_map(serve).collect()
+    }
+
+    fn write(&self, changes: impl IntoIterator<Item = Change<K, V>>) -> Result<(), TierError> {
+        let changes = Vec::from_iter(changes);
+        block_on(self.levels.path().write_all(changes, Mode::Blocking)).map_err(TierError::of)
+    }
+
+    async fn write_async(&self, changes: Vec<Change<K, V>>) -> Result<(), TierError> {
+        let levels = self.levels.clone();
+        let write = async move { levels.path().write_all(changes, Mode::Async).await };
+        let written = self.bottom.pool.finish(Box::pin(write));
+        written.await.map_err(TierError::of)
     }
 
     /// Runs `work` on a thread that may block.
-    pub(crate) async fn unblock<T: Send + 'static>(
+    async fn unblock(
         &self,
-        work: impl FnOnce(&Arc<Levels<K, V>>) -> T + Send + 'static,
-    ) -> T {
-        let levels = Arc::clone(&self.levels);
-        blocking::unblock(move || work(&levels)).await
+        work: fn(&Levels<K, V>) -> Result<(), Failure>,
+    ) -> Result<(), TierError> {
+        let levels = self.levels.clone();
+        self.bottom
+            .pool
+            .run(move || work(&levels).map_err(TierError::of))
+            .await
+    }
+
+    /// Begins a call on one key, with options of its own, as [`Cache::entry`] does. It goes to memory,
+    /// then the tier, then the closure. In async code, end it with an `_async` method.
+    #[inline]
+    pub fn entry<'a, Q: Equivalent<K> + ?Sized>(&'a self, key: &'a Q) -> Entry<'a, K, V, Q> {
+        self.levels.path().entry(key)
+    }
+
+    /// The value in either level. This counts as no access, starts no reload, and copies nothing to
+    /// memory.
+    #[must_use]
+    pub fn peek<Q>(&self, key: &Q) -> Option<V>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        block_on(self.levels.path().peek(&Borrowed(key), Mode::Blocking))
     }
 
     /// The value in memory, or else in the tier, from where it is copied to memory. It never waits
@@ -73,7 +117,7 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        self.hit(key).or_else(|| self.levels.get(&key.to_owned()))
+        self.entry(&Borrowed(key)).get_if_present()
     }
 
     /// The async form of [`get_if_present`](Self::get_if_present).
@@ -82,11 +126,7 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        if let Some(value) = self.hit(key) {
-            return Some(value);
-        }
-        let key = key.to_owned();
-        self.unblock(move |levels| levels.get(&key)).await
+        self.entry(&Borrowed(key)).get_if_present_async().await
     }
 
     /// Whether either level holds the key. This counts as no access, and copies nothing to memory.
@@ -96,7 +136,7 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        self.is_in_memory(key) || self.levels.peek(&key.to_owned()).is_some()
+        self.is_in_memory(key) || self.peek(key).is_some()
     }
 
     /// The async form of [`contains_key`](Self::contains_key).
@@ -105,12 +145,8 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        if self.is_in_memory(key) {
-            return true;
-        }
-        let key = key.to_owned();
-        self.unblock(move |levels| levels.peek(&key).is_some())
-            .await
+        self.is_in_memory(key)
+            || (self.levels.path().peek(&Borrowed(key), Mode::Async).await).is_some()
     }
 
     /// The values of those keys that have one. The tier is asked for all of memory's misses at once.
@@ -119,11 +155,7 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized + 'a,
     {
-        let (mut values, missing) = self.hits(keys.into_iter().map(Q::to_owned));
-        if !missing.is_empty() {
-            values.extend(self.levels.get_many(missing));
-        }
-        values
+        block_on(self.present(keys.into_iter().map(Q::to_owned).collect(), Mode::Blocking))
     }
 
     /// The async form of [`get_all_present`](Self::get_all_present).
@@ -135,23 +167,8 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized + 'a,
     {
-        let (mut values, missing) = self.hits(keys.into_iter().map(Q::to_owned));
-        if !missing.is_empty() {
-            values.extend(self.unblock(|levels| levels.get_many(missing)).await);
-        }
-        values
-    }
-
-    /// What memory holds of `keys`, and the rest of them in order, each once.
-    pub(crate) fn hits(&self, keys: impl Iterator<Item = K>) -> (HashMap<K, V>, Vec<K>) {
-        let (mut values, mut missing, mut seen) = (HashMap::new(), Vec::new(), HashSet::new());
-        for key in keys.filter(|key| seen.insert(key.clone())) {
-            match self.hit(&key) {
-                Some(value) => drop(values.insert(key, value)),
-                None => missing.push(key),
-            }
-        }
-        (values, missing)
+        let keys = keys.into_iter().map(Q::to_owned).collect();
+        self.present(keys, Mode::Async).await
     }
 
     /// Stores a value, in place of any in either level, and voids a running load of the key.
@@ -159,18 +176,18 @@ where
     /// # Errors
     /// If the key or value cannot be serialised, or the tier fails.
     pub fn put(&self, key: K, value: V) -> Result<(), TierError> {
-        self.levels.put(&key, value, None)
+        self.write([(key, Some((value, Lifetime::Default)))])
     }
 
     /// The async form of [`put`](Self::put), with the same errors.
     pub async fn put_async(&self, key: K, value: V) -> Result<(), TierError> {
-        self.unblock(move |levels| levels.put(&key, value, None))
+        self.write_async(vec![(key, Some((value, Lifetime::Default)))])
             .await
     }
 
     /// As [`put`](Self::put), with a lifetime in place of `expire_after_write` and `expire_after`.
     pub fn put_with_ttl(&self, key: K, value: V, ttl: Duration) -> Result<(), TierError> {
-        self.levels.put(&key, value, Some(ttl))
+        self.write([(key, Some((value, Lifetime::Fixed(ttl))))])
     }
 
     /// The async form of [`put_with_ttl`](Self::put_with_ttl).
@@ -180,17 +197,17 @@ where
         value: V,
         ttl: Duration,
     ) -> Result<(), TierError> {
-        self.unblock(move |levels| levels.put(&key, value, Some(ttl)))
+        self.write_async(vec![(key, Some((value, Lifetime::Fixed(ttl))))])
             .await
     }
 
-    /// Stores each of `entries`, one after another.
+    /// Stores each of `entries`, thousands to a round trip or a commit.
     ///
     /// # Errors
     /// The first of [`put`](Self::put)'s. The later entries are tried all the same, so that none of
     /// them leaves an older value in memory.
     pub fn put_all(&self, entries: impl IntoIterator<Item = (K, V)>) -> Result<(), TierError> {
-        self.levels.put_all(entries)
+        self.write(entries.into_iter().map(storing))
     }
 
     /// The async form of [`put_all`](Self::put_all), with the same errors.
@@ -198,8 +215,8 @@ where
         &self,
         entries: impl IntoIterator<Item = (K, V)>,
     ) -> Result<(), TierError> {
-        let entries = Vec::from_iter(entries);
-        self.unblock(|levels| levels.put_all(entries)).await
+        let changes = entries.into_iter().map(storing).collect();
+        self.write_async(changes).await
     }
 
     /// Removes a key from both levels, and voids a running load of it.
@@ -211,7 +228,7 @@ where
         K: Borrow<Q>,
         Q: ToOwned<Owned = K> + ?Sized,
     {
-        self.levels.invalidate(&key.to_owned())
+        self.write([(key.to_owned(), None)])
     }
 
     /// The async form of [`invalidate`](Self::invalidate).
@@ -220,11 +237,10 @@ where
         K: Borrow<Q>,
         Q: ToOwned<Owned = K> + ?Sized,
     {
-        let key = key.to_owned();
-        self.unblock(move |levels| levels.invalidate(&key)).await
+        self.write_async(vec![(key.to_owned(), None)]).await
     }
 
-    /// Invalidates each of `keys`, one after another.
+    /// Invalidates each of `keys`, thousands to a round trip or a commit.
     ///
     /// # Errors
     /// The tier's first. The later keys are tried all the same, and memory has dropped every key.
@@ -236,8 +252,7 @@ where
         K: Borrow<Q>,
         Q: ToOwned<Owned = K> + ?Sized + 'a,
     {
-        self.levels
-            .invalidate_many(keys.into_iter().map(Q::to_owned))
+        self.write(keys.into_iter().map(|key| (key.to_owned(), None)))
     }
 
     /// The async form of [`invalidate_many`](Self::invalidate_many), with the same errors.
@@ -249,8 +264,8 @@ where
         K: Borrow<Q>,
         Q: ToOwned<Owned = K> + ?Sized + 'a,
     {
-        let keys: Vec<_> = keys.into_iter().map(Q::to_owned).collect();
-        self.unblock(|levels| levels.invalidate_many(keys)).await
+        let changes = keys.into_iter().map(|key| (key.to_owned(), None)).collect();
+        self.write_async(changes).await
     }
 
     /// Empties both levels, and voids every running load.
@@ -258,12 +273,31 @@ where
     /// # Errors
     /// If the tier fails. Memory has been emptied all the same.
     pub fn invalidate_all(&self) -> Result<(), TierError> {
-        self.levels.invalidate_all()
+        block_on(self.levels.path().clear(Mode::Blocking)).map_err(TierError::of)
     }
 
     /// The async form of [`invalidate_all`](Self::invalidate_all).
     pub async fn invalidate_all_async(&self) -> Result<(), TierError> {
-        self.unblock(|levels| levels.invalidate_all()).await
+        self.levels
+            .path()
+            .clear(Mode::Async)
+            .await
+            .map_err(TierError::of)
+    }
+
+    /// Removes the entries that the [`tagger`](cache_core::CacheBuilder::tagger) gave `tag`, from both
+    /// levels and from the memory of other nodes, and voids the running loads that end with it.
+    ///
+    /// # Errors
+    /// If the tier fails. Memory has dropped them all the same.
+    pub fn invalidate_tag(&self, tag: &str) -> Result<(), TierError> {
+        block_on(self.levels.path().invalidate_tag(tag, Mode::Blocking)).map_err(TierError::of)
+    }
+
+    /// The async form of [`invalidate_tag`](Self::invalidate_tag).
+    pub async fn invalidate_tag_async(&self, tag: &str) -> Result<(), TierError> {
+        let removal = self.levels.path().invalidate_tag(tag, Mode::Async);
+        removal.await.map_err(TierError::of)
     }
 
     /// Waits until every earlier write has reached the tier's store.
@@ -271,12 +305,12 @@ where
     /// # Errors
     /// If one has not.
     pub fn flush(&self) -> Result<(), TierError> {
-        self.levels.flush()
+        self.levels.path().flush().map_err(TierError::of)
     }
 
     /// The async form of [`flush`](Self::flush).
     pub async fn flush_async(&self) -> Result<(), TierError> {
-        self.unblock(|levels| levels.flush()).await
+        self.unblock(|levels| levels.path().flush()).await
     }
 
     /// Flushes and closes the tier, for every handle. Afterwards memory and loaders still serve, and
@@ -285,30 +319,49 @@ where
     /// # Errors
     /// If a write has not reached the store. The tier is closed all the same.
     pub fn close(&self) -> Result<(), TierError> {
-        self.levels.close()
+        self.levels.path().close().map_err(TierError::of)
     }
 
     /// The async form of [`close`](Self::close).
     pub async fn close_async(&self) -> Result<(), TierError> {
-        self.unblock(|levels| levels.close()).await
+        self.unblock(|levels| levels.path().close()).await
     }
 
     /// Removes memory's expired entries now. It blocks while the tier takes what memory has evicted.
     pub fn clean_up(&self) {
-        self.memory.clean_up();
-        self.levels.spill();
+        self.levels.path().clean_up();
     }
 
     /// Changes the bound on memory's entries. It blocks while the tier takes what memory evicts.
     pub fn set_maximum_size(&self, entries: u64) {
-        self.memory.set_maximum_size(entries);
-        self.levels.spill();
+        self.memory().set_maximum_size(entries);
+        block_on(self.levels.path().spill(Mode::Blocking));
     }
 
     /// Changes the bound on memory's weight. It blocks while the tier takes what memory evicts.
     pub fn set_maximum_weight(&self, weight: u64) {
-        self.memory.set_maximum_weight(weight);
-        self.levels.spill();
+        self.memory().set_maximum_weight(weight);
+        block_on(self.levels.path().spill(Mode::Blocking));
+    }
+
+    /// Keeps memory's copy of `key` from being evicted for size, as [`Cache::pin`] does. A value that
+    /// only the tier has is copied to memory first, which blocks.
+    pub fn pin<Q>(&self, key: &Q) -> Option<Pinned<K, V>>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        let promoted = || {
+            self.get_if_present(key)
+                .and_then(|_| self.memory().pin(key))
+        };
+        self.memory().pin(key).or_else(promoted)
+    }
+
+    /// Up to `limit` of memory's entries, from hottest to coldest, as [`Cache::hottest`] gives them.
+    #[must_use]
+    pub fn hottest(&self, limit: usize) -> Vec<(K, V)> {
+        self.memory().hottest(limit)
     }
 
     /// Whether memory holds the key. This counts as no access.
@@ -318,57 +371,70 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        self.memory.contains_key(key)
+        self.memory().contains_key(key)
     }
 }
 
+fn storing<K, V>((key, value): (K, V)) -> Change<K, V> {
+    (key, Some((value, Lifetime::Default)))
+}
+
 impl<K, V> TieredCache<K, V> {
+    pub(crate) fn new((levels, bottom): (Levels<K, V>, Arc<Bottom>)) -> Self {
+        Self { levels, bottom }
+    }
+
+    #[inline]
+    pub(crate) fn memory(&self) -> &Cache<K, V> {
+        self.levels.memory()
+    }
+
     /// The number of entries in memory.
     #[must_use]
     pub fn memory_entry_count(&self) -> u64 {
-        self.memory.entry_count()
+        self.memory().entry_count()
     }
 
     /// The weight of the entries in memory.
     #[must_use]
     pub fn memory_weighted_size(&self) -> u64 {
-        self.memory.weighted_size()
+        self.memory().weighted_size()
     }
 
     /// The statistics of memory and of loads, if they are recorded. A hit in the tier is a miss here.
     pub fn stats(&self) -> CacheStats {
-        self.memory.stats()
+        self.memory().stats()
     }
 
     /// What the tier has done.
     pub fn tier_stats(&self) -> TierStats {
-        self.levels.counters.snapshot()
+        self.bottom.counters.snapshot()
     }
 
     /// How much the tier holds, if it knows. The disk tier counts what it has committed.
     #[must_use]
     pub fn tier_size(&self) -> Option<TierSize> {
-        self.levels.tier.size()
+        self.bottom.size()
     }
 
     /// Whether the tier is working, as far as is known without I/O.
     #[must_use]
     pub fn is_tier_available(&self) -> bool {
-        !self.levels.is_closed() && self.levels.tier.is_available()
+        self.bottom.is_available()
     }
 
     /// The name given to the builder.
     #[must_use]
     pub fn name(&self) -> Option<&str> {
-        self.memory.name()
+        self.memory().name()
     }
 }
 
 impl<K, V> Clone for TieredCache<K, V> {
     fn clone(&self) -> Self {
         Self {
-            memory: self.memory.clone(),
-            levels: Arc::clone(&self.levels),
+            levels: self.levels.clone(),
+            bottom: Arc::clone(&self.bottom),
         }
     }
 }
@@ -376,8 +442,8 @@ impl<K, V> Clone for TieredCache<K, V> {
 impl<K, V> fmt::Debug for TieredCache<K, V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("TieredCache")
-            .field("memory", &self.memory)
-            .field("role", &self.levels.role)
+            .field("memory", self.memory())
+            .field("role", &self.bottom.role)
             .finish_non_exhaustive()
     }
 }

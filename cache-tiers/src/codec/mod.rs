@@ -103,16 +103,6 @@ pub(crate) fn decode_key<K: Serialize + DeserializeOwned>(bytes: &[u8]) -> Optio
     round_trip::read(bytes)
 }
 
-pub(crate) fn encode_value<V: Serialize + DeserializeOwned>(
-    value: &V,
-) -> Result<Vec<u8>, TierError> {
-    Codec::<()>::default().encode_value(value)
-}
-
-pub(crate) fn decode<T: Serialize + DeserializeOwned>(bytes: &[u8]) -> Option<T> {
-    Codec::<()>::default().decode_value(bytes)
-}
-
 fn unfit<T>(why: impl Display) -> TierError {
     let message = format!(
         "this {} cannot be stored in a tier: {why}",

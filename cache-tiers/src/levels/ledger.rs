@@ -3,92 +3,111 @@
 //! Three things write a key to the tier: the program, the end of a load (a fill), and an eviction (a
 //! spill). The program's write must win over the other two, which carry older values. So it cancels
 //! those that have not begun, and waits for one that has. Nobody does I/O under the ledger's lock,
-//! which may be taken under a segment's.
+//! which may be taken under a segment's, and nobody waits for one key while it has another at the tier.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::mem;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Condvar, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use cache_core::RemovalCause;
-use cache_core::seam::{Change, ChangeKind, Key, Observer, Value};
+use cache_core::seam::{Audience, Change, ChangeKind, Key, Observer, Origin, Owner, Value, Waiter};
 
-use crate::locks::{lock, wait_while};
+use crate::LeaseToken;
+use crate::locks::lock;
 
 /// A value that memory has evicted. It stays readable here until the tier has it.
 pub(super) struct Spill<V> {
     pub(super) value: V,
-    /// Its times to live and to idle when it was evicted.
-    limits: [Option<Duration>; 2],
-    /// When that was, if it can expire. The cache's ticker may be the user's code, which must not run
+    pub(super) ticket: Ticket,
+    /// Its times to live, to idle and to its reload when it was evicted.
+    limits: [Option<Duration>; 3],
+    /// When that was, if it has any. The cache's ticker may be the user's code, which must not run
     /// under a segment's lock.
     evicted: Option<Instant>,
 }
 
 impl<V> Spill<V> {
-    /// Its times to live and to idle now, unless it has expired.
-    pub(super) fn limits(&self) -> Option<[Option<Duration>; 2]> {
+    /// Those times now, unless it has expired.
+    pub(super) fn limits(&self) -> Option<[Option<Duration>; 3]> {
         let waited = self.evicted.map_or(Duration::ZERO, |then| then.elapsed());
         let left = self.limits.map(|limit| Some(limit?.saturating_sub(waited)));
-        (!left.contains(&Some(Duration::ZERO))).then_some(left)
+        (!left[..2].contains(&Some(Duration::ZERO))).then_some(left)
     }
 }
 
-/// Identifies one write or one load. A later one is greater.
+/// Identifies one write, load or eviction. A later one is greater.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Ticket(u64);
 
+/// A value that wants the right to go to the tier.
+pub(super) struct Fill<K> {
+    pub(super) key: K,
+    pub(super) ticket: Option<Ticket>,
+    pub(super) tags: Vec<String>,
+}
+
 struct Slot<V> {
-    /// The program's write is at the tier. No load may begin.
-    writing: bool,
+    /// The program holds the key, or its write is at the tier. No load may begin.
+    writing: Option<Ticket>,
     /// The program's write has not reached memory, so what memory evicts is out of date.
     sealed: Option<Ticket>,
-    /// The loads that may fill. There are several when the tier has voided a flight: its load may still
-    /// hold a good lease, for which the next one waits.
-    loads: Vec<Ticket>,
+    /// The visits that may fill, and their leases. There are several when the tier has voided a
+    /// flight: its load may still hold a good lease, for which the next one waits.
+    visits: Vec<(Ticket, Option<LeaseToken>)>,
     spill: Option<Arc<Spill<V>>>,
-    /// A fill or a spill is at the tier.
-    busy: bool,
+    /// Those who wait for the fill or spill that is at the tier.
+    busy: Option<Audience>,
 }
 
 impl<V> Default for Slot<V> {
     fn default() -> Self {
         Self {
-            writing: false,
+            writing: None,
             sealed: None,
-            loads: Vec::new(),
+            visits: Vec::new(),
             spill: None,
-            busy: false,
+            busy: None,
         }
     }
 }
 
 impl<V> Slot<V> {
     fn is_idle(&self) -> bool {
-        !(self.writing || self.busy)
-            && self.sealed.is_none()
-            && self.loads.is_empty()
+        self.writing.or(self.sealed).is_none()
+            && self.visits.is_empty()
             && self.spill.is_none()
+            && self.busy.is_none()
     }
+
+    fn waiter(&mut self) -> Option<Waiter<()>> {
+        Some(self.busy.as_mut()?.join(Owner::task()))
+    }
+}
+
+/// A tag's invalidations.
+struct Removals {
+    running: usize,
+    /// What began before this, and has the tag, is out of date.
+    ended: Ticket,
 }
 
 struct State<K, V> {
     slots: HashMap<K, Slot<V>>,
     /// The keys with spills, oldest first.
     spilled: VecDeque<K>,
-    /// Spills that gave way under a segment's lock, where no destructor may run.
+    /// Spills that gave way under a lock, where no destructor may run.
     discarded: Vec<Arc<Spill<V>>>,
     clears: usize,
+    tags: HashMap<String, Removals>,
     tickets: u64,
-    waiters: usize,
 }
 
 pub(super) struct Ledger<K, V> {
     state: Mutex<State<K, V>>,
     has_spills: AtomicBool,
-    not_busy: Condvar,
 }
 
 impl<K: Key, V: Value> State<K, V> {
@@ -107,8 +126,23 @@ impl<K: Key, V: Value> State<K, V> {
         Some(result)
     }
 
-    fn is_busy(&self, key: &K) -> bool {
-        self.slots.get(key).is_some_and(|slot| slot.busy)
+    fn spares(&self, ticket: Ticket, tags: &[String]) -> bool {
+        let mut removals = tags.iter().filter_map(|tag| self.tags.get(tag));
+        removals.all(|removals| removals.running == 0 && removals.ended < ticket)
+    }
+
+    /// Forgets the invalidations that nothing is older than. It looks at every slot, so it waits
+    /// until there are as many of those to forget.
+    fn prune_tags(&mut self) {
+        if self.tags.len() > self.slots.len() {
+            let tickets = self.slots.values().flat_map(|slot| {
+                let visits = slot.visits.iter().map(|(ticket, _)| *ticket);
+                visits.chain(slot.spill.as_ref().map(|spill| spill.ticket))
+            });
+            let oldest = tickets.min().unwrap_or(Ticket(u64::MAX));
+            self.tags
+                .retain(|_, it| it.running > 0 || it.ended > oldest);
+        }
     }
 }
 
@@ -119,90 +153,156 @@ impl<K: Key, V: Value> Ledger<K, V> {
             spilled: VecDeque::new(),
             discarded: Vec::new(),
             clears: 0,
+            tags: HashMap::new(),
             tickets: 0,
-            waiters: 0,
         };
         Self {
             state: Mutex::new(state),
             has_spills: AtomicBool::new(false),
-            not_busy: Condvar::new(),
         }
     }
 
-    fn wait<'a>(
-        &self,
-        mut state: MutexGuard<'a, State<K, V>>,
-        busy: impl Fn(&State<K, V>) -> bool,
-    ) -> MutexGuard<'a, State<K, V>> {
-        state.waiters += 1;
-        state = wait_while(&self.not_busy, state, |state| busy(state));
-        state.waiters -= 1;
-        state
-    }
-
-    /// Begins the program's write of a key that it has claimed in memory.
-    pub(super) fn begin_write<'a>(&'a self, key: &'a K) -> Write<'a, K, V> {
+    /// Runs `change` under the lock, and then drops the spills that have given way.
+    fn edit<R>(&self, change: impl FnOnce(&mut State<K, V>) -> R) -> R {
+        let _discarded;
         let mut state = lock(&self.state);
-        let ticket = state.ticket();
-        let slot = state.slots.entry(key.clone()).or_default();
-        (slot.writing, slot.sealed) = (true, Some(ticket));
-        slot.loads.clear();
-        let outdated = slot.spill.take();
-        drop(self.wait(state, |state| state.is_busy(key)));
-        let write = Write {
-            ledger: self,
-            key,
-            ticket,
-        };
-        drop(outdated);
-        write
-    }
-
-    /// Cancels all fills and spills, and admits none until the guard is dropped.
-    pub(super) fn begin_clear(&self) -> Clear<'_, K, V> {
-        let mut state = lock(&self.state);
-        state.clears += 1;
-        let mut outdated = Vec::new();
-        state.slots.retain(|_, slot| {
-            slot.loads.clear();
-            outdated.extend(slot.spill.take());
-            !slot.is_idle()
-        });
-        drop(self.wait(state, |state| state.slots.values().any(|slot| slot.busy)));
-        Clear(self)
+        let result = change(&mut state);
+        _discarded = mem::take(&mut state.discarded);
+        result
     }
 
     /// `None` if a write is under way, which has overtaken the load already.
     pub(super) fn begin_load(&self, key: &K) -> Option<Ticket> {
         let mut state = lock(&self.state);
-        if state.clears > 0 || state.slots.get(key).is_some_and(|slot| slot.writing) {
+        if state.clears > 0 || state.slots.get(key).is_some_and(|it| it.writing.is_some()) {
             return None;
         }
         let ticket = state.ticket();
         let slot = state.slots.entry(key.clone()).or_default();
-        slot.loads.push(ticket);
+        slot.visits.push((ticket, None));
         Some(ticket)
     }
 
-    pub(super) fn end_load(&self, key: &K, ticket: Ticket) {
-        lock(&self.state).update(key, |slot| slot.loads.retain(|load| *load != ticket));
+    /// Begins the read for a write, unless a clear is under way. It cancels the key's loads, and
+    /// returns their leases.
+    pub(super) fn begin_hold(&self, key: &K) -> (Option<Ticket>, Vec<LeaseToken>) {
+        let mut state = lock(&self.state);
+        if state.clears > 0 {
+            return (None, Vec::new());
+        }
+        let ticket = state.ticket();
+        let slot = state.slots.entry(key.clone()).or_default();
+        let loads = mem::replace(&mut slot.visits, vec![(ticket, None)]).into_iter();
+        slot.writing = Some(ticket);
+        (Some(ticket), loads.filter_map(|(_, lease)| lease).collect())
     }
 
-    /// The right to write to the tier for a load, unless a write or a later load has overtaken it.
-    pub(super) fn begin_fill(&self, key: &K, ticket: Ticket) -> Option<Busy<'_, K, V>> {
-        let key = key.clone();
-        let mut state = self.wait(lock(&self.state), |state| state.is_busy(&key));
-        let slot = state.slots.get_mut(&key)?;
-        if !slot.loads.contains(&ticket) {
-            return None;
+    /// Returns whether the visit still stands.
+    pub(super) fn note_lease(&self, key: &K, ticket: Ticket, token: LeaseToken) -> bool {
+        let mut state = lock(&self.state);
+        let mut visits = state
+            .slots
+            .get_mut(key)
+            .into_iter()
+            .flat_map(|it| &mut it.visits);
+        let visit = visits.find(|(own, _)| *own == ticket);
+        visit.map(|(_, lease)| *lease = Some(token)).is_some()
+    }
+
+    pub(super) fn end_visit(&self, key: &K, ticket: Ticket) {
+        lock(&self.state).update(key, |slot| {
+            slot.visits.retain(|(own, _)| *own != ticket);
+            slot.writing.take_if(|own| *own == ticket);
+        });
+    }
+
+    /// The right to write to the tier, and for each fill whether it has that: a write, a later load
+    /// or the invalidation of one of its tags may have overtaken it.
+    pub(super) async fn begin_fills(&self, fills: Vec<Fill<K>>) -> (Busy<'_, K, V>, Vec<bool>) {
+        let mut busy = Busy(self, Vec::new());
+        if fills.is_empty() {
+            return (busy, Vec::new());
         }
-        slot.loads.retain(|load| *load >= ticket);
-        slot.busy = true;
-        Some(Busy {
-            ledger: self,
-            key,
-            spill: None,
-        })
+        loop {
+            let begun = self.edit(|state| {
+                let mut waiters = fills
+                    .iter()
+                    .map(|it| state.slots.get_mut(&it.key)?.waiter());
+                if let Some(waiter) = waiters.find_map(|waiter| waiter) {
+                    return Err(waiter);
+                }
+                let mut begin = |Fill { key, ticket, tags }: &Fill<K>| {
+                    let ticket = ticket.filter(|&ticket| state.spares(ticket, tags))?;
+                    let slot = state.slots.get_mut(key)?;
+                    slot.visits.iter().find(|(own, _)| *own == ticket)?;
+                    slot.visits.retain(|(own, _)| *own >= ticket);
+                    busy.1.push((key.clone(), slot.spill.clone()));
+                    slot.busy = Some(Audience::default());
+                    Some(())
+                };
+                Ok(fills.iter().map(|fill| begin(fill).is_some()).collect())
+            });
+            match begun {
+                Ok(are_current) => return (busy, are_current),
+                Err(waiter) => drop(waiter.await),
+            }
+        }
+    }
+
+    /// Begins the program's writes of keys that it has claimed in memory. Those in `own` are at the
+    /// tier for these very writes.
+    pub(super) async fn begin_writes(
+        &self,
+        keys: Vec<K>,
+        own: &Busy<'_, K, V>,
+    ) -> Writes<'_, K, V> {
+        let own: HashSet<_> = own.1.iter().map(|(key, _)| key).collect();
+        let (ticket, waiters) = self.edit(|state| {
+            let (ticket, mut waiters) = (state.ticket(), Vec::new());
+            for key in &keys {
+                let slot = state.slots.entry(key.clone()).or_default();
+                (slot.writing, slot.sealed) = (Some(ticket), Some(ticket));
+                slot.visits.clear();
+                state.discarded.extend(slot.spill.take());
+                waiters.extend((!own.contains(key)).then(|| slot.waiter()).flatten());
+            }
+            (ticket, waiters)
+        });
+        let writes = Writes(self, keys, ticket);
+        for waiter in waiters {
+            waiter.await;
+        }
+        writes
+    }
+
+    /// Cancels the fills and spills that have `tag`, or else all, and admits none until the guard is
+    /// dropped. It waits for those that are at the tier.
+    pub(super) async fn begin_removal<'a>(&'a self, tag: Option<&'a str>) -> Removal<'a, K, V> {
+        let waiters: Vec<_> = self.edit(|state| {
+            if let Some(tag) = tag {
+                let (running, ended) = (0, Ticket(0));
+                let removals = state.tags.entry(tag.to_owned());
+                removals.or_insert(Removals { running, ended }).running += 1;
+            } else {
+                state.clears += 1;
+                state.slots.retain(|_, slot| {
+                    slot.visits.clear();
+                    state.discarded.extend(slot.spill.take());
+                    !slot.is_idle()
+                });
+            }
+            state.slots.values_mut().filter_map(Slot::waiter).collect()
+        });
+        let removal = Removal(self, tag);
+        for waiter in waiters {
+            waiter.await;
+        }
+        removal
+    }
+
+    /// Whether none of `tags` has been invalidated since `ticket` was issued.
+    pub(super) fn spares(&self, ticket: Ticket, tags: &[String]) -> bool {
+        tags.is_empty() || lock(&self.state).spares(ticket, tags)
     }
 
     pub(super) fn spill_of(&self, key: &K) -> Option<Arc<Spill<V>>> {
@@ -211,7 +311,8 @@ impl<K: Key, V: Value> Ledger<K, V> {
 
     pub(super) fn spilling_keys(&self) -> Vec<K> {
         let state = lock(&self.state);
-        let spilling = state.slots.iter().filter(|(_, slot)| slot.spill.is_some());
+        let is_live = |slot: &Slot<V>| slot.spill.as_ref().is_some_and(|it| it.limits().is_some());
+        let spilling = state.slots.iter().filter(|(_, slot)| is_live(slot));
         spilling.map(|(key, _)| key.clone()).collect()
     }
 
@@ -220,28 +321,30 @@ impl<K: Key, V: Value> Ledger<K, V> {
         self.has_spills.load(Relaxed)
     }
 
-    /// The oldest spill, and the right to write it to the tier.
-    pub(super) fn next_spill(&self) -> Option<Spilling<'_, K, V>> {
+    /// Up to `most` of the oldest spills, and the right to write them to the tier.
+    pub(super) async fn next_spills(&self, most: usize) -> Option<Spilling<'_, K, V>> {
         while self.has_spills() {
-            let _discarded;
-            let mut state = lock(&self.state);
-            _discarded = mem::take(&mut state.discarded);
-            let key = state.spilled.pop_front();
-            self.has_spills.store(!state.spilled.is_empty(), Relaxed);
-            let key = key?;
-            let mut state = self.wait(state, |state| state.is_busy(&key));
-            if let Some(slot) = state.slots.get_mut(&key)
-                && let Some(spill) = slot.spill.clone()
-            {
-                slot.busy = true;
-                return Some((
-                    Busy {
-                        ledger: self,
-                        key,
-                        spill: Some(Arc::clone(&spill)),
-                    },
-                    spill,
-                ));
+            let (mut busy, mut spills) = (Busy(self, Vec::new()), Vec::new());
+            let waiter = self.edit(|state| {
+                while let Some(key) = state.spilled.front().filter(|_| spills.len() < most) {
+                    let slot = state.slots.get_mut(key).filter(|it| it.spill.is_some());
+                    if let Some(slot) = slot {
+                        if let Some(waiter) = slot.waiter() {
+                            return Some(waiter);
+                        }
+                        spills.extend(slot.spill.clone().map(|spill| (key.clone(), spill)));
+                        busy.1.push((key.clone(), slot.spill.clone()));
+                        slot.busy = Some(Audience::default());
+                    }
+                    state.spilled.pop_front();
+                }
+                self.has_spills.store(!state.spilled.is_empty(), Relaxed);
+                None
+            });
+            match waiter {
+                _ if !spills.is_empty() => return Some((busy, spills)),
+                Some(waiter) => drop(waiter.await),
+                None => {}
             }
         }
         None
@@ -250,25 +353,23 @@ impl<K: Key, V: Value> Ledger<K, V> {
 
 impl<K: Key, V: Value> Observer<K, V> for Ledger<K, V> {
     fn changed(&self, change: &Change<'_, K, V>) {
-        use cache_core::seam::Origin::Claim;
         match change.kind {
-            ChangeKind::Created | ChangeKind::Updated(_) if change.origin == Claim => {
+            ChangeKind::Created | ChangeKind::Updated(_) if change.origin == Origin::Claim => {
                 lock(&self.state).update(change.key, |slot| slot.sealed = None);
             }
             // Weak references cannot be serialised, so `Collected` means that memory ran short.
             ChangeKind::Removed(RemovalCause::Size | RemovalCause::Collected) => {
                 let (live, idle) = (change.most_time_left, change.time_left);
-                let spill = Arc::new(Spill {
-                    value: change.value.clone(),
-                    limits: [live, idle.filter(|_| idle != live)],
-                    evicted: idle.or(live).map(|_| Instant::now()),
-                });
+                let value = change.value.clone();
                 let state = &mut *lock(&self.state);
-                let sealed = state
-                    .slots
-                    .get(change.key)
-                    .is_some_and(|slot| slot.sealed.is_some());
-                if sealed || state.clears > 0 {
+                let spill = Arc::new(Spill {
+                    value,
+                    ticket: state.ticket(),
+                    limits: [live, idle.filter(|_| idle != live), change.due_in],
+                    evicted: idle.or(live).or(change.due_in).map(|_| Instant::now()),
+                });
+                let is_sealed = |slot: &Slot<V>| slot.sealed.is_some();
+                if state.clears > 0 || state.slots.get(change.key).is_some_and(is_sealed) {
                     state.discarded.push(spill);
                 } else {
                     let slot = state.slots.entry(change.key.clone()).or_default();
@@ -282,60 +383,68 @@ impl<K: Key, V: Value> Observer<K, V> for Ledger<K, V> {
     }
 }
 
-/// The program's write of one key. Drop it once memory has the result.
-pub(super) struct Write<'a, K: Key, V: Value> {
-    ledger: &'a Ledger<K, V>,
-    key: &'a K,
-    ticket: Ticket,
-}
+/// The program's writes. Drop it once memory has the results.
+pub(super) struct Writes<'a, K: Key, V: Value>(&'a Ledger<K, V>, Vec<K>, Ticket);
 
-impl<K: Key, V: Value> Write<'_, K, V> {
-    /// Call this before the claim ends, since that wakes loads.
+impl<K: Key, V: Value> Writes<'_, K, V> {
+    fn each(&self, change: impl Fn(&mut Slot<V>, Ticket)) {
+        let mut state = lock(&self.0.state);
+        for key in &self.1 {
+            state.update(key, |slot| change(slot, self.2));
+        }
+    }
+
+    /// Call this before the claims end, since that wakes loads.
     pub(super) fn leave_tier(&self) {
-        lock(&self.ledger.state).update(self.key, |slot| slot.writing = false);
+        self.each(|slot, _| slot.writing = None);
     }
 }
 
-impl<K: Key, V: Value> Drop for Write<'_, K, V> {
+impl<K: Key, V: Value> Drop for Writes<'_, K, V> {
     fn drop(&mut self) {
-        lock(&self.ledger.state).update(self.key, |slot| {
-            if slot.sealed == Some(self.ticket) {
-                (slot.sealed, slot.writing) = (None, false);
-            }
+        self.each(|slot, ticket| {
+            slot.sealed.take_if(|own| *own == ticket);
+            slot.writing.take_if(|own| *own == ticket);
         });
     }
 }
 
-pub(super) struct Clear<'a, K: Key, V: Value>(&'a Ledger<K, V>);
+/// A clear, or the invalidation of a tag.
+pub(super) struct Removal<'a, K: Key, V: Value>(&'a Ledger<K, V>, Option<&'a str>);
 
-impl<K: Key, V: Value> Drop for Clear<'_, K, V> {
+impl<K: Key, V: Value> Drop for Removal<'_, K, V> {
     fn drop(&mut self) {
-        lock(&self.0.state).clears -= 1;
+        let mut state = lock(&self.0.state);
+        let ended = state.ticket();
+        match self.1.and_then(|tag| state.tags.get_mut(tag)) {
+            Some(removals) => (removals.running, removals.ended) = (removals.running - 1, ended),
+            None => state.clears -= 1,
+        }
+        state.prune_tags();
     }
 }
 
-pub(super) type Spilling<'a, K, V> = (Busy<'a, K, V>, Arc<Spill<V>>);
+pub(super) type Spilling<'a, K, V> = (Busy<'a, K, V>, Vec<(K, Arc<Spill<V>>)>);
 
-/// A fill or a spill that is at the tier.
-pub(super) struct Busy<'a, K: Key, V: Value> {
-    ledger: &'a Ledger<K, V>,
-    pub(super) key: K,
-    spill: Option<Arc<Spill<V>>>,
-}
+/// Keys that are at the tier for fills or spills, each with the spill that is then done with.
+pub(super) struct Busy<'a, K: Key, V: Value>(&'a Ledger<K, V>, Vec<(K, Option<Arc<Spill<V>>>)>);
 
 impl<K: Key, V: Value> Drop for Busy<'_, K, V> {
     fn drop(&mut self) {
-        let mut state = lock(&self.ledger.state);
-        state.update(&self.key, |slot| {
-            slot.busy = false;
-            slot.spill.take_if(|spill| {
-                self.spill
-                    .as_ref()
-                    .is_some_and(|own| Arc::ptr_eq(own, spill))
-            })
-        });
-        if state.waiters > 0 {
-            self.ledger.not_busy.notify_all();
+        if self.1.is_empty() {
+            return;
         }
+        let mut state = lock(&self.0.state);
+        let free = |(key, done): &(K, Option<Arc<Spill<V>>>)| {
+            state.update(key, |slot| {
+                let is_done =
+                    |spill: &mut _| done.as_ref().is_some_and(|it| Arc::ptr_eq(it, spill));
+                slot.spill.take_if(is_done);
+                slot.busy.take()
+            })
+        };
+        let audiences: Vec<_> = self.1.iter().map(free).collect();
+        drop(state);
+        drop(audiences);
     }
 }

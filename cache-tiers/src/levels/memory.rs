@@ -7,12 +7,14 @@ use std::time::{Duration, SystemTime};
 use cache_core::Cache;
 use cache_core::seam::{self, Key, Value};
 
-use crate::codec;
+use super::{TierKey, TierValue};
+use crate::codec::{self, Codec};
 use crate::context::Above;
 
 pub(super) struct Memory<K, V> {
-    cache: Cache<K, V>,
-    /// Counts the times that memory was emptied. Emptying does not wait for a write that is at the
+    pub(super) cache: Cache<K, V>,
+    pub(super) codec: Codec<K>,
+    /// Counts the times that memory was emptied, or a tag invalidated. Neither waits for a write that is at the
     /// tier, so the write looks here afterwards.
     generation: AtomicU64,
     /// The wall clock and the user's ticker, if there is one, when the cache was built.
@@ -20,15 +22,21 @@ pub(super) struct Memory<K, V> {
 }
 
 impl<K: Key, V: Value> Memory<K, V> {
-    pub(super) fn new(cache: Cache<K, V>) -> Self {
+    pub(super) fn new(cache: Cache<K, V>, codec: Codec<K>) -> Self {
         let origin = seam::engine(&cache)
             .custom_time()
             .map(|ticks| (SystemTime::now(), ticks));
         Self {
             cache,
+            codec,
             generation: AtomicU64::new(0),
             origin,
         }
+    }
+
+    pub(super) fn tags(&self, key: &K, value: &V) -> Vec<String> {
+        let tags = seam::engine(&self.cache).tags_of(key, value);
+        tags.iter().map(|tag| tag.to_string()).collect()
     }
 
     pub(super) fn generation(&self) -> u64 {
@@ -36,30 +44,31 @@ impl<K: Key, V: Value> Memory<K, V> {
     }
 }
 
-impl<K: super::TierKey, V: Value> Above for Memory<K, V> {
+impl<K: TierKey, V: TierValue> Above for Memory<K, V> {
     /// Every key that this cache has stored decodes, so one that does not has no copy here.
     fn forget(&self, key: &[u8]) {
-        if let Some(key) = codec::decode::<K>(key) {
+        if let Some(key) = codec::decode_key::<K>(key) {
             self.cache.invalidate(&key);
         }
     }
 
-    fn forget_tag(&self, _: &str) {
-        self.forget_all();
+    fn forget_tag(&self, tag: &str) {
+        self.generation.fetch_add(1, SeqCst);
+        self.cache.invalidate_tag(tag);
     }
 
     fn keys_in_use(&self, most: usize) -> Vec<Vec<u8>> {
-        let keys = self.cache.iter().take(most);
-        keys.filter_map(|(key, _)| codec::encode_key(&key).ok())
+        let keys = self.cache.hottest(most).into_iter();
+        keys.filter_map(|(key, _)| self.codec.encode_key(&key).ok())
             .collect()
     }
 
     fn has_tagger(&self) -> bool {
-        false
+        seam::engine(&self.cache).has_tagger()
     }
 
-    fn tags_of(&self, _: &[u8], _: &[u8]) -> Option<Vec<String>> {
-        Some(Vec::new())
+    fn tags_of(&self, key: &[u8], value: &[u8]) -> Option<Vec<String>> {
+        Some(self.tags(&codec::decode_key(key)?, &self.codec.decode_value(value)?))
     }
 
     fn forget_all(&self) {

@@ -1,31 +1,37 @@
-//! Memory and a tier, kept in step. Everything here may block; `cache` adds the async forms.
+//! A tier as the lower level of a cache: bytes for values, and records for lifetimes.
 //!
-//! A write claims its key in memory, changes the tier, and then changes memory. A look-up leads the
-//! key's flight through the tier and the loader. The `ledger` keeps older values from overtaking newer
-//! ones on the way down.
+//! `cache-core` leads the flights and holds the claims. Here a look-up `read`s, a load is a `visit`
+//! from lease to fill, and a `write` changes the tier and then memory. The `ledger` keeps older values
+//! from overtaking newer ones on the way down.
 
-mod bulk;
+mod adapter;
+mod bottom;
 mod ledger;
-mod load;
+mod limits;
 mod memory;
 mod read;
+mod spill;
+mod visit;
 mod write;
 
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
+use std::any::Any;
+use std::collections::HashSet;
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
 
-use cache_core::seam::{self, Engine, Key, Lifetime, Value};
-use cache_core::{Cache, CacheBuilder, Expiry};
+use cache_core::CacheBuilder;
+use cache_core::seam::{
+    self, Below, Boxed, Commit, Engine, Failure, Key, Landing, Levels, Mode, Purpose, Step, Stored,
+    Terms, Value, Visit, Written, block_on,
+};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-pub(crate) use self::bulk::{Bulk, Led};
+pub(crate) use self::bottom::Bottom;
 use self::ledger::Ledger;
-pub(crate) use self::load::{Landing, Missed, Step};
+use self::limits::Limits;
 use self::memory::Memory;
-use crate::stats::Counters;
+use crate::codec::Codec;
+use crate::store::{Polling, Settlement};
 use crate::{Tier, TierContext, TierError, TierErrorKind, TierRole};
 
 /// Short for the bounds on a key.
@@ -36,117 +42,202 @@ impl<K: Key + Serialize + DeserializeOwned> TierKey for K {}
 pub trait TierValue: Value + Serialize + DeserializeOwned {}
 impl<V: Value + Serialize + DeserializeOwned> TierValue for V {}
 
-pub(crate) struct Levels<K, V> {
-    pub(crate) cache: Cache<K, V>,
-    pub(crate) tier: Box<dyn Tier>,
-    pub(crate) role: TierRole,
-    pub(crate) counters: Counters,
+/// The lower level of one cache.
+struct Lower<K, V> {
+    bottom: Arc<Bottom>,
     memory: Arc<Memory<K, V>>,
     ledger: Arc<Ledger<K, V>>,
-    after_write: Option<Duration>,
-    /// The idle limit, if the tier is to know of it.
-    after_access: Option<Duration>,
-    /// Taken from memory, so that it is asked once and both levels get the same answer.
-    expiry: Option<Box<dyn Expiry<K, V>>>,
-    closed: AtomicBool,
-    /// Held while the tier closes, so that no second `close` returns with the file still locked.
-    closing: Mutex<()>,
-    /// `close`, which `Drop` could not name without putting bounds on every type that holds this one.
-    close: fn(&Self) -> Result<(), TierError>,
+    limits: Limits<K, V>,
+    /// Leases whose loads were cancelled or overtaken, for the pool to give up.
+    abandoned: Mutex<Vec<Settlement>>,
+    /// `shut`, which `Drop` could not name without putting bounds on every type that holds this one.
+    shut: fn(&Self) -> Result<(), TierError>,
 }
 
-impl<K: TierKey, V: TierValue> Levels<K, V> {
-    pub(crate) fn open(
-        mut builder: CacheBuilder<K, V>,
-        mut tier: Box<dyn Tier>,
-    ) -> Result<Self, TierError> {
-        let (role, ledger) = (tier.role(), Arc::new(Ledger::new()));
-        let settings = seam::settings(&mut builder);
-        let private = matches!(role, TierRole::Overflow | TierRole::Persistent);
-        let after_write = settings.expire_after_write;
-        let after_access = settings.expire_after_access.filter(|_| private);
-        let expiry = settings.expiry.take();
-        // A persistent tier has the value already, but not the time of its last use.
-        if role == TierRole::Overflow || after_access.is_some() {
-            settings.observers.push(Arc::clone(&ledger) as _);
+/// Builds memory, and opens the tier below it.
+pub(crate) fn open<K: TierKey, V: TierValue>(
+    mut builder: CacheBuilder<K, V>,
+    mut tier: Box<dyn Tier>,
+    codec: Codec<K>,
+) -> Result<(Levels<K, V>, Arc<Bottom>), TierError> {
+    let (role, ledger) = (tier.role(), Arc::new(Ledger::new()));
+    let settings = seam::settings(&mut builder);
+    let mut limits = Limits::take(settings, role);
+    // A persistent tier has the value already, but not the time of its last use.
+    if role == TierRole::Overflow || limits.after_access.is_some() {
+        settings.observers.push(Arc::clone(&ledger) as _);
+    }
+    let cache = builder.try_build().map_err(TierError::setting)?;
+    let memory = Arc::new(Memory::new(cache.clone(), codec));
+    let context = TierContext {
+        above: Some(Arc::downgrade(&memory) as _),
+    };
+    tier.open(context.clone())?;
+    limits.suit(tier.store());
+    let bottom = Arc::new(Bottom::new(tier, role, context, cache.name()));
+    let lower = Lower {
+        bottom: Arc::clone(&bottom),
+        memory,
+        ledger,
+        limits,
+        abandoned: Mutex::default(),
+        shut: Lower::shut,
+    };
+    Ok((Levels::tiered(cache, Arc::new(lower)), bottom))
+}
+
+impl<K: TierKey, V: TierValue> Lower<K, V> {
+    fn engine(&self) -> &Arc<Engine<K, V>> {
+        seam::engine(&self.memory.cache)
+    }
+
+    fn key_bytes(&self, key: &K) -> Result<Vec<u8>, TierError> {
+        self.bottom.counted(self.memory.codec.encode_key(key))
+    }
+
+    /// Runs `work` where a caller who waits in `mode` may have it run, and to its end.
+    fn run<T: Send + 'static, F: Future<Output = T> + Send + 'static>(
+        self: Arc<Self>,
+        mode: Mode,
+        work: impl FnOnce(Arc<Self>) -> F,
+    ) -> Boxed<'static, T> {
+        if mode == Mode::Blocking {
+            return Box::pin(work(self));
         }
-        let cache = builder
-            .try_build()
-            .map_err(|e| TierError::new(TierErrorKind::Setting, e))?;
-        let memory = Arc::new(Memory::new(cache.clone()));
-        tier.open(TierContext {
-            above: Some(Arc::downgrade(&memory) as _),
-        })?;
-        Ok(Self {
-            cache,
-            tier,
-            role,
-            counters: Counters::default(),
-            memory,
-            ledger,
-            after_write,
-            after_access,
-            expiry,
-            closed: AtomicBool::new(false),
-            closing: Mutex::new(()),
-            close: Self::close,
+        let work = Box::pin(work(Arc::clone(&self)));
+        Box::pin(async move {
+            match self.bottom.polling {
+                Polling::Blocks => self.bottom.pool.run(|| block_on(work)).await,
+                Polling::Yields => self.bottom.pool.finish(work).await,
+            }
         })
     }
 
-    pub(crate) fn engine(&self) -> &Arc<Engine<K, V>> {
-        seam::engine(&self.cache)
-    }
-
-    /// How long a value that is written now may live.
-    pub(crate) fn time_to_live(&self, key: &K, value: &V) -> Option<Duration> {
-        let own = self
-            .expiry
-            .as_ref()
-            .and_then(|expiry| match self.engine().time_left(key) {
-                Some((_, most)) => expiry.after_update(key, value, most),
-                None => expiry.after_create(key, value),
-            });
-        own.into_iter().chain(self.after_write).min()
-    }
-
-    /// Calls the tier, and counts a failure.
-    fn call<T>(
-        &self,
-        call: impl FnOnce(&dyn Tier) -> Result<T, TierError>,
-    ) -> Result<T, TierError> {
-        if self.is_closed() {
-            return Err(TierError::closed());
+    fn shut(&self) -> Result<(), TierError> {
+        if self.bottom.is_closed() {
+            return self.bottom.close();
         }
-        call(&*self.tier).inspect_err(|error| self.count(error))
+        block_on(self.release_abandoned());
+        let handed_down = block_on(self.hand_down());
+        self.bottom.close().and(handed_down)
+    }
+}
+
+fn failure(error: TierError) -> Failure {
+    Arc::new(error)
+}
+
+impl TierError {
+    /// The error in a failure of a cache's lower level.
+    pub(crate) fn of(failure: Failure) -> Self {
+        let error = failure.downcast_ref::<Self>();
+        error.expect("a tier fails with a TierError").clone()
     }
 
-    /// Logs ever more rarely, since a tier that is down fails every call.
-    #[cold]
-    fn count(&self, error: &TierError) {
-        let count = match error.kind() {
-            TierErrorKind::Format => self.counters.undecodable.add_one(),
-            _ => self.counters.failures.add_one(),
-        };
-        if count.is_power_of_two() {
-            let name = self.cache.name().unwrap_or("a cache");
-            log::warn!("the tier of {name} has failed ({count} so far): {error}");
+    pub(crate) fn setting(error: cache_core::BuildError) -> Self {
+        Self::new(TierErrorKind::Setting, error)
+    }
+}
+
+impl<K: TierKey, V: TierValue> Below<K, V> for Lower<K, V> {
+    fn keeps_copies(&self) -> bool {
+        self.bottom.role != TierRole::Remote
+    }
+
+    fn is_shared(&self) -> bool {
+        self.bottom.is_shared()
+    }
+
+    fn read(
+        self: Arc<Self>,
+        keys: Vec<K>,
+        purpose: Purpose,
+        terms: Terms,
+        mut mode: Mode,
+    ) -> Boxed<'static, Vec<Option<Stored<V>>>> {
+        // A read that never blocks needs no pool, and need not be finished.
+        if self.bottom.polling == Polling::Yields {
+            mode = Mode::Blocking;
         }
+        self.run(mode, move |lower| async move {
+            let asked: Vec<_> = keys.iter().map(|key| (key, purpose, terms)).collect();
+            let found = lower.look_up(&asked).await.into_iter();
+            found.map(|found| found.ok()??.stored).collect()
+        })
+    }
+
+    fn visit(self: Arc<Self>, key: &K, purpose: Purpose, terms: Terms) -> Visit {
+        self.begin_visit(key, purpose, terms)
+    }
+
+    fn advance(
+        self: Arc<Self>,
+        visits: Vec<Visit>,
+        mode: Mode,
+    ) -> Boxed<'static, Vec<(Visit, Step<V>)>> {
+        self.run(mode, |lower| async move { lower.advance_all(visits).await })
+    }
+
+    fn settle(
+        self: Arc<Self>,
+        fills: Vec<(Visit, Option<V>)>,
+        mode: Mode,
+    ) -> Boxed<'static, Vec<Landing>> {
+        self.run(mode, |lower| async move { lower.fill_all(fills).await })
+    }
+
+    fn commit(
+        self: Arc<Self>,
+        commits: Vec<Commit<K, V>>,
+        mode: Mode,
+    ) -> Boxed<'static, Result<Written, Failure>> {
+        self.run(mode, |lower| async move {
+            let written = lower.write_all(commits).await;
+            lower.spill_all().await;
+            written.map_err(failure)
+        })
+    }
+
+    fn spill(self: Arc<Self>, mode: Mode) -> Option<Boxed<'static, ()>> {
+        let has_spills = self.ledger.has_spills();
+        has_spills.then(|| self.run(mode, |lower| async move { lower.spill_all().await }))
+    }
+
+    fn clear(
+        self: Arc<Self>,
+        tag: Option<&str>,
+        mode: Mode,
+    ) -> Boxed<'static, Result<(), Failure>> {
+        let tag = tag.map(str::to_owned);
+        self.run(mode, |lower| async move {
+            lower.remove_all(tag.as_deref()).await.map_err(failure)
+        })
+    }
+
+    fn keys(self: Arc<Self>, mode: Mode) -> Boxed<'static, Result<Option<HashSet<K>>, Failure>> {
+        self.run(
+            mode,
+            |lower| async move { lower.list().await.map_err(failure) },
+        )
+    }
+
+    fn flush(self: Arc<Self>) -> Result<(), Failure> {
+        let handed_down = block_on(self.hand_down());
+        self.bottom.flush().and(handed_down).map_err(failure)
+    }
+
+    fn close(&self) -> Result<(), Failure> {
+        self.shut().map_err(failure)
+    }
+
+    fn untyped(&self) -> &(dyn Any + Send + Sync) {
+        &*self.bottom
     }
 }
 
-impl<K, V> Levels<K, V> {
-    pub(crate) fn is_closed(&self) -> bool {
-        self.closed.load(Relaxed)
-    }
-}
-
-fn lifetime(time_to_live: Option<Duration>) -> Lifetime {
-    time_to_live.map_or(Lifetime::Default, Lifetime::Fixed)
-}
-
-impl<K, V> Drop for Levels<K, V> {
+impl<K, V> Drop for Lower<K, V> {
     fn drop(&mut self) {
-        if let Err(error) = (self.close)(self) {
+        if let Err(error) = (self.shut)(self) {
             log::warn!("closing a cache's tier failed: {error}");
         }
     }

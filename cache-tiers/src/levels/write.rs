@@ -1,195 +1,220 @@
 //! Writes to both levels. After one fails, memory holds nothing for its key.
 
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::{Levels, TierKey, TierValue, lifetime};
+use cache_core::seam::{Aftermath, Claim, Commit, Lifetime, OnCommit, Written};
+
+use super::ledger::{Fill as Filling, Writes};
+use super::visit::Notes;
+use super::{Lower, TierKey, TierValue};
 use crate::context::Above;
-use crate::locks::lock;
-use crate::{Record, TierError, TierRole, codec};
+use crate::store::{Settlement, Write};
+use crate::{Fill, Record, TierError, TierRole};
 
-impl<K: TierKey, V: TierValue> Levels<K, V> {
-    /// Stores a value for `time_to_live`, or else for as long as the cache's settings say.
-    pub(crate) fn put(
+/// One key's part in a commit. A level that is given nothing loses the key.
+struct Change<K: TierKey, V: TierValue> {
+    /// Those of the read that the new value depends on. They end before the claim, which wakes loads.
+    notes: Option<Box<Notes<K, V>>>,
+    claim: Claim<'static, K, V>,
+    bytes: Option<Vec<u8>>,
+    record: Option<Record>,
+    copy: Option<(V, Lifetime)>,
+    /// `None` if it has failed.
+    written: Option<Written>,
+    on_commit: OnCommit,
+}
+
+impl<K: TierKey, V: TierValue> Lower<K, V> {
+    fn prepare_write(
         &self,
-        key: &K,
-        value: V,
-        time_to_live: Option<Duration>,
-    ) -> Result<(), TierError> {
-        let time_to_live = time_to_live.or_else(|| self.time_to_live(key, &value));
-        if time_to_live == Some(Duration::ZERO) {
-            return self.invalidate(key);
-        }
-        let record = match self.role {
-            TierRole::Overflow => None,
-            _ => match self.record(&value, time_to_live, self.after_access) {
-                Ok(record) => Some(record),
-                Err(error) => return self.invalidate(key).and(Err(error)),
-            },
+        Commit {
+            claim,
+            visit,
+            value,
+            on_commit,
+        }: Commit<K, V>,
+        outcome: &mut Result<Written, TierError>,
+    ) -> Change<K, V> {
+        let mut change = Change {
+            notes: visit.map(Notes::of),
+            bytes: note(self.key_bytes(claim.key()), outcome),
+            claim,
+            record: None,
+            copy: None,
+            written: Some(Written::Kept),
+            on_commit,
         };
-        let copy = (self.role != TierRole::Remote).then_some((value, time_to_live));
-        self.write(key, record, copy)
-    }
-
-    pub(crate) fn invalidate(&self, key: &K) -> Result<(), TierError> {
-        self.write(key, None, None)
-    }
-
-    pub(crate) fn put_all(
-        &self,
-        entries: impl IntoIterator<Item = (K, V)>,
-    ) -> Result<(), TierError> {
-        let put = |(key, value)| self.put(&key, value, None);
-        first_error(entries.into_iter().map(put))
-    }
-
-    pub(crate) fn invalidate_many(
-        &self,
-        keys: impl IntoIterator<Item = K>,
-    ) -> Result<(), TierError> {
-        first_error(keys.into_iter().map(|key| self.invalidate(&key)))
-    }
-
-    /// Gives the tier `record` and memory `copy`. A level that is given nothing loses the key.
-    fn write(
-        &self,
-        key: &K,
-        record: Option<Record>,
-        copy: Option<(V, Option<Duration>)>,
-    ) -> Result<(), TierError> {
-        let bytes = codec::encode_key(key);
-        // Dropped after the claim, but armed only once there is one: what made claiming panic would
-        // make undoing panic too, and abort.
-        let mut undo = Undo {
-            levels: self,
-            key: None,
+        let (Some((value, lifetime)), Some(bytes)) = (value, &change.bytes) else {
+            return change;
         };
-        let (claim, _) = self.engine().claim(key);
-        undo.key = Some(key);
-        let write = self.ledger.begin_write(key);
-        let generation = self.memory.generation();
-        let outcome = self.call(|tier| match record {
-            Some(record) => tier.put(&bytes?, record),
-            None => tier.remove(&bytes?),
-        });
-        write.leave_tier();
-        match copy.filter(|_| outcome.is_ok()) {
-            Some((value, time_to_live)) => claim.put(value, lifetime(time_to_live)),
-            None => claim.remove(),
+        let key = change.claim.key();
+        let (terms, written) = self.terms_of((key, bytes), &value, lifetime.terms());
+        if terms.time_to_live == Some(Duration::ZERO) {
+            *outcome = outcome.clone().and(Ok(Written::Expired));
+            change.written = Some(Written::Expired);
+            return change;
         }
-        drop(write);
-        // Memory alone has an overflow tier's new value, so nothing can have made it out of date.
-        if self.memory.generation() == generation || self.role == TierRole::Overflow {
-            undo.key = None;
-        }
-        drop(undo);
-        self.spill();
-        outcome
-    }
-
-    pub(crate) fn invalidate_all(&self) -> Result<(), TierError> {
-        let _clear = self.ledger.begin_clear();
-        let outcome = self.call(|tier| tier.clear());
-        self.memory.forget_all();
-        outcome
-    }
-
-    pub(super) fn record(
-        &self,
-        value: &V,
-        time_to_live: Option<Duration>,
-        time_to_idle: Option<Duration>,
-    ) -> Result<Record, TierError> {
-        let value = codec::encode_value(value).inspect_err(|error| self.count(error))?;
-        Ok(Record {
-            time_to_idle,
-            ..Record::new(value, time_to_live)
-        })
-    }
-
-    pub(crate) fn has_spills(&self) -> bool {
-        self.ledger.has_spills()
-    }
-
-    /// Gives the tier what memory has evicted. Whoever adds to memory calls this, and so is held back
-    /// when the tier is slow. A value that cannot be stored is simply evicted.
-    pub(crate) fn spill(&self) {
-        while let Some((busy, spill)) = self.ledger.next_spill() {
-            if let Some([live, idle]) = spill.limits() {
-                drop(self.copy_down(&busy.key, &spill.value, live, idle));
+        if self.bottom.role != TierRole::Overflow {
+            change.record = note(self.record(key, &value, (terms, written)), outcome);
+            change.written = change.record.as_ref().and(change.written);
+            if change.record.is_none() || self.bottom.role == TierRole::Remote {
+                return change;
             }
         }
+        change.copy = Some((value, terms.into()));
+        change
     }
 
-    fn copy_down(
+    /// The bytes of the equal key that memory holds, if they are others. `Path`s can be such.
+    fn other_spelling(&self, change: &Change<K, V>) -> Option<Vec<u8>> {
+        let held = self.engine().stored_key(change.claim.key())?;
+        let bytes = self.memory.codec.encode_key(&held).ok()?;
+        (Some(&bytes) != change.bytes.as_ref()).then_some(bytes)
+    }
+
+    pub(super) async fn write_all(&self, commits: Vec<Commit<K, V>>) -> Result<Written, TierError> {
+        let mut outcome = Ok(Written::Kept);
+        // Dropped after the claims, but armed only with keys that have been claimed: what made claiming
+        // panic would make undoing panic too, and abort.
+        let mut undo = Undo(self, Vec::new());
+        let prepare = |commit| self.prepare_write(commit, &mut outcome);
+        let mut changes: Vec<_> = commits.into_iter().map(prepare).collect();
+        undo.1
+            .extend(changes.iter().map(|it| it.claim.key().clone()));
+
+        // A value that was made from a read is out of date if a clear has come since.
+        let mut dependent: Vec<_> = changes.iter_mut().filter(|it| it.notes.is_some()).collect();
+        let wanted = dependent.iter().map(|change| Filling {
+            key: change.claim.key().clone(),
+            ticket: change.notes.as_ref().and_then(|notes| notes.ticket),
+            tags: change
+                .record
+                .as_ref()
+                .map(|it| it.tags.clone())
+                .unwrap_or_default(),
+        });
+        let (busy, are_current) = self.ledger.begin_fills(wanted.collect()).await;
+        for (change, _) in dependent.iter_mut().zip(are_current).filter(|(_, it)| !it) {
+            (change.record, change.copy) = (None, None);
+        }
+        let writes = self.ledger.begin_writes(undo.1.clone(), &busy).await;
+        let generation = self.memory.generation();
+        self.write_below(&mut changes, &mut outcome).await;
+        drop(busy);
+        self.write_above(changes, writes, generation, undo);
+        outcome
+    }
+
+    async fn write_below(
         &self,
-        key: &K,
-        value: &V,
-        time_to_live: Option<Duration>,
-        time_to_idle: Option<Duration>,
-    ) -> Result<(), TierError> {
-        let record = self.record(value, time_to_live, time_to_idle)?;
-        self.call(|tier| tier.put(&codec::encode_key(key)?, record))
-    }
-
-    pub(crate) fn flush(&self) -> Result<(), TierError> {
-        self.spill();
-        let renewed = self.renew_idle_limits();
-        self.call(|tier| tier.flush()).and(renewed)
-    }
-
-    pub(crate) fn close(&self) -> Result<(), TierError> {
-        let renewed = if self.is_closed() {
-            Ok(())
-        } else {
-            self.spill();
-            self.renew_idle_limits()
-        };
-        let _closing = lock(&self.closing);
-        if self.closed.swap(true, Relaxed) {
-            return Ok(());
-        }
-        self.tier.close().and(renewed)
-    }
-
-    /// Tells a persistent tier when memory's entries were last used, which hits do not.
-    fn renew_idle_limits(&self) -> Result<(), TierError> {
-        if self.role != TierRole::Persistent || self.after_access.is_none() {
-            return Ok(());
-        }
-        let mut outcome = Ok(());
-        for (key, _) in self.cache.iter() {
-            let (_claim, value) = self.engine().claim(&key);
-            // As a fill, so that a clear either cancels it or waits for it.
-            let Some(ticket) = self.ledger.begin_load(&key) else {
+        changes: &mut [Change<K, V>],
+        outcome: &mut Result<Written, TierError>,
+    ) {
+        let (mut written, mut writes) = (Vec::new(), Vec::new());
+        let (mut settled, mut settlements) = (Vec::new(), Vec::new());
+        for (place, change) in changes.iter_mut().enumerate() {
+            if let Some(key) = self.other_spelling(change) {
+                written.push(place);
+                writes.push(Write { key, record: None });
+            }
+            let (Some(key), record) = (change.bytes.take(), change.record.take()) else {
+                change.written = None;
                 continue;
             };
-            if let Some((value, (idle, live))) = value.zip(self.engine().time_left(&key))
-                && let Some(_busy) = self.ledger.begin_fill(&key, ticket)
-            {
-                outcome = outcome.and(self.copy_down(&key, &value, live, idle));
+            let notes = change.notes.as_mut().filter(|_| record.is_some());
+            if let Some(token) = notes.and_then(|notes| notes.take_lease()) {
+                settled.push(place);
+                settlements.push(Settlement { key, token, record });
+            } else {
+                written.push(place);
+                writes.push(Write { key, record });
             }
-            self.ledger.end_load(&key, ticket);
         }
+        let writes = self
+            .bottom
+            .batch("write", writes.len(), |store| store.write(writes));
+        for (write, place) in writes.await.into_iter().zip(written) {
+            if note(write, outcome).is_none() {
+                (changes[place].copy, changes[place].written) = (None, None);
+            }
+        }
+        // One that is outdated has been overwritten by another node, as if just after it was stored.
+        let fills = self
+            .bottom
+            .batch("write", settled.len(), |store| store.settle(settlements));
+        for (fill, place) in fills.await.into_iter().zip(settled) {
+            match note(fill, outcome) {
+                Some(Fill::Stored) => {}
+                Some(Fill::Outdated) => changes[place].copy = None,
+                None => (changes[place].copy, changes[place].written) = (None, None),
+            }
+        }
+    }
+
+    fn write_above(
+        &self,
+        changes: Vec<Change<K, V>>,
+        writes: Writes<'_, K, V>,
+        generation: u64,
+        undo: Undo<'_, K, V>,
+    ) {
+        // On a panic these are dropped from last to first: listeners must find all the keys free.
+        let after = Aftermath::new(self.engine());
+        let (mut after, mut undo, writes, changes) = (after, undo, writes, changes);
+        // Memory alone has an overflow tier's new value, so nothing can have made it out of date.
+        let is_current =
+            || self.memory.generation() == generation || self.bottom.role == TierRole::Overflow;
+        writes.leave_tier();
+        for Change {
+            notes,
+            claim,
+            copy,
+            written,
+            on_commit,
+            ..
+        } in changes
+        {
+            drop(notes);
+            written.map(|written| on_commit.call(written));
+            match copy.filter(|_| is_current()) {
+                Some((value, lifetime)) => claim.put_in(value, lifetime, &mut after),
+                None => claim.remove_in(&mut after),
+            }
+        }
+        drop(writes);
+        if is_current() {
+            undo.1.clear();
+        }
+    }
+
+    /// Removes what has `tag`, or else everything.
+    pub(super) async fn remove_all(&self, tag: Option<&str>) -> Result<(), TierError> {
+        let _removal = self.ledger.begin_removal(tag).await;
+        let Some(tag) = tag else {
+            let outcome = self.bottom.call("clear", |store| store.remove_all()).await;
+            self.memory.forget_all();
+            return outcome;
+        };
+        let outcome = self
+            .bottom
+            .call("remove_tag", |store| store.remove_tag(tag))
+            .await;
+        self.memory.forget_tag(tag);
         outcome
     }
 }
 
-/// Runs every write, even after one has failed.
-fn first_error(writes: impl Iterator<Item = Result<(), TierError>>) -> Result<(), TierError> {
-    writes.reduce(Result::and).unwrap_or(Ok(()))
+/// Keeps a batch's first error.
+fn note<T>(result: Result<T, TierError>, outcome: &mut Result<Written, TierError>) -> Option<T> {
+    let keep = |error| *outcome = outcome.clone().and(Err(error));
+    result.map_err(keep).ok()
 }
 
-/// Drops memory's copy of a key, which may differ from the tier's after a panic or a clear.
-struct Undo<'a, K: TierKey, V: TierValue> {
-    levels: &'a Levels<K, V>,
-    key: Option<&'a K>,
-}
+/// Drops memory's copies of keys, which may differ from the tier's after a panic or a clear.
+struct Undo<'a, K: TierKey, V: TierValue>(&'a Lower<K, V>, Vec<K>);
 
 impl<K: TierKey, V: TierValue> Drop for Undo<'_, K, V> {
     fn drop(&mut self) {
-        if let Some(key) = self.key {
-            self.levels.cache.invalidate(key);
-        }
+        self.0.memory.cache.invalidate_many(&self.1);
     }
 }

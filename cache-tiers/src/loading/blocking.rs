@@ -5,18 +5,19 @@ use std::collections::HashMap;
 use std::hash::Hash;
 use std::sync::Arc;
 
-use cache_core::seam::Owner;
-use cache_loader::{CacheLoader, LoadError};
+use cache_core::Equivalent;
+use cache_core::seam::{Borrowed, Mode, block_on};
+use cache_loader::LoadError;
+use cache_loader::seam::Core;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::tasks::{Source, get_all_async, load_async};
-use super::{check_complete, errors, fail_all, handle, keys_of, loader};
+use super::{async_methods, handle};
 use crate::TieredCache;
-use crate::levels::{Bulk, Missed, TierKey, TierValue};
 
 /// A [`TieredCache`], with all of its methods, that loads what both levels miss. Build one with
-/// [`loader`](crate::TieredCacheBuilder::loader).
+/// [`loader`](crate::TieredCacheBuilder::loader). For async callers, the loader runs on threads that
+/// belong to this cache alone.
 ///
 /// ```
 /// # fn main() -> Result<(), Box<dyn std::error::Error>> {
@@ -33,10 +34,9 @@ use crate::levels::{Bulk, Missed, TierKey, TierValue};
 /// ```
 pub struct TieredLoadingCache<K, V, E> {
     cache: TieredCache<K, V>,
-    loader: Loader<K, V, E>,
+    core: Arc<Core<K, V, E>>,
 }
 
-loader!(CacheLoader<K, V, Error = E>);
 handle!(TieredLoadingCache);
 
 impl<K, V, E> TieredLoadingCache<K, V, E>
@@ -45,13 +45,6 @@ where
     V: Clone + Send + Sync + Serialize + DeserializeOwned + 'static,
     E: Send + Sync + 'static,
 {
-    pub(crate) fn new(cache: TieredCache<K, V>, loader: impl CacheLoader<K, V, Error = E>) -> Self {
-        Self {
-            cache,
-            loader: Loader(Arc::new(loader)),
-        }
-    }
-
     /// The value in memory, or else in the tier, or else from the loader.
     ///
     /// # Errors
@@ -62,21 +55,13 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        self.cache
-            .hit(key)
-            .map_or_else(|| self.load(&key.to_owned(), Missed::Memory), Ok)
+        self.core.get_blocking(&Borrowed(key))
     }
 
-    /// The async form of [`get`](Self::get), with the same errors. The loader runs on a thread pool.
-    pub async fn get_async<Q>(&self, key: &Q) -> Result<V, LoadError<E>>
-    where
-        K: Borrow<Q>,
-        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
-    {
-        if let Some(value) = self.cache.hit(key) {
-            return Ok(value);
-        }
-        load_async(&self.cache, &self.loader, key.to_owned(), Missed::Memory).await
+    /// [`get`](Self::get) by any [`Equivalent`] of the key, such as a `&str` for an `Arc<str>`.
+    #[inline]
+    pub fn get_by<Q: Equivalent<K> + ?Sized>(&self, key: &Q) -> Result<V, LoadError<E>> {
+        self.core.get_blocking(key)
     }
 
     /// The values of all `keys`, with one bulk read of the tier, and one `load_all` for the keys that
@@ -88,62 +73,46 @@ where
         &self,
         keys: impl IntoIterator<Item = K>,
     ) -> Result<HashMap<K, V>, LoadError<E>> {
-        let (mut values, missing) = self.cache.hits(keys.into_iter());
-        if missing.is_empty() {
-            return Ok(values);
-        }
-        let levels = &self.cache.levels;
-        let leader = self.loader.loads_in_bulk().then(Owner::thread);
-        let Bulk { found, led, others } = levels.begin_bulk(missing, leader);
-        values.extend(found);
-        if !led.is_empty() {
-            let (keys, stopwatch) = (keys_of(&led), levels.engine().stopwatch());
-            let loaded = match self.loader.0.load_all(&keys) {
-                Ok(loaded) => loaded,
-                Err(error) => return Err(fail_all(led, error)),
-            };
-            stopwatch.succeed();
-            values.extend(levels.end_bulk(led, loaded));
-            check_complete(&keys, &values)?;
-        }
-        for key in others {
-            let value = self.load(&key, Missed::Both)?;
-            values.insert(key, value);
-        }
-        Ok(values)
+        block_on(
+            self.core
+                .get_all(keys.into_iter().collect(), Mode::Blocking),
+        )
     }
 
-    /// The async form of [`get_all`](Self::get_all), with the same errors. The loader runs on a thread
-    /// pool; one that does not load in bulk is called for up to 64 keys at once.
-    pub async fn get_all_async(
+    /// [`get_all`](Self::get_all) by borrowed keys.
+    pub fn get_all_by<'a, Q: Equivalent<K> + ?Sized + 'a>(
         &self,
-        keys: impl IntoIterator<Item = K>,
+        keys: impl IntoIterator<Item = &'a Q>,
     ) -> Result<HashMap<K, V>, LoadError<E>> {
-        get_all_async(&self.cache, &self.loader, keys.into_iter()).await
+        self.get_all(keys.into_iter().map(Q::to_key))
     }
 
-    fn load(&self, key: &K, missed: Missed) -> Result<V, LoadError<E>> {
-        self.cache
-            .load(key, missed, &errors(), || Ok(self.loader.0.load(key)?))
-    }
-}
-
-impl<K: TierKey, V: TierValue, E: Send + Sync + 'static> Source<K, V, E> for Loader<K, V, E> {
-    fn load(&self, key: K, owner: Owner) -> impl Future<Output = Result<V, E>> + Send {
-        let loader = Arc::clone(&self.0);
-        blocking::unblock(move || owner.run(|| loader.load(&key)))
-    }
-
-    fn load_all(
-        &self,
-        keys: Vec<K>,
-        owner: Owner,
-    ) -> impl Future<Output = Result<HashMap<K, V>, E>> + Send {
-        let loader = Arc::clone(&self.0);
-        blocking::unblock(move || owner.run(|| loader.load_all(&keys)))
+    /// Reloads the value of `key` into both levels, or loads it if there is none, as
+    /// [`LoadingCache::refresh`](cache_loader::LoadingCache::refresh) does. It does nothing if
+    /// another node is loading the key.
+    pub fn refresh<Q>(&self, key: &Q)
+    where
+        K: Borrow<Q>,
+        Q: ToOwned<Owned = K> + ?Sized,
+    {
+        self.refresh_all([key.to_owned()]);
     }
 
-    fn loads_in_bulk(&self) -> bool {
-        self.0.loads_in_bulk()
+    /// Does [`refresh`](Self::refresh) for each of `keys`, with one call to the bulk loader if there
+    /// is one.
+    pub fn refresh_all(&self, keys: impl IntoIterator<Item = K>) {
+        block_on(
+            self.core
+                .refresh(keys.into_iter().collect(), Mode::Blocking),
+        );
     }
+
+    async_methods!(
+        get_async,
+        get_by_async,
+        get_all_async,
+        get_all_by_async,
+        refresh_async,
+        refresh_all_async
+    );
 }

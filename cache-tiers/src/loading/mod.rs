@@ -1,69 +1,22 @@
-//! Caches with a tier and a loader, and what the blocking and async ones share.
+//! Caches with a tier and a loader: thin faces over a loading cache's core.
 
 #[cfg(feature = "tokio")]
 mod asynchronous;
 mod blocking;
-mod tasks;
-
-use std::collections::HashMap;
-
-use cache_loader::{LoadError, seam};
 
 #[cfg(feature = "tokio")]
 pub use self::asynchronous::AsyncTieredLoadingCache;
 pub use self::blocking::TieredLoadingCache;
-use crate::cache::Errors;
-use crate::levels::{Led, TierKey, TierValue};
-
-fn errors<E: Send + Sync + 'static>() -> Errors<LoadError<E>> {
-    Errors {
-        share: |error| Some(seam::to_failure(error)),
-        adopt: seam::from_failure,
-        deadlock: seam::recursive,
-    }
-}
-
-fn keys_of<K: TierKey, V: TierValue>(led: &[Led<K, V>]) -> Vec<K> {
-    led.iter().map(|led| led.flight.key().clone()).collect()
-}
-
-/// Gives a bulk load's error to those who wait for any of its keys.
-fn fail_all<K: TierKey, V: TierValue, E: Send + Sync + 'static>(
-    led: Vec<Led<K, V>>,
-    error: E,
-) -> LoadError<E> {
-    let error = LoadError::from(error);
-    led.into_iter()
-        .for_each(|led| errors().fail(led.flight, &error));
-    error
-}
-
-fn check_complete<K: TierKey, V, E>(
-    keys: &[K],
-    values: &HashMap<K, V>,
-) -> Result<(), LoadError<E>> {
-    let left_out = keys.iter().find(|key| !values.contains_key(key));
-    left_out.map_or(Ok(()), |key| Err(seam::missing(K::clone(key))))
-}
-
-/// Defines `Loader`, a shared trait object. As a bare `Arc<dyn ..>` in a future it would lose its
-/// `'static`, and the compiler could not prove that future `Send`.
-macro_rules! loader {
-    ($bound:path) => {
-        struct Loader<K, V, E>(Arc<dyn $bound>);
-
-        impl<K, V, E> Clone for Loader<K, V, E> {
-            fn clone(&self) -> Self {
-                Self(Arc::clone(&self.0))
-            }
-        }
-    };
-}
-use loader;
 
 /// Makes a loading cache a cheap handle that has every method of `TieredCache`.
 macro_rules! handle {
     ($name:ident) => {
+        impl<K, V, E> $name<K, V, E> {
+            pub(crate) fn new(cache: TieredCache<K, V>, core: Arc<Core<K, V, E>>) -> Self {
+                Self { cache, core }
+            }
+        }
+
         impl<K, V, E> std::ops::Deref for $name<K, V, E> {
             type Target = TieredCache<K, V>;
 
@@ -74,10 +27,7 @@ macro_rules! handle {
 
         impl<K, V, E> Clone for $name<K, V, E> {
             fn clone(&self) -> Self {
-                Self {
-                    cache: self.cache.clone(),
-                    loader: self.loader.clone(),
-                }
+                Self::new(self.cache.clone(), Arc::clone(&self.core))
             }
         }
 
@@ -89,3 +39,61 @@ macro_rules! handle {
     };
 }
 use handle;
+
+/// Writes the async methods of a loading cache, under the names given.
+macro_rules! async_methods {
+    ($get:ident, $get_by:ident, $get_all:ident, $get_all_by:ident, $refresh:ident, $refresh_all:ident) => {
+        /// [`TieredLoadingCache::get`](crate::TieredLoadingCache::get) for async code, with the same
+        /// errors.
+        pub async fn $get<Q>(&self, key: &Q) -> Result<V, LoadError<E>>
+        where
+            K: Borrow<Q>,
+            Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+        {
+            self.core.get_async(&Borrowed(key)).await
+        }
+
+        /// [`TieredLoadingCache::get_by`](crate::TieredLoadingCache::get_by) for async code.
+        pub async fn $get_by<Q: Equivalent<K> + ?Sized>(&self, key: &Q) -> Result<V, LoadError<E>> {
+            self.core.get_async(key).await
+        }
+
+        /// [`TieredLoadingCache::get_all`](crate::TieredLoadingCache::get_all) for async code, with
+        /// the same errors. A loader that does not load in bulk is called for up to 64 keys at once.
+        pub async fn $get_all(
+            &self,
+            keys: impl IntoIterator<Item = K>,
+        ) -> Result<HashMap<K, V>, LoadError<E>> {
+            self.core
+                .get_all(keys.into_iter().collect(), Mode::Async)
+                .await
+        }
+
+        /// [`TieredLoadingCache::get_all_by`](crate::TieredLoadingCache::get_all_by) for async code.
+        pub async fn $get_all_by<'a, Q: Equivalent<K> + ?Sized + 'a>(
+            &self,
+            keys: impl IntoIterator<Item = &'a Q>,
+        ) -> Result<HashMap<K, V>, LoadError<E>> {
+            let keys = keys.into_iter().map(Q::to_key).collect();
+            self.core.get_all(keys, Mode::Async).await
+        }
+
+        /// [`TieredLoadingCache::refresh`](crate::TieredLoadingCache::refresh) for async code. It
+        /// returns when the reload has ended, or after `wait_timeout`.
+        pub async fn $refresh<Q>(&self, key: &Q)
+        where
+            K: Borrow<Q>,
+            Q: ToOwned<Owned = K> + ?Sized,
+        {
+            self.core.refresh(vec![key.to_owned()], Mode::Async).await;
+        }
+
+        /// The same for all of `keys`, with one call to the bulk loader if there is one.
+        pub async fn $refresh_all(&self, keys: impl IntoIterator<Item = K>) {
+            self.core
+                .refresh(keys.into_iter().collect(), Mode::Async)
+                .await;
+        }
+    };
+}
+use async_methods;

@@ -1,0 +1,175 @@
+//! A tier as a step of the path: typed, in batches, and knowing nothing of flights.
+
+use std::any::Any;
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Written;
+use crate::engine::{Claim, StoredKey, Value};
+use crate::expiry::{Lifetime, Terms};
+use crate::flight::Failure;
+use crate::tasks::{Boxed, Mode};
+
+/// Why the tier is asked for a key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    /// A look-up has missed memory. It counts in the tier's statistics.
+    LookUp,
+    /// A look-up has just missed the tier too, and has been counted.
+    LoadAfterMiss,
+    /// A write holds the key. Until its visit ends, no load of the key is stored.
+    Write,
+    /// A reload, or a look that counts as none.
+    Uncounted,
+}
+
+/// How old a value in the tier is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Standing {
+    /// It is well short of its reload.
+    Fresh,
+    /// It is close to its reload, or its age is not known.
+    Aging,
+    /// It needs a reload.
+    Due,
+    /// It has expired, and only stands in for a load that fails.
+    Stale,
+}
+
+/// A value in the tier.
+#[derive(Debug)]
+pub struct Stored<V> {
+    /// The value.
+    pub value: V,
+    /// What is left of its limits, for memory's copy.
+    pub lifetime: Lifetime,
+    /// How old it is.
+    pub standing: Standing,
+}
+
+/// The tier's own notes on one key, from a look to a fill. Dropping them ends any lease.
+#[derive(Debug)]
+pub struct Visit(pub Box<dyn Any + Send + Sync>);
+
+/// Where a visit stands.
+#[derive(Debug)]
+pub enum Step<V> {
+    /// The tier has this value. To advance again is to ask for the right to replace it.
+    Found(Stored<V>),
+    /// The value that was found has been removed since. Advance again.
+    Gone,
+    /// The value is to be loaded, and then settled.
+    Vacant,
+    /// Another process is loading it: advance again after this long.
+    Pause(Duration),
+    /// The tier has failed, or has refused. A loaded value is for memory alone.
+    Unleased(Failure),
+}
+
+/// What became of a loaded value on its way to the tier.
+#[derive(Clone, Copy, Debug)]
+pub enum Landing {
+    /// The tier has it.
+    Stored(Lifetime),
+    /// The tier was not given it, or failed. Memory may keep it all the same.
+    Local(Lifetime),
+    /// A write has overtaken it.
+    Outdated,
+}
+
+/// A change to one claimed key.
+#[derive(Debug)]
+pub struct Commit<K: StoredKey, V: Value> {
+    /// It ends when both levels have changed.
+    pub claim: Claim<'static, K, V>,
+    /// The visit in which the old value was read. If that has been voided, the key is removed.
+    pub visit: Option<Visit>,
+    /// The new value, or `None` to remove the key.
+    pub value: Option<(V, Lifetime)>,
+    /// Called when the tier has taken the change, before the claim ends.
+    pub on_commit: OnCommit,
+}
+
+/// What is to hear of a change in the order of its key's changes, if anything.
+#[derive(Default)]
+pub struct OnCommit(pub(super) Option<Box<dyn FnOnce(Written) + Send + Sync>>);
+
+impl OnCommit {
+    /// Tells it.
+    pub fn call(self, written: Written) {
+        self.0.into_iter().for_each(|hook| hook(written));
+    }
+}
+
+impl std::fmt::Debug for OnCommit {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("OnCommit").finish_non_exhaustive()
+    }
+}
+
+/// The lower level of a cache. A batch holds distinct keys, and is answered in order. A [`Failure`]
+/// holds the tier's error. Whatever changes the tier runs to its end, even if its future is dropped.
+pub trait Below<K, V>: Any + Send + Sync {
+    /// Whether memory keeps copies of the tier's values.
+    fn keeps_copies(&self) -> bool;
+
+    /// Whether other caches change the tier too.
+    fn is_shared(&self) -> bool;
+
+    /// The values of `keys`. A failure is counted, and is a miss.
+    fn read(
+        self: Arc<Self>,
+        keys: Vec<K>,
+        purpose: Purpose,
+        terms: Terms,
+        mode: Mode,
+    ) -> Boxed<'static, Vec<Option<Stored<V>>>>;
+
+    /// Begins a visit, with no I/O. From now on, a write of the key or a clear voids it.
+    fn visit(self: Arc<Self>, key: &K, purpose: Purpose, terms: Terms) -> Visit;
+
+    /// Reads each key, and takes its lease if it has no value that is new to the visit.
+    fn advance(
+        self: Arc<Self>,
+        visits: Vec<Visit>,
+        mode: Mode,
+    ) -> Boxed<'static, Vec<(Visit, Step<V>)>>;
+
+    /// Ends visits, storing the loaded values.
+    fn settle(
+        self: Arc<Self>,
+        fills: Vec<(Visit, Option<V>)>,
+        mode: Mode,
+    ) -> Boxed<'static, Vec<Landing>>;
+
+    /// Changes the tier, and then memory. Every change is tried, and the first failure returned.
+    fn commit(
+        self: Arc<Self>,
+        commits: Vec<Commit<K, V>>,
+        mode: Mode,
+    ) -> Boxed<'static, Result<Written, Failure>>
+    where
+        K: StoredKey,
+        V: Value;
+
+    /// Gives the tier what memory has evicted, if anything. Whoever adds to memory awaits this, and
+    /// so is held back when the tier is slow.
+    fn spill(self: Arc<Self>, mode: Mode) -> Option<Boxed<'static, ()>>;
+
+    /// Removes the entries that have `tag`, or else all, from both levels.
+    fn clear(self: Arc<Self>, tag: Option<&str>, mode: Mode)
+    -> Boxed<'static, Result<(), Failure>>;
+
+    /// The keys of both levels, or `None` if the tier cannot list its own.
+    fn keys(self: Arc<Self>, mode: Mode) -> Boxed<'static, Result<Option<HashSet<K>>, Failure>>;
+
+    /// Blocks until every earlier write has reached the store.
+    fn flush(self: Arc<Self>) -> Result<(), Failure>;
+
+    /// Flushes, and gives up the store. It blocks.
+    fn close(&self) -> Result<(), Failure>;
+
+    /// What the tier's own crate keeps there that does not depend on the types.
+    fn untyped(&self) -> &(dyn Any + Send + Sync);
+}

@@ -1,0 +1,404 @@
+//! The duty to load one key, and the ways in which it ends.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+use std::{fmt, thread};
+
+use super::call::{LookAgain, StandIn};
+use super::{Call, Commit, Landing, Lower, OnError, Path, Purpose, Visit};
+use crate::engine::{Aftermath, Engine, Flight, Lap, StoredKey, Value};
+use crate::expiry::{Lifetime, Terms};
+use crate::flight::{Failure, Owner, Waiter};
+use crate::tasks::{Mode, block_on};
+use crate::trace::Span;
+
+/// Which values would make a load needless.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Want {
+    /// Any: the key has missed.
+    Any,
+    /// One that is not due.
+    Fresh,
+    /// One that is written from now on: the program has asked for a reload.
+    Newer,
+    /// One that the call does not find outdated.
+    Accepted,
+}
+
+/// What a source has given for one key.
+#[derive(Debug)]
+pub enum Answer<V> {
+    /// A value to store.
+    Store(V),
+    /// A value for those who wait, and not to be kept.
+    Share(V),
+    /// It has no value. Those who wait get [`Absent`], and a value that was being reloaded goes.
+    Absent,
+    /// It has failed. With no failure to share, one of those who wait takes over.
+    Fail(Option<Failure>),
+}
+
+/// The failure of a load whose source has no value.
+#[derive(Debug)]
+pub struct Absent;
+
+/// A failure that nobody adopts.
+struct Unshared;
+
+/// The call to the source. Dropping it counts a failure, which covers panics and cancellation.
+struct Attempt<'a, K, V> {
+    engine: Cow<'a, Arc<Engine<K, V>>>,
+    lap: Option<Lap>,
+}
+
+impl<K, V> Drop for Attempt<'_, K, V> {
+    #[inline]
+    fn drop(&mut self) {
+        drop(self.lap.take().map(|lap| self.engine.resume(lap)));
+    }
+}
+
+/// The duty to load one key. Dropping it lets a waiter take over.
+#[must_use]
+pub struct Lead<'a, K: StoredKey, V: Value> {
+    attempt: Attempt<'a, K, V>,
+    /// `None` before the tier is asked, and if the value is for memory alone.
+    pub(super) visit: Option<Visit>,
+    pub(super) flight: Flight<'a, K, V>,
+    pub(super) below: Option<Lower<K, V>>,
+    /// What the tier is yet to be asked for.
+    pub(super) purpose: Option<Purpose>,
+    pub(super) want: Want,
+    /// It has turned down a value of the tier's.
+    pub(super) has_refused: bool,
+    /// The value that is being reloaded.
+    pub(super) old: Option<V>,
+    /// An expired value that the tier has kept.
+    pub(super) stale: Option<V>,
+    pub(super) terms: Terms,
+    pub(super) mode: Mode,
+    owner: Owner,
+    on_error: OnError,
+    span: Span,
+}
+
+impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
+    #[inline]
+    pub(super) fn lead(self, flight: Flight<'a, K, V>, call: &mut Call) -> Lead<'a, K, V> {
+        if !call.line.is_empty() {
+            flight.waiter().bring(&mut call.line);
+        }
+        Lead {
+            attempt: Attempt {
+                engine: Cow::Borrowed(self.engine),
+                lap: None,
+            },
+            visit: None,
+            flight,
+            below: self.below.cloned(),
+            purpose: self.below.map(|_| Purpose::LookUp),
+            want: Want::Any,
+            has_refused: false,
+            old: None,
+            stale: None,
+            terms: call.terms,
+            mode: call.mode,
+            owner: call.owner,
+            on_error: call.stale,
+            span: Span::none(),
+        }
+    }
+
+    /// Ends many leads, with one call to the tier. Listeners run when all have ended, since one may
+    /// ask for any of their keys.
+    pub async fn land(self, answers: Vec<(Lead<'_, K, V>, Answer<V>)>) {
+        self.land_after(answers, |_| ()).await;
+    }
+
+    /// The same, with something to store `first`, so that it cannot push those values out.
+    pub async fn land_after(
+        self,
+        mut answers: Vec<(Lead<'_, K, V>, Answer<V>)>,
+        first: impl FnOnce(&mut Aftermath<'_, K, V>),
+    ) {
+        let Some(mode) = answers.first().map(|(lead, _)| lead.mode) else {
+            return;
+        };
+        let has_value = |(_, answer): &_| matches!(answer, &Answer::Store(_) | &Answer::Share(_));
+        if answers.iter().any(has_value) {
+            answers.iter_mut().for_each(|(lead, _)| lead.succeed());
+        }
+        let (mut visited, mut fills) = (Vec::new(), Vec::new());
+        for (lead, answer) in &mut answers {
+            let value = || match &*answer {
+                Answer::Store(value) => Some(value.clone()),
+                _ => None,
+            };
+            visited.push(lead.visit.is_some());
+            fills.extend(lead.visit.take().map(|visit| (visit, value())));
+        }
+        let mut landings = match self.below {
+            Some(below) if !fills.is_empty() => below.shared().settle(fills, mode).await,
+            _ => Vec::new(),
+        }
+        .into_iter();
+        let mut gone = Vec::new();
+        {
+            let mut after = Aftermath::new(self.engine);
+            first(&mut after);
+            for ((lead, answer), is_visited) in answers.into_iter().zip(visited) {
+                let landing = is_visited.then(|| landings.next()).flatten();
+                match answer {
+                    Answer::Store(value) => lead.store(&value, landing, &mut after),
+                    Answer::Share(value) => lead.share(&value),
+                    Answer::Absent if lead.old.is_some() => gone.extend(lead.flight.into_claim()),
+                    Answer::Absent => lead.flight.fail(Arc::new(Absent)),
+                    Answer::Fail(failure) => drop(lead.fail(failure)),
+                }
+            }
+            if self.below.is_none() {
+                gone.drain(..).for_each(|claim| claim.remove_in(&mut after));
+            }
+        }
+        if let (Some(below), false) = (self.below, gone.is_empty()) {
+            let removals = gone.into_iter().map(|claim| Commit {
+                claim: claim.into_owned(),
+                visit: None,
+                value: None,
+                on_commit: Default::default(),
+            });
+            let removal = below.shared().commit(removals.collect(), mode);
+            drop(removal.await);
+        }
+        self.spill(mode).await;
+    }
+}
+
+impl<'a, K: StoredKey, V: Value> Lead<'a, K, V> {
+    /// The key to load.
+    #[inline]
+    pub fn key(&self) -> &K {
+        self.flight.key()
+    }
+
+    /// The value that is being reloaded, if any.
+    #[inline]
+    pub fn old(&self) -> Option<&V> {
+        self.old.as_ref()
+    }
+
+    pub(super) fn engine(&self) -> &Cow<'a, Arc<Engine<K, V>>> {
+        &self.attempt.engine
+    }
+
+    /// Which values would make the load needless.
+    pub fn want(&self) -> Want {
+        self.want
+    }
+
+    /// The same lead, for a reload.
+    pub fn wanting(mut self, want: Want) -> Self {
+        self.purpose = self.purpose.and(Some(Purpose::Uncounted));
+        Self { want, ..self }
+    }
+
+    /// Whether it is a reload, on whose result no caller depends.
+    pub fn is_in_background(&self) -> bool {
+        matches!(self.want, Want::Fresh | Want::Newer)
+    }
+
+    /// Who must make progress for this to end.
+    #[inline]
+    pub fn owner(&self) -> Owner {
+        self.owner
+    }
+
+    /// A place among those who wait, for a caller that hands the work to another.
+    pub fn waiter(&self) -> Waiter<V> {
+        self.flight.waiter()
+    }
+
+    /// The same lead, for one who waits in another way.
+    #[inline]
+    pub fn in_mode(self, mode: Mode) -> Self {
+        Self { mode, ..self }
+    }
+
+    /// The same lead, keeping its cache alive, for another thread or task to end.
+    pub fn into_owned(mut self) -> Lead<'static, K, V> {
+        Lead {
+            attempt: Attempt {
+                engine: Cow::Owned(Arc::clone(&self.attempt.engine)),
+                lap: self.attempt.lap.take(),
+            },
+            visit: self.visit,
+            flight: self.flight.into_owned(),
+            below: self.below,
+            purpose: self.purpose,
+            want: self.want,
+            has_refused: self.has_refused,
+            old: self.old,
+            stale: self.stale,
+            terms: self.terms,
+            mode: self.mode,
+            owner: self.owner,
+            on_error: self.on_error,
+            span: self.span,
+        }
+    }
+
+    /// Starts the time and the span of one call to the source, for this and `others` more keys.
+    #[inline]
+    pub fn start(&mut self, others: usize) {
+        let engine = &self.attempt.engine;
+        let kind = self.old.as_ref().map_or("load", |_| "reload");
+        let key = || None;
+        self.span = Span::load(engine.name(), kind, others + 1, key);
+        self.attempt.lap = self.owner.run(|| engine.stopwatch().suspend());
+    }
+
+    /// Counts no call to the source after all.
+    pub fn forget_start(&mut self) {
+        (self.span, self.attempt.lap) = (Span::none(), None);
+    }
+
+    /// Counts the call to the source as a success.
+    #[inline]
+    pub fn succeed(&mut self) {
+        self.span = Span::none();
+        if let Some(lap) = self.attempt.lap.take() {
+            self.owner.run(|| self.attempt.engine.resume(lap).succeed());
+        }
+    }
+
+    /// Runs the source, so that a wait for this very key is noticed.
+    #[inline]
+    pub fn run<T>(&self, source: impl FnOnce() -> T) -> T {
+        self.span.in_scope(|| self.owner.run(source))
+    }
+
+    /// Awaits the source, so that a wait for this very key is noticed.
+    pub fn drive<T, F: Future<Output = T>>(
+        &self,
+        source: F,
+    ) -> impl Future<Output = T> + use<K, V, T, F> {
+        self.owner.drive_in(self.span.clone(), source)
+    }
+
+    /// Stores a value in both levels, unless a write has overtaken the load, and gives it to those
+    /// who wait.
+    #[inline]
+    pub async fn fill(mut self, value: &V) {
+        if self.below.is_some() {
+            return self.end(Answer::Store(value.clone())).await;
+        }
+        self.succeed();
+        let lifetime = self.terms.into();
+        self.owner.run(|| self.flight.complete(value, lifetime));
+    }
+
+    /// Like `fill` in memory alone, but those who wait are given something other than what is stored.
+    pub(crate) fn fill_giving(mut self, value: &V, given: &impl Value) {
+        self.succeed();
+        self.owner.run(|| self.flight.complete_giving(value, given));
+    }
+
+    /// Ends a load whose source has no value.
+    pub async fn absent(self) {
+        self.end(Answer::Absent).await;
+    }
+
+    /// Ends the lead as `answer` says.
+    pub async fn end(self, answer: Answer<V>) {
+        if let Answer::Fail(failure) = answer {
+            return drop(self.fail(failure));
+        }
+        let (engine, below) = (self.attempt.engine.clone(), self.below.clone());
+        let (owner, below) = (self.owner, below.as_ref());
+        let path = Path {
+            engine: &engine,
+            below,
+        };
+        Box::pin(owner.drive(path.land(vec![(self, answer)]))).await;
+    }
+
+    /// If the value is out of date, those who wait start afresh: they may have come after the write
+    /// that made it so. Without local copies nothing tells of another node's write since the fill,
+    /// so there they always do.
+    fn store(self, value: &V, landing: Option<Landing>, after: &mut Aftermath<'_, K, V>) {
+        let keeps_copies = self.below.as_ref().is_none_or(|it| it.0.keeps_copies());
+        match landing.unwrap_or(Landing::Local(self.terms.into())) {
+            Landing::Stored(lifetime) | Landing::Local(lifetime) if keeps_copies => {
+                self.flight.complete_in(value, lifetime, after);
+            }
+            Landing::Local(_) => self.flight.share(value),
+            Landing::Stored(_) | Landing::Outdated => self.look_again(),
+        }
+    }
+
+    /// Ends the flight with what the tier holds. Without local copies, those who wait read for
+    /// themselves: they may have come after a newer write.
+    pub(super) fn copy(self, value: &V, lifetime: Lifetime, after: &mut Aftermath<'_, K, V>) {
+        if self.below.as_ref().is_some_and(|it| it.0.keeps_copies()) {
+            self.flight.copy_in(value, lifetime, after);
+        } else {
+            self.look_again();
+        }
+    }
+
+    /// Wakes all who wait. After a reload, the next is put off for a while.
+    pub(super) fn look_again(self) {
+        self.flight.fail(Arc::new(LookAgain));
+    }
+
+    /// Gives a value to those who wait, without storing it.
+    pub fn share(mut self, value: &V) {
+        self.succeed();
+        self.release();
+        self.flight.share(value);
+    }
+
+    /// Ends a load that has failed, and returns the value that the call is to take instead, if any.
+    /// After a reload, the next is put off for a while.
+    pub fn fail(mut self, failure: Option<Failure>) -> Option<V> {
+        self.release();
+        let stand_in = self.stand_in();
+        let failure = failure.or_else(|| match (&stand_in, self.want) {
+            (Some(value), Want::Any) => Some(Arc::new(StandIn(value.clone()))),
+            (_, Want::Fresh | Want::Newer) => Some(Arc::new(Unshared)),
+            _ => None,
+        });
+        self.owner.run(|| {
+            drop(self.attempt);
+            failure.map(|failure| self.flight.fail(failure));
+        });
+        stand_in
+    }
+
+    /// The value that [`fail`](Self::fail) would return.
+    pub fn stand_in(&self) -> Option<V> {
+        let kept = || self.attempt.engine.stale(self.key());
+        match (self.want, self.on_error) {
+            (Want::Fresh, _) if self.old.is_some() => self.old.clone(),
+            (_, OnError::Fail) => None,
+            _ => (self.old.clone()).or_else(|| self.stale.clone().or_else(kept)),
+        }
+    }
+
+    /// A thread gives its lease up before the next leader can ask for it. A future cannot, since the
+    /// error in its hands need not be `Send`: it leaves that to the visit's destructor.
+    fn release(&mut self) {
+        if let (Some(below), Some(visit)) = (&self.below, self.visit.take())
+            && self.mode == Mode::Blocking
+            && !thread::panicking()
+        {
+            block_on(below.shared().settle(vec![(visit, None)], Mode::Blocking));
+        }
+    }
+}
+
+impl<K: StoredKey, V: Value> fmt::Debug for Lead<'_, K, V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Lead").finish_non_exhaustive()
+    }
+}

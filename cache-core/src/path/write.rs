@@ -1,0 +1,364 @@
+//! Changing keys: claim each, change the tier, and then change memory.
+
+use std::collections::HashSet;
+use std::fmt;
+
+use super::{Call, Commit, Lower, OnCommit, Path, Purpose, Standing, Step, Visit, Waited};
+use crate::engine::{Aftermath, Claim, StoredKey, Value};
+use crate::expiry::{Lifetime, Terms};
+use crate::flight::{Failure, Line, Owner};
+use crate::tasks::{Mode, block_on};
+
+/// The most keys that one commit of a bulk write holds.
+const MOST_IN_A_COMMIT: usize = 4096;
+
+/// What a write needs to know of the key's old value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Old {
+    /// Only what memory has at hand.
+    Ignored,
+    /// What either level holds.
+    Read,
+    /// The same, under a shared tier's lease, so that no other node reads it to write meanwhile.
+    Leased,
+}
+
+/// Whether the tier was given a value that was written. Memory alone tells its observers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Written {
+    /// It was stored.
+    Kept,
+    /// Its lifetime was zero.
+    Expired,
+}
+
+/// A key that no other write or load in this process can change. Dropping it changes nothing.
+#[must_use]
+pub struct Held<'a, K: StoredKey, V: Value> {
+    visit: Option<Visit>,
+    claim: Claim<'a, K, V>,
+    /// After the claim, so that the next in line finds the key free.
+    line: Line,
+    value: Option<V>,
+    on_commit: OnCommit,
+    path: Path<'a, K, V>,
+    mode: Mode,
+    owner: Owner,
+}
+
+impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
+    /// Waits for any other claim on a key, and holds it. That voids a running load.
+    ///
+    /// # Errors
+    /// Only for [`Old::Leased`], if the tier gives no lease.
+    ///
+    /// # Panics
+    /// If the wait would never end.
+    pub async fn hold(self, key: &K, old: Old, mode: Mode) -> Result<Held<'a, K, V>, Failure>
+    where
+        K: Clone,
+    {
+        let mut call = Call::new(mode);
+        let mut held = self.claim(key.clone(), &mut call).await;
+        if let Some(below) = self.below.filter(|_| old != Old::Ignored) {
+            held.read(below, old, &call).await?;
+        }
+        Ok(held)
+    }
+
+    pub(crate) async fn claim(self, mut key: K, call: &mut Call) -> Held<'a, K, V> {
+        loop {
+            match self.engine.try_claim_owned(key, call.owner) {
+                Ok((claim, value)) => return self.held(claim, value, call),
+                Err((waiter, same)) => {
+                    key = same;
+                    assert!(
+                        !matches!(call.wait(waiter).await, Waited::Busy(_)),
+                        "a write would wait forever for a compute of the same key: the closure of \
+                         compute or remove_if writes its own key, or several such closures wait for \
+                         each other"
+                    );
+                }
+            }
+        }
+    }
+
+    fn held(self, claim: Claim<'a, K, V>, value: Option<V>, call: &mut Call) -> Held<'a, K, V> {
+        Held {
+            visit: None,
+            claim,
+            line: std::mem::take(&mut call.line),
+            value,
+            on_commit: OnCommit::default(),
+            path: self,
+            mode: call.mode,
+            owner: call.owner,
+        }
+    }
+
+    /// Stores each value, or removes its key, with one call to the tier. Listeners run when all the
+    /// keys are free.
+    ///
+    /// # Errors
+    /// The tier's first. Memory then holds nothing for that key.
+    pub async fn commit(
+        self,
+        changes: Vec<(Held<'_, K, V>, Option<(V, Lifetime)>)>,
+    ) -> Result<Written, Failure> {
+        let Some((mode, owner)) = changes.first().map(|(held, _)| (held.mode, held.owner)) else {
+            return Ok(Written::Kept);
+        };
+        let mut lines = Vec::new();
+        let changes = changes.into_iter().map(|(held, value)| {
+            lines.extend(Some(held.line).filter(|line| !line.is_empty()));
+            (held.claim, held.visit, held.on_commit, value)
+        });
+        let Some(below) = self.below else {
+            let mut after = Aftermath::new(self.engine);
+            let changes = changes.map(|(claim, _, _, value)| (claim, value));
+            owner.run(|| changes.for_each(|change| end_claim(change, &mut after)));
+            drop(lines);
+            return Ok(Written::Kept);
+        };
+        let commits = changes.map(|(claim, visit, on_commit, value)| Commit {
+            claim: claim.into_owned(),
+            visit,
+            value,
+            on_commit,
+        });
+        let commit = below.shared().commit(commits.collect(), mode);
+        owner.drive(commit).await
+    }
+
+    /// Stores each value, or removes its key, in order, and in as few commits as will do. It holds
+    /// no key while it waits for another, so two calls never wait for each other.
+    ///
+    /// # Errors
+    /// The tier's first. The later changes are tried all the same.
+    pub async fn write_all(
+        self,
+        changes: Vec<(K, Option<(V, Lifetime)>)>,
+        mode: Mode,
+    ) -> Result<(), Failure> {
+        let (mut call, mut batch, mut outcome) = (Call::new(mode), Vec::new(), Ok(()));
+        for (key, value) in changes {
+            let claimed = match batch.len() {
+                MOST_IN_A_COMMIT => Err(key),
+                _ => (self.engine.try_claim_owned(key, call.owner)).map_err(|(_, key)| key),
+            };
+            let held = match claimed {
+                Ok((claim, _)) => self.held(claim, None, &mut call),
+                Err(key) => {
+                    let committed = self.commit(std::mem::take(&mut batch)).await;
+                    outcome = outcome.and(committed.map(drop));
+                    self.claim(key, &mut call).await
+                }
+            };
+            batch.push((held, value));
+        }
+        outcome.and(self.commit(batch).await.map(drop))
+    }
+
+    /// Replaces a key's value with what `update` makes of it, and returns that. After the inner
+    /// error, which is `update`'s, nothing has changed.
+    ///
+    /// # Errors
+    /// If the tier fails.
+    pub async fn compute<E, F: Future<Output = Result<Option<V>, E>>>(
+        self,
+        key: &K,
+        mode: Mode,
+        update: impl FnOnce(Option<V>) -> F,
+    ) -> Result<Result<Option<V>, E>, Failure>
+    where
+        K: Clone,
+    {
+        let held = self.hold(key, Old::Leased, mode).await?;
+        held.compute(update).await
+    }
+
+    /// Removes the entries that have `tag` from both levels, and voids the loads that end with it.
+    ///
+    /// # Errors
+    /// If the tier fails. Memory has dropped them all the same.
+    pub async fn invalidate_tag(self, tag: &str, mode: Mode) -> Result<(), Failure> {
+        let Some(below) = self.below else {
+            self.engine.invalidate_tag(tag);
+            return Ok(());
+        };
+        below.shared().clear(Some(tag), mode).await
+    }
+
+    /// Empties both levels, and voids every running load.
+    ///
+    /// # Errors
+    /// If the tier fails. Memory has been emptied all the same.
+    pub async fn clear(self, mode: Mode) -> Result<(), Failure> {
+        let Some(below) = self.below else {
+            self.engine.invalidate_all();
+            return Ok(());
+        };
+        below.shared().clear(None, mode).await
+    }
+
+    /// The keys of both levels, or `None` if there is no tier, or it cannot list its own.
+    ///
+    /// # Errors
+    /// If the tier fails.
+    pub async fn keys(self, mode: Mode) -> Result<Option<HashSet<K>>, Failure> {
+        match self.below {
+            Some(below) => below.shared().keys(mode).await,
+            None => Ok(None),
+        }
+    }
+
+    /// Does memory's pending maintenance, and blocks while the tier takes what that evicts.
+    pub fn clean_up(self) {
+        self.engine.clean_up();
+        block_on(self.spill(Mode::Blocking));
+    }
+
+    /// Blocks until every earlier write has reached the tier's store.
+    ///
+    /// # Errors
+    /// If one has not.
+    pub fn flush(self) -> Result<(), Failure> {
+        self.below.map_or(Ok(()), |below| below.shared().flush())
+    }
+
+    /// Flushes and closes the tier. It blocks.
+    ///
+    /// # Errors
+    /// If a write has not reached the store.
+    pub fn close(self) -> Result<(), Failure> {
+        self.below.map_or(Ok(()), |below| below.0.close())
+    }
+}
+
+fn end_claim<K: StoredKey, V: Value>(
+    (claim, value): (Claim<'_, K, V>, Option<(V, Lifetime)>),
+    after: &mut Aftermath<'_, K, V>,
+) {
+    match value {
+        Some((value, lifetime)) => claim.put_in(value, lifetime, after),
+        None => claim.remove_in(after),
+    }
+}
+
+impl<K: StoredKey, V: Value> Held<'_, K, V> {
+    /// The key.
+    pub fn key(&self) -> &K {
+        self.claim.key()
+    }
+
+    /// Its value.
+    pub fn value(&self) -> Option<&V> {
+        self.value.as_ref()
+    }
+
+    /// Takes its value out of this guard. The cache keeps it.
+    pub fn take_value(&mut self) -> Option<V> {
+        self.value.take()
+    }
+
+    /// Has `hook` called, on any thread, when a tier has taken the change and before the key is free.
+    /// Memory alone tells its observers instead.
+    pub fn on_commit(&mut self, hook: Box<dyn FnOnce(Written) + Send + Sync>) {
+        self.on_commit = OnCommit(Some(hook));
+    }
+
+    /// Who must make progress for the key to be free.
+    pub fn owner(&self) -> Owner {
+        self.owner
+    }
+
+    async fn read(&mut self, below: &Lower<K, V>, old: Old, call: &Call) -> Result<(), Failure>
+    where
+        K: Clone,
+    {
+        let (purpose, terms) = (Purpose::Write, Terms::default());
+        let mut visit = below.shared().visit(self.key(), purpose, terms);
+        // A clear may have come and gone since the claim, and before the visit.
+        self.value = self.path.engine.peek(self.key());
+        if old == Old::Leased && below.0.is_shared() {
+            // The thread that brings other nodes' invalidations must not wait for a lease.
+            self.claim.let_writes_overtake();
+            // Memory's copy may be about to hear of another node's write.
+            self.value = None;
+            loop {
+                let advanced = below.shared().advance(vec![visit], call.mode).await.pop();
+                let step;
+                (visit, step) = advanced.expect("each visit is answered");
+                match step {
+                    Step::Found(stored) => {
+                        self.value = (stored.standing != Standing::Stale).then_some(stored.value);
+                    }
+                    Step::Gone => self.value = None,
+                    Step::Pause(pause) => drop(call.pause(pause).await),
+                    Step::Vacant => break,
+                    Step::Unleased(failure) => return Err(failure),
+                }
+            }
+        } else if self.value.is_none() {
+            self.value = self.path.peek(self.claim.key(), call.mode).await;
+        }
+        self.visit = Some(visit);
+        Ok(())
+    }
+
+    /// The rest of [`Path::compute`].
+    pub(crate) async fn compute<E, F: Future<Output = Result<Option<V>, E>>>(
+        mut self,
+        update: impl FnOnce(Option<V>) -> F,
+    ) -> Result<Result<Option<V>, E>, Failure> {
+        // A plain `put` cannot await, and may come from the very thread that must poll this.
+        if self.mode == Mode::Async && !self.path.is_tiered() {
+            self.claim.let_writes_overtake();
+        }
+        let old = self.value.take();
+        let new = match self.owner.drive(async { update(old).await }).await {
+            Ok(new) => new,
+            Err(error) => return Ok(Err(error)),
+        };
+        let stored = new.clone().map(|value| (value, Lifetime::Default));
+        self.set(stored).await?;
+        Ok(Ok(new))
+    }
+
+    /// Stores a value, and frees the key.
+    ///
+    /// # Errors
+    /// If the tier fails. Memory then holds nothing for the key.
+    pub async fn put(self, value: V, lifetime: Lifetime) -> Result<Written, Failure> {
+        self.set(Some((value, lifetime))).await
+    }
+
+    /// Removes the key, and frees it.
+    ///
+    /// # Errors
+    /// If the tier fails. Memory has dropped the key all the same.
+    pub async fn remove(self) -> Result<(), Failure> {
+        self.set(None).await.map(drop)
+    }
+
+    /// Stores a value, or else removes the key, and frees it.
+    ///
+    /// # Errors
+    /// If the tier fails. Memory then holds nothing for the key.
+    pub async fn set(self, value: Option<(V, Lifetime)>) -> Result<Written, Failure> {
+        if self.path.is_tiered() {
+            return Box::pin(self.path.commit(vec![(self, value)])).await;
+        }
+        let mut after = Aftermath::new(self.path.engine);
+        self.owner
+            .run(|| end_claim((self.claim, value), &mut after));
+        drop(self.line);
+        Ok(Written::Kept)
+    }
+}
+
+impl<K: StoredKey, V: Value> fmt::Debug for Held<'_, K, V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Held").finish_non_exhaustive()
+    }
+}

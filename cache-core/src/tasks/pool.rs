@@ -1,0 +1,183 @@
+//! Threads on which one cache's async callers run what blocks. Each cache has its own, so that none
+//! holds up another.
+
+use std::collections::VecDeque;
+use std::future::poll_fn;
+use std::panic::{self, AssertUnwindSafe};
+use std::pin::Pin;
+use std::sync::{Arc, Condvar, Mutex, PoisonError};
+use std::task::{Context, Poll, Wake, Waker};
+use std::{fmt, thread};
+
+use super::{Boxed, PerProcess, SPARE_FOR, lock};
+use crate::panics::contain;
+use crate::trace;
+
+/// A bounded number of threads, which start when there is work and end when there is none.
+pub struct Pool {
+    most: usize,
+    threads: PerProcess<Arc<Threads>>,
+}
+
+#[derive(Default)]
+struct Threads {
+    state: Mutex<State>,
+    has_work: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    queue: VecDeque<Box<dyn FnOnce() + Send>>,
+    running: usize,
+    /// Those of `running` that have no job.
+    idle: usize,
+    is_dropped: bool,
+}
+
+impl Threads {
+    fn execute(self: &Arc<Self>, most: usize, job: impl FnOnce() + Send + 'static) {
+        let mut state = lock(&self.state);
+        state.queue.push_back(Box::new(job));
+        if state.queue.len() <= state.idle || state.running >= most {
+            return self.has_work.notify_one();
+        }
+        state.running += 1;
+        state.idle += 1;
+        drop(state);
+        let (threads, thread) = (Arc::clone(self), thread::Builder::new());
+        let thread = thread.name("cache-blocking".to_owned());
+        if thread.spawn(move || threads.work(SPARE_FOR)).is_err() {
+            // Better late for the caller's other work than never for this.
+            self.work(std::time::Duration::ZERO);
+        }
+    }
+
+    fn work(&self, spare_for: std::time::Duration) {
+        let mut state = lock(&self.state);
+        loop {
+            let has_none = |state: &mut State| state.queue.is_empty() && !state.is_dropped;
+            let woken = self.has_work.wait_timeout_while(state, spare_for, has_none);
+            state = woken.unwrap_or_else(PoisonError::into_inner).0;
+            state.idle -= 1;
+            let Some(job) = state.queue.pop_front() else {
+                state.running -= 1;
+                return;
+            };
+            drop(state);
+            contain("a cache's background work", job);
+            state = lock(&self.state);
+            state.idle += 1;
+        }
+    }
+}
+
+impl Pool {
+    /// A pool of at most `threads` threads. It allocates nothing before its first job.
+    pub const fn new(threads: usize) -> Self {
+        Self {
+            most: threads,
+            threads: PerProcess::new(),
+        }
+    }
+
+    /// Runs `job`, even if the task is dropped. A panic goes on in whoever awaits the task.
+    pub fn run<T: Send + 'static>(&self, job: impl FnOnce() -> T + Send + 'static) -> Task<T> {
+        let task = Arc::new(Mutex::new((None, Waker::noop().clone())));
+        let (done, span) = (Arc::clone(&task), trace::Span::current());
+        self.threads.get().execute(self.most, move || {
+            let result = panic::catch_unwind(AssertUnwindSafe(|| span.in_scope(job)));
+            let (_, waker) =
+                std::mem::replace(&mut *lock(&done), (Some(result), Waker::noop().clone()));
+            waker.wake();
+        });
+        Task(task)
+    }
+
+    /// Polls `work` to its end. It takes a thread only while it is being polled.
+    pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
+        let spawned = Spawned {
+            work: Mutex::new(Some(Box::pin(work))),
+            threads: Arc::clone(self.threads.get()),
+            most: self.most,
+        };
+        Arc::new(spawned).wake();
+    }
+
+    /// Awaits `work` in the caller. If the caller is dropped meanwhile, the pool finishes it.
+    pub async fn finish<T: 'static>(&self, work: Boxed<'static, T>) -> T {
+        struct Unfinished<'a, T: 'static>(&'a Pool, Option<Boxed<'static, T>>);
+        impl<T: 'static> Drop for Unfinished<'_, T> {
+            fn drop(&mut self) {
+                if let Some(work) = self.1.take() {
+                    self.0.spawn(async { drop(work.await) });
+                }
+            }
+        }
+        let mut unfinished = Unfinished(self, Some(work));
+        poll_fn(move |context| poll_in(&mut unfinished.1, context)).await
+    }
+}
+
+/// Leaves `slot` empty once its future has ended or panicked.
+fn poll_in<T>(slot: &mut Option<Boxed<'static, T>>, context: &mut Context<'_>) -> Poll<T> {
+    let Some(mut work) = slot.take() else {
+        return Poll::Pending;
+    };
+    let poll = work.as_mut().poll(context);
+    *slot = poll.is_pending().then_some(work);
+    poll
+}
+
+impl Drop for Pool {
+    fn drop(&mut self) {
+        if self.threads.0.get().is_some() {
+            let threads = self.threads.get();
+            lock(&threads.state).is_dropped = true;
+            threads.has_work.notify_all();
+        }
+    }
+}
+
+impl fmt::Debug for Pool {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Pool").field(&self.most).finish()
+    }
+}
+
+struct Spawned {
+    work: Mutex<Option<Boxed<'static, ()>>>,
+    threads: Arc<Threads>,
+    most: usize,
+}
+
+impl Wake for Spawned {
+    fn wake(self: Arc<Self>) {
+        Arc::clone(&self.threads).execute(self.most, move || {
+            let waker = Waker::from(Arc::clone(&self));
+            let _ = poll_in(&mut lock(&self.work), &mut Context::from_waker(&waker));
+        });
+    }
+}
+
+/// The result of a job in a [`Pool`].
+pub struct Task<T>(Arc<Mutex<(Option<thread::Result<T>>, Waker)>>);
+
+impl<T> Future for Task<T> {
+    type Output = T;
+
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<T> {
+        let mut state = lock(&self.0);
+        let Some(result) = state.0.take() else {
+            state.1.clone_from(context.waker());
+            return Poll::Pending;
+        };
+        drop(state);
+        Poll::Ready(result.unwrap_or_else(|payload| panic::resume_unwind(payload)))
+    }
+}
+
+impl<T> fmt::Debug for Task<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Task").finish_non_exhaustive()
+    }
+}

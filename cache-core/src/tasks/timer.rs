@@ -1,0 +1,125 @@
+//! One thread that keeps real time for all the caches of a process.
+
+use std::collections::BTreeMap;
+use std::future::poll_fn;
+use std::sync::{Arc, Condvar, Mutex, PoisonError};
+use std::task::{Poll, Waker};
+use std::time::Duration;
+use std::{fmt, io, thread};
+
+use super::{PerProcess, SPARE_FOR, lock};
+use crate::panics::contain;
+use crate::ticker::Instant;
+
+/// Longer delays are cut to this, with which no `Instant` overflows.
+const LONGEST_DELAY: Duration = Duration::from_secs(10 * 365 * 24 * 60 * 60);
+
+#[derive(Default)]
+struct Timer {
+    state: Mutex<State>,
+    changed: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    jobs: BTreeMap<(Instant, u64), Box<dyn FnOnce() + Send>>,
+    issued: u64,
+    is_running: bool,
+}
+
+fn timer() -> &'static Timer {
+    static TIMER: PerProcess<Timer> = PerProcess::new();
+    TIMER.get()
+}
+
+impl Timer {
+    fn run(&self) {
+        let mut state = lock(&self.state);
+        loop {
+            let first = state.jobs.keys().next();
+            let pause = first.map(|(due, _)| due.saturating_duration_since(Instant::now()));
+            if pause == Some(Duration::ZERO) {
+                let job = state.jobs.pop_first();
+                drop(state);
+                job.map(|(_, job)| contain("a timer's job", job));
+                state = lock(&self.state);
+                continue;
+            }
+            let longest = pause.map_or(SPARE_FOR, |pause| pause.min(SPARE_FOR));
+            let woken = self.changed.wait_timeout(state, longest);
+            let waited;
+            (state, waited) = woken.unwrap_or_else(PoisonError::into_inner);
+            if waited.timed_out() && state.jobs.is_empty() {
+                state.is_running = false;
+                return;
+            }
+        }
+    }
+}
+
+/// A job that is to run later. Dropping this leaves it to run.
+#[derive(Clone, Copy)]
+pub struct Alarm((Instant, u64));
+
+impl Alarm {
+    /// Runs `job`, which must not block, once `delay` has passed.
+    ///
+    /// # Errors
+    /// If no thread can be started.
+    pub fn set(delay: Duration, job: impl FnOnce() + Send + 'static) -> io::Result<Self> {
+        let timer = timer();
+        let mut state = lock(&timer.state);
+        if !state.is_running {
+            let thread = thread::Builder::new().name("cache-timer".to_owned());
+            thread.spawn(|| timer.run())?;
+            state.is_running = true;
+        }
+        state.issued += 1;
+        let place = (Instant::now() + delay.min(LONGEST_DELAY), state.issued);
+        state.jobs.insert(place, Box::new(job));
+        if state.jobs.keys().next() == Some(&place) {
+            timer.changed.notify_one();
+        }
+        Ok(Self(place))
+    }
+
+    /// Drops the job, unless it has begun.
+    pub fn cancel(self) {
+        let job = lock(&timer().state).jobs.remove(&self.0);
+        drop(job);
+    }
+}
+
+impl fmt::Debug for Alarm {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Alarm").field(&self.0.0).finish()
+    }
+}
+
+/// Ends after `delay` of real time, on any executor. If no thread can be started, it ends at once.
+pub async fn sleep(delay: Duration) {
+    struct Cancel(Alarm);
+    impl Drop for Cancel {
+        fn drop(&mut self) {
+            self.0.cancel();
+        }
+    }
+    // The waker is there until the alarm has rung.
+    let sleeper = Arc::new(Mutex::new(Some(Waker::noop().clone())));
+    let rung = Arc::clone(&sleeper);
+    let ring = move || {
+        let waker = lock(&rung).take();
+        waker.into_iter().for_each(Waker::wake);
+    };
+    let Ok(_alarm) = Alarm::set(delay, ring).map(Cancel) else {
+        return;
+    };
+    poll_fn(|context| match &mut *lock(&sleeper) {
+        Some(waker) => {
+            waker.clone_from(context.waker());
+            Poll::Pending
+        }
+        None => Poll::Ready(()),
+    })
+    .await;
+}

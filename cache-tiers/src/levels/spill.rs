@@ -1,0 +1,142 @@
+//! What memory hands down to a private tier: the values that it evicts, and when the others were used.
+
+use std::time::Duration;
+
+use cache_core::seam::{Owner, Stored, Terms};
+
+use super::ledger::{Fill, Spill};
+use super::read::Found;
+use super::{Lower, TierKey, TierValue};
+use crate::context::Above;
+use crate::store::Write;
+use crate::{Record, TierError, TierRole};
+
+/// The most values that go down in one call.
+const STEP: usize = 1024;
+
+impl<K: TierKey, V: TierValue> Lower<K, V> {
+    /// A value that is on its way down.
+    pub(super) fn spilled(&self, key: &K, bytes: &[u8], terms: Terms) -> Option<Found<V>> {
+        if self.bottom.role != TierRole::Overflow && self.limits.after_access.is_none() {
+            return None;
+        }
+        let spill = self.ledger.spill_of(key)?;
+        let [time_to_live, _, due_in] = self.limits_of(key, &spill)?;
+        let mut record = Record::new(Vec::new(), time_to_live);
+        record.written = self.written_if_due_in(due_in);
+        let (lifetime, standing) = self.remainder(bytes, &record, terms);
+        let value = spill.value.clone();
+        let stored = Some(Stored {
+            value,
+            lifetime,
+            standing,
+        });
+        Some(Found { stored, record })
+    }
+
+    /// `None` if it has expired, or one of its tags has been invalidated.
+    fn limits_of(&self, key: &K, spill: &Spill<V>) -> Option<[Option<Duration>; 3]> {
+        let tags = self.memory.tags(key, &spill.value);
+        spill
+            .limits()
+            .filter(|_| self.ledger.spares(spill.ticket, &tags))
+    }
+
+    fn written_if_due_in(&self, due_in: Option<Duration>) -> Option<std::time::SystemTime> {
+        let age = self.limits.usual_interval()?.saturating_sub(due_in?);
+        self.memory.now().checked_sub(age)
+    }
+
+    fn copy_down(
+        &self,
+        key: &K,
+        value: &V,
+        limits: [Option<Duration>; 3],
+    ) -> Result<Write, TierError> {
+        let [time_to_live, time_to_idle, due_in] = limits;
+        let terms = Terms {
+            time_to_live,
+            ..Terms::default()
+        };
+        let record = self.record(key, value, (terms, self.written_if_due_in(due_in)))?;
+        Ok(Write {
+            key: self.key_bytes(key)?,
+            record: Some(Record {
+                time_to_idle,
+                ..record
+            }),
+        })
+    }
+
+    /// Gives the tier what memory has evicted. A value that cannot be stored is simply evicted.
+    pub(super) async fn spill_all(&self) {
+        while let Some((_busy, spills)) = self.ledger.next_spills(STEP).await {
+            let copy = |(key, spill): &(K, std::sync::Arc<Spill<V>>)| {
+                self.copy_down(key, &spill.value, self.limits_of(key, spill)?)
+                    .ok()
+            };
+            let writes: Vec<_> = spills.iter().filter_map(copy).collect();
+            self.bottom
+                .batch("write", writes.len(), |store| store.write(writes))
+                .await;
+        }
+    }
+
+    /// Spills, and tells a persistent tier when memory's entries were last used, which hits do not.
+    pub(super) async fn hand_down(&self) -> Result<(), TierError> {
+        self.spill_all().await;
+        if self.bottom.role != TierRole::Persistent || self.limits.after_access.is_none() {
+            return Ok(());
+        }
+        let keys: Vec<_> = self.memory.cache.iter().map(|(key, _)| key).collect();
+        let mut outcome = Ok(());
+        for keys in keys.chunks(STEP) {
+            outcome = outcome.and(self.renew(keys).await);
+        }
+        outcome
+    }
+
+    /// A key that is claimed is being written anyway.
+    async fn renew(&self, keys: &[K]) -> Result<(), TierError> {
+        let (mut fills, mut copies) = (Vec::new(), Vec::new());
+        for key in keys {
+            // As a fill, so that a write or a clear either cancels it or waits for it.
+            let Ok((_claim, _)) = self.engine().try_claim(key, Owner::thread()) else {
+                continue;
+            };
+            let ticket = self.ledger.begin_load(key);
+            let copy = || {
+                let (value, (idle, live)) =
+                    self.engine().peek(key).zip(self.engine().time_left(key))?;
+                let age = self.memory.cache.entry_info(key)?.age();
+                let due_in = self.limits.usual_interval().zip(age);
+                let due_in = due_in.map(|(interval, age)| interval.saturating_sub(age));
+                Some(self.copy_down(key, &value, [live, idle, due_in]))
+            };
+            let copy = copy();
+            let record = copy
+                .as_ref()
+                .and_then(|it| it.as_ref().ok()?.record.as_ref());
+            let tags = record.map(|it| it.tags.clone()).unwrap_or_default();
+            fills.push(Fill {
+                key: key.clone(),
+                ticket,
+                tags,
+            });
+            copies.push(copy);
+        }
+        let visits: Vec<_> = fills.iter().map(|it| (it.key.clone(), it.ticket)).collect();
+        let (_busy, are_current) = self.ledger.begin_fills(fills).await;
+        for (key, ticket) in visits {
+            ticket.map(|ticket| self.ledger.end_visit(&key, ticket));
+        }
+        let (mut writes, mut outcome) = (Vec::new(), Ok(()));
+        for (copy, _) in copies.into_iter().zip(are_current).filter(|(_, it)| *it) {
+            outcome = outcome.and(copy.transpose().map(|write| writes.extend(write)));
+        }
+        let written = self
+            .bottom
+            .batch("write", writes.len(), |store| store.write(writes));
+        written.await.into_iter().fold(outcome, Result::and)
+    }
+}

@@ -1,0 +1,352 @@
+//! The tier's part in a load: read, lease, and then fill or release.
+
+use std::mem;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use cache_core::seam::{Below, Landing, Purpose, Step, Terms, Visit};
+
+use super::ledger::{Fill as Filling, Ticket};
+use super::read::Found;
+use super::{Lower, TierKey, TierValue, failure};
+use crate::locks::lock;
+use crate::store::{Ask, Settlement, Write};
+use crate::{Fill, Lease, LeaseToken, Record, TierError, TierErrorKind, TierRole};
+
+/// What is known of one key, from a look to a fill.
+pub(super) struct Notes<K: TierKey, V: TierValue> {
+    lower: Arc<Lower<K, V>>,
+    key: K,
+    /// Empty until the lease is asked for.
+    bytes: Vec<u8>,
+    /// `None` if a write in this process has overtaken the visit from the start.
+    pub(super) ticket: Option<Ticket>,
+    /// Why the tier is to be read first, until it has been.
+    to_read: Option<Purpose>,
+    terms: Terms,
+    seen: Option<Seen>,
+    first_asked: Option<Instant>,
+    right: Right,
+}
+
+/// A record that the visit has met.
+enum Seen {
+    Readable(u64),
+    /// It is another version's, which keeps its value when this one adds its own.
+    Foreign(Record),
+}
+
+#[derive(Clone, Copy)]
+enum Right {
+    /// A loaded value is for memory alone.
+    None,
+    /// The tier gives no leases.
+    Free,
+    Leased(LeaseToken),
+}
+
+impl<K: TierKey, V: TierValue> Notes<K, V> {
+    pub(super) fn of(visit: Visit) -> Box<Self> {
+        visit
+            .0
+            .downcast()
+            .expect("a visit goes back to the tier that began it")
+    }
+
+    /// The lease, which is then the caller's to end.
+    pub(super) fn take_lease(&mut self) -> Option<LeaseToken> {
+        match mem::replace(&mut self.right, Right::None) {
+            Right::Leased(token) => Some(token),
+            Right::None | Right::Free => None,
+        }
+    }
+
+    fn release(&mut self) -> Option<Settlement> {
+        let (token, key) = (self.take_lease()?, self.bytes.clone());
+        Some(Settlement {
+            key,
+            token,
+            record: None,
+        })
+    }
+
+    fn meet(&mut self, Found { stored, record }: Found<V>) -> Option<Step<V>> {
+        self.seen = Some(match stored {
+            Some(_) => Seen::Readable(record.version),
+            None => Seen::Foreign(record),
+        });
+        stored.map(Step::Found)
+    }
+
+    /// The request for a lease, or else the step that makes one needless.
+    fn ask(&mut self) -> Result<Ask, Step<V>> {
+        if self.bytes.is_empty() {
+            self.bytes = self.lower.key_bytes(&self.key).map_err(unleased)?;
+        }
+        if self.ticket.is_none() || !self.lower.bottom.leases {
+            self.right = Right::Free;
+            return Err(Step::Vacant);
+        }
+        let first_asked = self.first_asked;
+        self.first_asked.get_or_insert_with(Instant::now);
+        Ok(Ask {
+            key: self.bytes.clone(),
+            waited: first_asked.map_or(Duration::ZERO, |then| then.elapsed()),
+            replacing: self.seen.as_ref().map(|seen| match seen {
+                Seen::Readable(version) | Seen::Foreign(Record { version, .. }) => *version,
+            }),
+        })
+    }
+
+    /// `None` if the lease is to be asked for again.
+    fn hear(&mut self, lease: Result<Lease, TierError>) -> Option<Step<V>> {
+        match lease {
+            Ok(Lease::Found(record)) => {
+                let had_value = matches!(self.seen, Some(Seen::Readable(_)));
+                let found = self.lower.decode(&self.bytes, record, self.terms);
+                self.meet(found).or(had_value.then_some(Step::Gone))
+            }
+            Ok(Lease::Gone) => self.seen.take().map(|_| Step::Gone),
+            Ok(Lease::RetryAfter(pause)) => Some(Step::Pause(pause)),
+            Ok(Lease::Granted(token)) => {
+                self.right = Right::Leased(token);
+                // A write that has come meanwhile may be waiting for this very lease.
+                if !self.lower.ledger.note_lease(&self.key, self.ticket?, token) {
+                    let release = self.release();
+                    self.lower.abandon(release);
+                    self.right = Right::Free;
+                }
+                Some(Step::Vacant)
+            }
+            Ok(Lease::Denied) => {
+                let message = "another node has held the lease on this key for too long";
+                Some(unleased(TierError::new(
+                    TierErrorKind::Unavailable,
+                    message,
+                )))
+            }
+            Err(error) => Some(unleased(error)),
+        }
+    }
+}
+
+fn unleased<V>(error: TierError) -> Step<V> {
+    Step::Unleased(failure(error))
+}
+
+impl<K: TierKey, V: TierValue> Drop for Notes<K, V> {
+    fn drop(&mut self) {
+        if let Some(ticket) = self.ticket {
+            self.lower.ledger.end_visit(&self.key, ticket);
+        }
+        let release = self.release();
+        self.lower.abandon(release);
+    }
+}
+
+impl<K: TierKey, V: TierValue> Lower<K, V> {
+    pub(super) fn begin_visit(self: Arc<Self>, key: &K, purpose: Purpose, terms: Terms) -> Visit {
+        self.limits.note(terms);
+        let ticket = match purpose {
+            Purpose::Write => {
+                let (ticket, leases) = self.ledger.begin_hold(key);
+                // Their loads can store nothing now, and the write must not wait for them.
+                for token in leases {
+                    let release = |key| Settlement {
+                        key,
+                        token,
+                        record: None,
+                    };
+                    self.abandon(self.key_bytes(key).ok().map(release));
+                }
+                ticket
+            }
+            _ => self.ledger.begin_load(key),
+        };
+        // The tier may have gained the key since the miss. A lease looks again by itself.
+        let has_read = purpose == Purpose::LoadAfterMiss && self.bottom.leases;
+        Visit(Box::new(Notes {
+            key: key.clone(),
+            bytes: Vec::new(),
+            ticket,
+            to_read: Some(purpose).filter(|_| !has_read),
+            terms,
+            seen: None,
+            first_asked: None,
+            right: Right::None,
+            lower: self,
+        }))
+    }
+
+    /// Has the pool give a lease up, since this thread may not be one that can wait for that.
+    fn abandon(self: &Arc<Self>, release: Option<Settlement>) {
+        let Some(release) = release else { return };
+        let mut abandoned = lock(&self.abandoned);
+        abandoned.push(release);
+        if abandoned.len() == 1 {
+            drop(abandoned);
+            let lower = Arc::downgrade(self);
+            self.bottom.pool.spawn(async move {
+                if let Some(lower) = lower.upgrade() {
+                    lower.release_abandoned().await;
+                }
+            });
+        }
+    }
+
+    pub(super) async fn release_abandoned(&self) {
+        let mut releases = mem::take(&mut *lock(&self.abandoned));
+        while !releases.is_empty() {
+            // A batch holds each key once.
+            let mut keys = std::collections::HashSet::new();
+            let batch: Vec<_>;
+            (batch, releases) = (releases.into_iter()).partition(|it| keys.insert(it.key.clone()));
+            self.bottom
+                .batch("release", batch.len(), |store| store.settle(batch))
+                .await;
+        }
+    }
+
+    pub(super) async fn advance_all(&self, visits: Vec<Visit>) -> Vec<(Visit, Step<V>)> {
+        let mut visits: Vec<_> = visits
+            .into_iter()
+            .map(|it| (Notes::<K, V>::of(it), None))
+            .collect();
+        let mut unread = Vec::new();
+        for (notes, _) in &visits {
+            unread.extend(
+                notes
+                    .to_read
+                    .map(|purpose| (&notes.key, purpose, notes.terms)),
+            );
+        }
+        let mut read = self.look_up(&unread).await.into_iter();
+        for (notes, step) in &mut visits {
+            *step = match notes.to_read.take().and_then(|_| read.next()) {
+                Some(Ok(Some(found))) => notes.meet(found),
+                Some(Err(error)) if !error.is_unusable_record() => Some(unleased(error)),
+                _ => None,
+            };
+        }
+        loop {
+            let (mut places, mut asks) = (Vec::new(), Vec::new());
+            for (place, (notes, step)) in visits.iter_mut().enumerate() {
+                match step.is_none().then(|| notes.ask()) {
+                    Some(Ok(ask)) => {
+                        places.push(place);
+                        asks.push(ask);
+                    }
+                    Some(Err(ended)) => *step = Some(ended),
+                    None => {}
+                }
+            }
+            if asks.is_empty() {
+                break;
+            }
+            self.release_abandoned().await;
+            let leases = self
+                .bottom
+                .batch("lease", asks.len(), |store| store.lease(&asks));
+            for (lease, place) in leases.await.into_iter().zip(places) {
+                let (notes, step) = &mut visits[place];
+                *step = notes.hear(lease);
+            }
+        }
+        let steps = visits.into_iter();
+        steps
+            .filter_map(|(notes, step)| Some((Visit(notes), step?)))
+            .collect()
+    }
+
+    /// The record for a loaded value, if the tier is to have one, and the limits of memory's copy.
+    fn prepare_fill(&self, notes: &Notes<K, V>, value: &V) -> (Option<Record>, Terms) {
+        let (mut terms, written) = self.terms_of((&notes.key, &notes.bytes), value, notes.terms);
+        let is_wanted = !matches!(notes.right, Right::None)
+            && self.bottom.role != TierRole::Overflow
+            && terms.time_to_live != Some(Duration::ZERO);
+        let record = is_wanted.then(|| self.record(&notes.key, value, (terms, written)).ok());
+        let mut record = record.flatten();
+        // Replacing another version's value would make each node load at every turn.
+        if let (Some(own), Some(Seen::Foreign(other)), true) =
+            (&mut record, &notes.seen, self.is_shared())
+            && let Some(other) = other.clone().while_fresh()
+        {
+            let left = terms
+                .time_to_live
+                .into_iter()
+                .chain(other.time_to_live)
+                .min();
+            terms.time_to_live = left;
+            own.time_to_live = left.map(|left| left.saturating_add(own.stale_for));
+            own.value = self.memory.codec.beside(&other.value, &own.value);
+            own.written = own.written.into_iter().chain(other.written).min();
+            own.tags.extend(other.tags);
+            own.tags.sort_unstable();
+            own.tags.dedup();
+        }
+        (record, terms)
+    }
+
+    pub(super) async fn fill_all(&self, fills: Vec<(Visit, Option<V>)>) -> Vec<Landing> {
+        let (mut visits, mut landings, mut records) = (Vec::new(), Vec::new(), Vec::new());
+        for (visit, value) in fills {
+            let notes = Notes::<K, V>::of(visit);
+            let prepared = value.map(|value| self.prepare_fill(&notes, &value));
+            landings.push(prepared.as_ref().map_or(Landing::Outdated, |(_, terms)| {
+                Landing::Local((*terms).into())
+            }));
+            records.push(prepared.and_then(|(record, _)| record));
+            visits.push(notes);
+        }
+        let mut places = Vec::from_iter(0..visits.len());
+        places.retain(|&place| matches!(landings[place], Landing::Local(_)));
+        places.retain(|&place| !matches!(visits[place].right, Right::None));
+        let wanted = places.iter().map(|&place| Filling {
+            key: visits[place].key.clone(),
+            ticket: visits[place].ticket,
+            tags: records[place]
+                .as_ref()
+                .map(|it| it.tags.clone())
+                .unwrap_or_default(),
+        });
+        let (_busy, are_current) = self.ledger.begin_fills(wanted.collect()).await;
+
+        let (mut filled, mut settlements, mut removals) = (Vec::new(), Vec::new(), Vec::new());
+        for (place, is_current) in places.into_iter().zip(are_current) {
+            let notes = &mut visits[place];
+            match records[place].take() {
+                _ if !is_current => landings[place] = Landing::Outdated,
+                Some(record) => {
+                    filled.push(place);
+                    settlements.push(Settlement {
+                        key: notes.bytes.clone(),
+                        token: notes.take_lease().unwrap_or(LeaseToken::new(0)),
+                        record: Some(record),
+                    });
+                }
+                // Memory alone gets the new value, so the older must not come back after it.
+                None if notes.seen.is_some() && !self.is_shared() => removals.push(Write {
+                    key: notes.bytes.clone(),
+                    record: None,
+                }),
+                None => {}
+            }
+        }
+        settlements.extend(visits.iter_mut().filter_map(|notes| notes.release()));
+        let what = if filled.is_empty() { "release" } else { "fill" };
+        let fills = self
+            .bottom
+            .batch(what, settlements.len(), |store| store.settle(settlements));
+        for (fill, place) in fills.await.into_iter().zip(filled) {
+            landings[place] = match (fill, landings[place]) {
+                (Ok(Fill::Stored), Landing::Local(lifetime)) => Landing::Stored(lifetime),
+                (Ok(Fill::Outdated), _) => Landing::Outdated,
+                (_, landing) => landing,
+            };
+        }
+        self.bottom
+            .batch("write", removals.len(), |store| store.write(removals))
+            .await;
+        landings
+    }
+}
