@@ -15,14 +15,3 @@ pub(crate) fn wait_while<'a, T>(
         .wait_while(guard, condition)
         .unwrap_or_else(PoisonError::into_inner)
 }
-
-#[cfg(any(feature = "disk", feature = "redis"))]
-pub(crate) fn wait_at_most<'a, T>(
-    signal: &Condvar,
-    guard: MutexGuard<'a, T>,
-    limit: std::time::Duration,
-    condition: impl FnMut(&mut T) -> bool,
-) -> MutexGuard<'a, T> {
-    let waited = signal.wait_timeout_while(guard, limit, condition);
-    waited.unwrap_or_else(PoisonError::into_inner).0
-}

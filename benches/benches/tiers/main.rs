@@ -1,7 +1,7 @@
 //! What a tier costs, against the same read without this library.
 //!
 //! ```sh
-//! cargo bench -p cache-benches --features tiers --bench tiers [-- memory|disk|redis|delay]
+//! cargo bench -p cache-benches --features tiers --bench tiers [-- memory|disk|redis|tasks|bulk|delay]
 //! ```
 //!
 //! The two sides of a row take turns, and the row gives the median of the rounds' ratios. A raw read
@@ -162,10 +162,12 @@ fn main() {
         .skip(1)
         .filter(|word| !word.starts_with('-'))
         .collect();
-    let parts: [(_, fn()); 4] = [
+    let parts: [(_, fn()); 6] = [
         ("memory", memory),
         ("disk", disk),
         ("redis", redis::reads),
+        ("tasks", redis::tasks),
+        ("bulk", redis::bulk),
         ("delay", redis::delay),
     ];
     println!(

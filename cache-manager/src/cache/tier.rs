@@ -31,12 +31,10 @@ pub(super) fn tier_of(name: &str, settings: &CacheSettings) -> Option<Box<dyn Ti
     #[cfg(feature = "redis")]
     if let Some(redis) = &settings.redis {
         use cache_tiers::{Invalidation, RedisTier};
-        let mut tier = RedisTier::new(redis.url.expose_secret(), name).invalidation(
-            match redis.invalidation {
-                crate::RedisInvalidation::Push => Invalidation::Push,
-                crate::RedisInvalidation::Poll(interval) => Invalidation::Poll(interval),
-            },
-        );
+        let mut tier = redis_at(redis, name).invalidation(match redis.invalidation {
+            crate::RedisInvalidation::Push => Invalidation::Push,
+            crate::RedisInvalidation::Poll(interval) => Invalidation::Poll(interval),
+        });
         if redis.mode == crate::RedisMode::Remote {
             tier = tier.remote_only();
         }
@@ -53,6 +51,26 @@ pub(super) fn tier_of(name: &str, settings: &CacheSettings) -> Option<Box<dyn Ti
         return Some(Box::new(tier));
     }
     None
+}
+
+#[cfg(feature = "redis")]
+fn redis_at(redis: &crate::RedisSettings, name: &str) -> cache_tiers::RedisTier {
+    use cache_tiers::RedisTier;
+
+    use crate::config::Topology;
+    let urls = [&redis.url].into_iter().chain(&redis.other_urls);
+    let urls = urls.map(crate::RedisUrl::expose_secret);
+    match &redis.topology {
+        Topology::Single => RedisTier::new(redis.url.expose_secret(), name),
+        Topology::Cluster => RedisTier::cluster(urls, name),
+        Topology::Sentinel(service) => {
+            let user = service.user.as_deref().unwrap_or("default");
+            let tier = RedisTier::sentinel(urls, &service.name, name);
+            service.password.iter().fold(tier, |tier, password| {
+                tier.primary_credentials(user, password.expose_secret())
+            })
+        }
+    }
 }
 
 #[cfg(any(feature = "disk", feature = "redis"))]

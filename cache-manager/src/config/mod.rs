@@ -26,6 +26,8 @@ pub use error::{ConfigError, ConfigWarning};
 #[cfg(any(feature = "toml", feature = "ehcache"))]
 pub use reader::ConfigReader;
 pub use settings::CacheSettings;
+#[cfg(feature = "redis")]
+pub(crate) use tiers::Topology;
 pub use tiers::{DiskMode, DiskSettings, RedisInvalidation, RedisMode, RedisSettings, RedisUrl};
 pub(crate) use units::Span;
 

@@ -80,8 +80,10 @@ impl DiskSettings {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct RedisSettings {
-    /// The server.
+    /// The server, or the first of a cluster's nodes or of the sentinels.
     pub url: RedisUrl,
+    pub(crate) other_urls: Vec<RedisUrl>,
+    pub(crate) topology: Topology,
     /// What the keys of all caches start with. Each cache adds its own name.
     pub prefix: Option<String>,
     /// Whether a copy is kept in memory.
@@ -98,6 +100,23 @@ pub struct RedisSettings {
     pub lease_wait: Option<Duration>,
     /// The longest pause between attempts to reconnect.
     pub maximum_backoff: Option<Duration>,
+}
+
+/// What the URLs lead to.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Topology {
+    Single,
+    Cluster,
+    Sentinel(Service),
+}
+
+/// The primary that sentinels watch, and how to get into it if not as into them.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Service {
+    pub(crate) name: String,
+    pub(crate) user: Option<String>,
+    /// As secret as a URL.
+    pub(crate) password: Option<RedisUrl>,
 }
 
 /// Whether a cache in Redis also keeps entries in memory.
@@ -128,6 +147,8 @@ impl RedisSettings {
     pub fn new(url: impl Into<String>) -> Self {
         Self {
             url: RedisUrl(url.into()),
+            other_urls: Vec::new(),
+            topology: Topology::Single,
             prefix: None,
             mode: RedisMode::default(),
             invalidation: RedisInvalidation::default(),
@@ -139,6 +160,40 @@ impl RedisSettings {
         }
     }
 
+    /// The same in a Redis Cluster, of whose nodes `urls` are some.
+    #[must_use]
+    pub fn cluster(urls: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        let mut settings = Self::new("");
+        settings.set_servers(Topology::Cluster, urls);
+        settings
+    }
+
+    /// The same on the primary of `service`, as the sentinels at `urls` name it.
+    #[must_use]
+    pub fn sentinel(
+        urls: impl IntoIterator<Item = impl AsRef<str>>,
+        service: impl Into<String>,
+    ) -> Self {
+        let service = Service {
+            name: service.into(),
+            ..Service::default()
+        };
+        let mut settings = Self::new("");
+        settings.set_servers(Topology::Sentinel(service), urls);
+        settings
+    }
+
+    pub(super) fn set_servers(
+        &mut self,
+        topology: Topology,
+        urls: impl IntoIterator<Item = impl AsRef<str>>,
+    ) {
+        let mut urls = urls.into_iter().map(|url| RedisUrl::from(url.as_ref()));
+        self.url = urls.next().unwrap_or_else(|| "".into());
+        self.other_urls = urls.collect();
+        self.topology = topology;
+    }
+
     pub(super) fn write_lines(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mode = match self.mode {
             RedisMode::Near => "near",
@@ -148,7 +203,18 @@ impl RedisSettings {
             RedisInvalidation::Push => ("push", None),
             RedisInvalidation::Poll(interval) => ("poll", Some(interval)),
         };
-        line(f, "redis.url", Some(Quoted(&self.url)))?;
+        let url = Some(Quoted(&self.url));
+        match &self.topology {
+            Topology::Single => line(f, "redis.url", url)?,
+            Topology::Cluster => line(f, "redis.cluster", url)?,
+            Topology::Sentinel(service) => {
+                line(f, "redis.sentinel", url)?;
+                line(f, "redis.service", Some(Quoted(&service.name)))?;
+                line(f, "redis.primary_user", service.user.as_ref().map(Quoted))?;
+                let password = service.password.as_ref().map(Quoted);
+                line(f, "redis.primary_password", password)?;
+            }
+        }
         line(f, "redis.prefix", self.prefix.as_ref().map(Quoted))?;
         line(f, "redis.mode", Some(Quoted(mode)))?;
         line(f, "redis.invalidation", Some(Quoted(invalidation)))?;

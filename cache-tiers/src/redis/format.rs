@@ -1,95 +1,98 @@
-//! What is stored in Redis: the names of keys, and the layout of a value.
+//! The layout of a value in Redis.
 //!
-//! Every key starts with `PREFIX:{NAME}:`. Braces are escaped in both parts, so no cache's keys start
-//! with another's stem. The format's version is in the value, not the key, so that releases with
-//! different formats still invalidate each other's entries.
+//! The format's version is in the value, not the key, so that releases with different formats still
+//! invalidate each other's entries. A record that format 1 can hold is written in it.
 
+use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
-use crate::escape::escape;
-use crate::{TierError, TierErrorKind};
+use crate::{Record, TierError, TierErrorKind};
 
-const MAGIC: &[u8; 2] = b"ct";
-const VERSION: u8 = 1;
+const PLAIN: &[u8; 3] = b"ct\x01";
+const WITH_DETAILS: &[u8; 3] = b"ct\x02";
 /// The magic, the version and the stamp.
-pub(super) const HEADER: usize = MAGIC.len() + 1 + 8;
+pub(super) const HEADER: usize = PLAIN.len() + 8;
+/// How many of a stamp's bytes the epoch takes, if there is one.
+pub(super) const EPOCH: usize = 4;
 
-/// Tells one write, or one lease, from every other.
+/// Tells one write, lease or state of a tag from every other. Redis replaces the first half with the
+/// epoch, so its maker knows it by the second.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Stamp(pub(super) u64);
 
 impl Stamp {
-    /// Drawn from the system's entropy, which no program can seed alike on two nodes.
+    /// Drawn from the system's entropy, which no program can seed alike on two nodes. A forked child
+    /// inherits that, but not the process id.
     pub(super) fn new() -> Self {
-        Self(RandomState::new().hash_one(()))
+        Self(RandomState::new().hash_one(std::process::id()))
     }
 
     pub(super) fn to_bytes(self) -> [u8; 8] {
         self.0.to_be_bytes()
     }
 
+    /// The stamp that `bytes` start with.
     pub(super) fn from_bytes(bytes: &[u8]) -> Option<Self> {
-        bytes.try_into().ok().map(u64::from_be_bytes).map(Self)
+        Some(Self(u64::from_be_bytes(*bytes.first_chunk()?)))
+    }
+
+    pub(super) fn of_value(stored: &[u8]) -> Option<Self> {
+        let rest = stored.strip_prefix(PLAIN);
+        Self::from_bytes(rest.or_else(|| stored.strip_prefix(WITH_DETAILS))?)
+    }
+
+    pub(super) fn is_same_write(self, other: Self) -> bool {
+        self.to_bytes()[EPOCH..] == other.to_bytes()[EPOCH..]
+    }
+
+    /// Whether it was written since the clear that began `epoch`, which is empty if there is none.
+    pub(super) fn is_of(self, epoch: &[u8]) -> bool {
+        self.to_bytes().starts_with(epoch)
     }
 }
 
-pub(super) struct Keys {
-    pub(super) entries: String,
-    pub(super) leases: String,
-    /// Touched by `clear`, to tell the nodes that track it.
-    pub(super) cleared: String,
-    /// The stream of versions. It exists only while some node polls.
-    pub(super) log: String,
-    /// Never written: waiting on it is the heartbeat.
-    pub(super) idle: String,
+/// A record's tags, and the stamp that each had when the record was written.
+pub(super) type TagStamps = BTreeMap<String, u64>;
+
+/// When it was written and how long it is stale, in milliseconds, and its tags.
+type Details = (Option<u64>, u64, TagStamps);
+
+/// What comes before the stamp, and what after.
+pub(super) fn encode(record: &Record, tags: TagStamps) -> (&'static [u8], Vec<u8>) {
+    let whole_millis = |span: Duration| u64::try_from(span.as_millis()).unwrap_or(u64::MAX);
+    let written = record
+        .written
+        .map(|at| whole_millis(at.duration_since(UNIX_EPOCH).unwrap_or_default()));
+    let details: Details = (written, whole_millis(record.stale_for), tags);
+    if details == Details::default() {
+        return (PLAIN, record.value.clone());
+    }
+    let mut rest = rmp_serde::to_vec(&details).expect("numbers and text always serialise");
+    rest.extend(&record.value);
+    (WITH_DETAILS, rest)
 }
 
-impl Keys {
-    pub(super) fn new(prefix: &str, name: &str) -> Self {
-        let [prefix, name] = [prefix, name].map(|text| escape(text, |b| !b"{}*?[]\\".contains(&b)));
-        let key = |last| format!("{prefix}:{{{name}}}:{last}");
-        Self {
-            entries: key("e:"),
-            leases: key("l:"),
-            cleared: key("cleared"),
-            log: key("versions"),
-            idle: key("idle"),
-        }
-    }
-
-    pub(super) fn entry(&self, key: &[u8]) -> Vec<u8> {
-        [self.entries.as_bytes(), key].concat()
-    }
-
-    pub(super) fn lease(&self, key: &[u8]) -> Vec<u8> {
-        [self.leases.as_bytes(), key].concat()
-    }
-}
-
-pub(super) fn encode(stamp: Stamp, value: &[u8]) -> Vec<u8> {
-    [MAGIC, &[VERSION][..], &stamp.to_bytes(), value].concat()
-}
-
-pub(super) fn stamp(stored: &[u8]) -> Option<Stamp> {
-    Stamp::from_bytes(
-        stored
-            .strip_prefix(MAGIC)?
-            .strip_prefix(&[VERSION])?
-            .get(..8)?,
-    )
-}
-
-pub(super) fn decode(mut stored: Vec<u8>) -> Result<Vec<u8>, TierError> {
-    if stamp(&stored).is_none() {
-        return Err(foreign());
-    }
-    stored.drain(..HEADER);
-    Ok(stored)
+/// `left` is the reply to `PTTL`.
+pub(super) fn decode(mut stored: Vec<u8>, left: i64) -> Result<(Record, TagStamps), TierError> {
+    let stamp = Stamp::of_value(&stored).ok_or_else(foreign)?;
+    let mut rest = &stored[HEADER..];
+    let (written, stale_for, tags): Details = if stored.starts_with(WITH_DETAILS) {
+        rmp_serde::from_read(&mut rest).map_err(|_| foreign())?
+    } else {
+        Details::default()
+    };
+    stored.drain(..stored.len() - rest.len());
+    let mut record = Record::new(stored, u64::try_from(left).ok().map(Duration::from_millis));
+    record.written = written.and_then(|at| UNIX_EPOCH.checked_add(Duration::from_millis(at)));
+    record.stale_for = Duration::from_millis(stale_for);
+    record.tags = tags.keys().cloned().collect();
+    record.version = stamp.0;
+    Ok((record, tags))
 }
 
 pub(super) fn foreign() -> TierError {
-    let message = format!("a value in Redis is not in format {VERSION}, which this release reads");
+    let message = "a value in Redis is not in format 1 or 2, which this release reads";
     TierError::new(TierErrorKind::Format, message)
 }
 

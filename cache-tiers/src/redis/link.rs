@@ -1,152 +1,189 @@
-//! Whether Redis is up, the pool of connections to it, and the invalidations that it is owed.
+//! Whether Redis is up for one cache, and what it is owed.
 //!
 //! The first call to find Redis away takes the link down; later calls fail at once. Only the supervisor
 //! brings it up, and only when nothing is owed, so a value that a failed write should have replaced is
 //! not read back after an outage. Writes go through while it pays: refusing them would add to the debt,
 //! and a busy node would never be free of it.
 
-use std::collections::HashSet;
 use std::mem;
-use std::sync::{Condvar, Mutex};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use redis::{Connection, ProtocolVersion, Value};
+use futures_util::future::join_all;
+use redis::{FromRedisValue, Value};
+use tokio::sync::Notify;
 
-use super::connection::{Server, exchange};
-use crate::locks::{lock, wait_at_most};
+use super::debt::{Debt, Departure, Journal};
+use super::net::{Answers, Deployment, Marks, Request, Survey, Topology};
+use super::runtime::Runtime;
+use super::settings::Settings;
+use crate::locks::lock;
 use crate::{TierError, TierErrorKind};
 
-const MOST_IDLE_CONNECTIONS: usize = 64;
-/// Beyond this many keys, the whole cache is owed a `clear`.
-const MOST_OWED_KEYS: usize = 100_000;
+/// The most keys in one pipeline, which keeps each within the timeout. A larger batch goes as several,
+/// all at once.
+pub(super) const STEP: usize = 256;
 
-/// What failed writes have left out of date in Redis.
-#[derive(Debug)]
-pub(super) enum Owed {
-    Keys(HashSet<Vec<u8>>),
-    Everything,
+pub(super) type Outcome<T> = Result<T, TierError>;
+
+/// Why requests are sent, which decides what their failure means.
+#[derive(Clone)]
+pub(super) enum Purpose {
+    /// Nothing is out of date if it fails.
+    Read,
+    /// If it fails, the link stays down until the debt is paid. Only an outage leaves one: a command
+    /// that is forbidden would be forbidden again, and the link would never come up.
+    Write(Arc<Debt>),
+    /// The supervisor's work while the link is down, and the debt that it pays, if any.
+    Repair(Option<Arc<Debt>>),
 }
 
-impl Owed {
-    pub(super) fn key(key: &[u8]) -> Self {
-        Self::Keys(HashSet::from([key.to_vec()]))
-    }
-
-    fn merge(self, other: Self) -> Self {
-        match (self, other) {
-            (Self::Keys(mut keys), Self::Keys(more)) => {
-                keys.extend(more);
-                if keys.len() > MOST_OWED_KEYS {
-                    Self::Everything
-                } else {
-                    Self::Keys(keys)
-                }
-            }
-            _ => Self::Everything,
-        }
+impl Purpose {
+    pub(super) fn write<'a>(keys: impl IntoIterator<Item = &'a [u8]>) -> Self {
+        Self::Write(Arc::new(Debt::of(keys)))
     }
 }
 
 struct State {
+    /// `None` once the link is closed.
+    deployment: Option<Arc<Deployment>>,
     /// Why calls fail at once, if they do.
     down: Option<TierError>,
-    closed: bool,
     /// Counts the times that the link came up, so that a late failure cannot take a new link down.
     session: u64,
     refused_calls: u64,
-    idle: Vec<Connection>,
-    owed: Option<Owed>,
+    owed: Option<Debt>,
     /// Whether the supervisor has taken a debt that it may yet put back.
     paying: bool,
-}
-
-impl State {
-    fn takes_writes(&self) -> bool {
-        self.down.is_none() || (self.paying && !self.closed)
-    }
-
-    fn owe(&mut self, debt: Owed) {
-        self.owed = Some(match self.owed.take() {
-            Some(earlier) => earlier.merge(debt),
-            None => debt,
-        });
-    }
+    marks: Marks,
+    journal: Journal,
 }
 
 pub(super) struct Link {
-    pub(super) server: Server,
+    pub(super) runtime: &'static Runtime,
+    timeout: Duration,
+    is_single: bool,
+    unpaid: TierError,
     state: Mutex<State>,
-    changed: Condvar,
+    went_down: Notify,
 }
 
 impl Link {
-    pub(super) fn new(server: Server) -> Self {
+    pub(super) fn new(settings: &Settings) -> Outcome<Arc<Self>> {
+        let deployment = Deployment::at(&settings.location)?;
+        let unavailable = |detail| deployment.describe(TierErrorKind::Unavailable, detail);
+        let unpaid =
+            unavailable("some writes did not arrive, so it may hold values that are out of date");
         let state = State {
-            down: Some(server.describe(TierErrorKind::Unavailable, "not connected yet")),
-            closed: false,
+            down: Some(unavailable("not connected yet")),
+            deployment: Some(deployment),
             session: 0,
             refused_calls: 0,
-            idle: Vec::new(),
             owed: None,
             paying: false,
+            marks: Marks::Unwanted,
+            journal: Journal::default(),
         };
-        Self {
-            server,
+        Ok(Arc::new(Self {
+            runtime: Runtime::get()?,
+            timeout: settings.timeout,
+            is_single: settings.location.topology == Topology::Single,
+            unpaid,
             state: Mutex::new(state),
-            changed: Condvar::new(),
+            went_down: Notify::new(),
+        }))
+    }
+
+    /// Sends requests, which must be safe to run twice, and gives a reply or a refusal for each. Except
+    /// in a repair, an open link fails whole only with `Unavailable`.
+    pub(super) async fn send(
+        self: &Arc<Self>,
+        purpose: &Purpose,
+        requests: Vec<Request>,
+    ) -> Outcome<Vec<Outcome<Value>>> {
+        if requests.is_empty() {
+            return Ok(Vec::new());
+        }
+        let (deployment, session, marks) = self.admit(purpose)?;
+        let (link, purpose) = (Arc::clone(self), purpose.clone());
+        let exchange = async move {
+            let answers = deployment.send(requests, marks, link.timeout).await;
+            link.conclude(&purpose, session, answers)
+        };
+        self.runtime.run(exchange).await
+    }
+
+    /// As `send`, where any refusal fails the whole.
+    pub(super) async fn query_all<T: FromRedisValue>(
+        self: &Arc<Self>,
+        purpose: &Purpose,
+        requests: impl IntoIterator<Item = Request>,
+    ) -> Outcome<Vec<T>> {
+        let requests = requests.into_iter().collect();
+        let replies = self.send(purpose, requests).await?;
+        replies.into_iter().map(parse).collect()
+    }
+
+    pub(super) async fn query<T: FromRedisValue>(
+        self: &Arc<Self>,
+        purpose: &Purpose,
+        request: Request,
+    ) -> Outcome<T> {
+        let reply = self.send(purpose, vec![request]).await?.pop();
+        parse(reply.unwrap_or(Ok(Value::Nil)))
+    }
+
+    fn admit(&self, purpose: &Purpose) -> Outcome<(Arc<Deployment>, u64, Marks)> {
+        let mut state = lock(&self.state);
+        let (is_let_through, marks) = match purpose {
+            Purpose::Read => (false, Marks::Unwanted),
+            Purpose::Write(_) => (state.paying, state.marks),
+            Purpose::Repair(None) => (true, Marks::Unwanted),
+            Purpose::Repair(Some(_)) => (true, state.marks),
+        };
+        match (&state.deployment, &state.down) {
+            (Some(deployment), down) if down.is_none() || is_let_through => {
+                Ok((Arc::clone(deployment), state.session, marks))
+            }
+            (_, down) => {
+                let why = down.clone().unwrap_or_else(TierError::closed);
+                state.refused_calls += 1;
+                if let Purpose::Write(debt) = purpose {
+                    Debt::clone(debt).add_to(&mut state.owed);
+                }
+                Err(why)
+            }
         }
     }
 
-    /// Sends packed commands, which must be safe to run twice, and reads `count` replies. Every error
-    /// of an open link is `Unavailable`.
-    pub(super) fn call(&self, packed: &[u8], count: usize) -> Result<Vec<Value>, TierError> {
-        self.send(None, packed, count)
-    }
-
-    /// As `call`, for a write whose failure leaves a `debt`. The link stays down until that is paid.
-    pub(super) fn write(
+    fn conclude(
         &self,
-        debt: impl Fn() -> Owed,
-        packed: &[u8],
-        count: usize,
-    ) -> Result<Vec<Value>, TierError> {
-        self.send(Some(&debt), packed, count)
-    }
-
-    fn send(
-        &self,
-        debt: Option<&dyn Fn() -> Owed>,
-        packed: &[u8],
-        count: usize,
-    ) -> Result<Vec<Value>, TierError> {
-        let (session, pooled) = {
-            let mut state = lock(&self.state);
-            if let Some(why) = state.down.clone()
-                && !(debt.is_some() && state.takes_writes())
-            {
-                state.refused_calls += 1;
-                if let Some(debt) = debt {
-                    state.owe(debt());
-                }
-                return Err(why);
+        purpose: &Purpose,
+        session: u64,
+        answers: Outcome<Answers>,
+    ) -> Outcome<Vec<Outcome<Value>>> {
+        let answers = answers.and_then(|answers| {
+            let mut refusals = answers.replies.iter().filter_map(|r| r.as_ref().err());
+            match refusals.find(|refusal| refusal.kind() == TierErrorKind::Unavailable) {
+                Some(moving) if !matches!(purpose, Purpose::Read) => Err(moving.clone()),
+                _ => Ok(answers),
             }
-            (state.session, state.idle.pop())
-        };
-        let outcome = self.exchange_or_reconnect(pooled, packed, count);
-        let mut state = lock(&self.state);
-        let current = state.session == session && state.takes_writes();
-        match outcome {
-            Ok((connection, replies)) => {
-                if current && state.idle.len() < MOST_IDLE_CONNECTIONS {
-                    state.idle.push(connection);
+        });
+        match (answers, purpose) {
+            (Ok(answers), Purpose::Write(debt) | Purpose::Repair(Some(debt))) => {
+                for mark in answers.marks {
+                    lock(&self.state).journal.note(mark, debt);
                 }
-                Ok(replies)
+                Ok(answers.replies)
             }
-            Err(error) => {
-                if let Some(debt) = debt {
-                    state.owe(debt());
+            (Ok(answers), _) => Ok(answers.replies),
+            (Err(error), Purpose::Repair(_)) => Err(error),
+            (Err(error), _) => {
+                let mut state = lock(&self.state);
+                if let Purpose::Write(debt) = purpose {
+                    Debt::clone(debt).add_to(&mut state.owed);
                 }
-                if current || debt.is_some() {
+                if state.session == session || matches!(purpose, Purpose::Write(_)) {
                     self.take_down(&mut state, &error);
                 }
                 Err(outage(&error))
@@ -154,78 +191,75 @@ impl Link {
         }
     }
 
-    fn exchange_or_reconnect(
-        &self,
-        pooled: Option<Connection>,
-        packed: &[u8],
-        count: usize,
-    ) -> Result<(Connection, Vec<Value>), TierError> {
-        let run = |mut connection| Ok((exchange(&mut connection, packed, count)?, connection));
-        let fresh = || self.server.connect(ProtocolVersion::RESP2).and_then(run);
-        let outcome = match pooled.map(run) {
-            // Servers and firewalls close idle connections; that is no outage.
-            Some(Err(error)) if !error.is_timeout() => fresh(),
-            Some(outcome) => outcome,
-            None => fresh(),
-        };
-        let (replies, connection) = outcome.map_err(|error| self.server.error(&error))?;
-        let away = replies
-            .iter()
-            .filter_map(|reply| self.refusal(reply))
-            .find(|error| error.kind() == TierErrorKind::Unavailable);
-        away.map_or(Ok((connection, replies)), Err)
+    /// The primaries, as they were found within `recent`. It says nothing of the link.
+    pub(super) async fn survey(&self, recent: Duration) -> Outcome<Arc<Survey>> {
+        let deployment = lock(&self.state).deployment.clone();
+        let (deployment, limit) = (deployment.ok_or_else(TierError::closed)?, self.timeout);
+        let survey = async move { deployment.survey(recent, limit).await };
+        self.runtime.run(survey).await
     }
 
-    /// The error that `reply` is, if it is one.
-    pub(super) fn refusal(&self, reply: &Value) -> Option<TierError> {
-        let Value::ServerError(error) = reply else {
-            return None;
+    /// Takes the link down if a failover has lost writes of this node's, and owes them.
+    pub(super) fn review(&self, survey: &Survey, departure: Departure) {
+        let mut state = lock(&self.state);
+        // A replica may join between two surveys, so where one is expected, every write asks.
+        let may_fail_over = |info: &_| !self.is_single || Option::is_some(info);
+        state.marks = match survey.infos.iter().any(|i| may_fail_over(&i.position)) {
+            true => Marks::Wanted,
+            false => Marks::Unwanted,
         };
-        Some(self.server.error(&error.clone().into()))
+        if let Some(lost) = state.journal.take_lost(survey, departure) {
+            lost.add_to(&mut state.owed);
+            self.take_down(&mut state, &self.unpaid);
+        }
     }
 
     fn take_down(&self, state: &mut State, why: &TierError) {
-        if state.closed {
+        if state.deployment.is_none() {
             return;
         }
         if state.down.is_none() {
             log::warn!("serving from memory and the loader until it is back: {why}");
         }
         state.down = Some(outage(why));
-        state.idle.clear();
-        self.changed.notify_all();
+        self.went_down.notify_one();
     }
 
     pub(super) fn fail(&self, why: &TierError) {
         self.take_down(&mut lock(&self.state), why);
     }
 
+    pub(super) async fn until_down(&self) {
+        while self.check_up().is_ok() {
+            self.went_down.notified().await;
+        }
+    }
+
     /// Takes back a debt that could not be paid.
-    pub(super) fn put_back(&self, debt: Owed) {
+    pub(super) fn put_back(&self, debt: Debt) {
         let mut state = lock(&self.state);
-        state.owe(debt);
+        debt.add_to(&mut state.owed);
         state.paying = false;
     }
 
     /// Brings the link up, unless there is a debt: then the caller must pay it or put it back.
-    pub(super) fn raise_or_take_debt(&self) -> Option<Owed> {
+    pub(super) fn raise_or_take_debt(&self) -> Option<Debt> {
         let mut state = lock(&self.state);
         let debt = state.owed.take();
         state.paying = debt.is_some();
-        if debt.is_none() && !state.closed {
+        if debt.is_none() && state.deployment.is_some() {
             state.down = None;
             state.session += 1;
         }
         debt
     }
 
-    pub(super) fn check_nothing_owed(&self) -> Result<(), TierError> {
+    pub(super) fn check_nothing_owed(&self) -> Outcome<()> {
         let state = lock(&self.state);
         if state.owed.is_none() && !state.paying {
             return Ok(());
         }
-        let detail = "some writes did not arrive, so it may hold values that are out of date";
-        Err(self.server.describe(TierErrorKind::Unavailable, detail))
+        Err(self.unpaid.clone())
     }
 
     /// The number of calls that failed at once since this was last asked.
@@ -233,39 +267,43 @@ impl Link {
         mem::take(&mut lock(&self.state).refused_calls)
     }
 
-    pub(super) fn is_up(&self) -> bool {
-        lock(&self.state).down.is_none()
-    }
-
-    pub(super) fn is_closed(&self) -> bool {
-        lock(&self.state).closed
+    pub(super) fn check_up(&self) -> Outcome<()> {
+        lock(&self.state).down.clone().map_or(Ok(()), Err)
     }
 
     pub(super) fn close(&self) {
         let mut state = lock(&self.state);
-        state.closed = true;
         state.down = Some(TierError::closed());
-        state.idle.clear();
-        self.changed.notify_all();
+        state.deployment = None;
     }
+}
 
-    pub(super) fn pause_while_up(&self, pause: Duration) {
-        drop(wait_at_most(
-            &self.changed,
-            lock(&self.state),
-            pause,
-            |state| state.down.is_none(),
-        ));
+/// Runs `step` on each `STEP` of `items`, all at once, and gives an outcome for each item.
+pub(super) async fn in_steps<'a, I, T, F>(
+    items: &'a [I],
+    step: impl Fn(&'a [I]) -> F,
+) -> Vec<Outcome<T>>
+where
+    T: Clone,
+    F: Future<Output = Outcome<Vec<Outcome<T>>>>,
+{
+    let for_each = |items: &[I], outcome: Outcome<_>| match outcome {
+        Ok(outcomes) => outcomes,
+        Err(error) => vec![Err(error); items.len()],
+    };
+    if items.len() <= STEP {
+        return for_each(items, step(items).await);
     }
+    let outcomes = join_all(Vec::from_iter(items.chunks(STEP).map(&step))).await;
+    let steps = items.chunks(STEP).zip(outcomes);
+    steps
+        .flat_map(|(items, all)| for_each(items, all))
+        .collect()
+}
 
-    pub(super) fn pause_while_open(&self, pause: Duration) {
-        drop(wait_at_most(
-            &self.changed,
-            lock(&self.state),
-            pause,
-            |state| !state.closed,
-        ));
-    }
+/// The reason for a failure is dropped, since it quotes the reply.
+pub(super) fn parse<T: FromRedisValue>(reply: Outcome<Value>) -> Outcome<T> {
+    redis::from_redis_value(reply?).map_err(|_| super::format::foreign())
 }
 
 /// Whatever keeps a node from connecting, a changed password or too many clients included, is an

@@ -1,78 +1,71 @@
-//! The Redis tier's options. The URL and the client's key are secrets, and are never printed.
+//! The Redis tier's constructors and options.
 
-use std::fmt;
 use std::time::Duration;
 
-use super::Running;
-use crate::{TierError, TierErrorKind, TierRole};
-
-/// A tier in Redis, shared by every cache that has the same server, prefix and name.
-///
-/// It connects when the cache is built. A wrong password or a forbidden command fails the build; a
-/// server that is down does not, and is retried in the background.
-///
-/// ```
-/// let tier = cache_tiers::RedisTier::new("redis://:secret@127.0.0.1:6379/0", "products");
-/// assert!(!format!("{tier:?}").contains("secret"));
-/// ```
-#[must_use]
-pub struct RedisTier {
-    pub(super) settings: Settings,
-    pub(super) running: Option<Running>,
-}
-
-/// How a node learns that its local copies are out of date. Nodes of one cache may differ in this.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum Invalidation {
-    /// Redis sends each change as it happens (`CLIENT TRACKING`), other programs' changes included.
-    #[default]
-    Push,
-    /// The node reads a log of new versions at this interval. For servers that forbid `CLIENT TRACKING`.
-    Poll(Duration),
-}
-
-#[derive(Clone)]
-pub(super) struct Settings {
-    pub(super) url: String,
-    pub(super) name: String,
-    pub(super) prefix: String,
-    pub(super) role: TierRole,
-    pub(super) invalidation: Invalidation,
-    pub(super) time_to_live: Option<Duration>,
-    pub(super) timeout: Duration,
-    pub(super) lease_time: Duration,
-    pub(super) lease_wait: Duration,
-    pub(super) maximum_backoff: Duration,
-    #[cfg(feature = "redis-tls")]
-    pub(super) certificates: redis::TlsCertificates,
-}
+use super::net::{Location, Topology};
+use super::settings::{Invalidation, Settings};
+use super::tier::RedisTier;
+use crate::TierRole;
 
 impl RedisTier {
     /// A tier for the cache called `name` at `url`: `redis://[user][:password@]host[:port][/db]`,
     /// `rediss://` for TLS (feature `redis-tls`), or `redis+unix:///path`.
     pub fn new(url: impl Into<String>, name: impl Into<String>) -> Self {
-        let settings = Settings {
-            url: url.into(),
-            name: name.into(),
-            prefix: "cache".to_owned(),
-            role: TierRole::Shared,
-            invalidation: Invalidation::Push,
-            time_to_live: None,
-            timeout: Duration::from_secs(1),
-            lease_time: Duration::from_secs(3),
-            lease_wait: Duration::from_secs(10),
-            maximum_backoff: Duration::from_secs(5),
-            #[cfg(feature = "redis-tls")]
-            certificates: redis::TlsCertificates {
-                client_tls: None,
-                root_cert: None,
-            },
-        };
-        Self {
-            settings,
-            running: None,
-        }
+        let location = Location::new(Topology::Single, vec![url.into()]);
+        Self::with(Settings::new(location, name.into()))
+    }
+
+    /// A tier for the cache called `name` in a Redis Cluster, over whose shards it spreads.
+    ///
+    /// `urls` are some of the cluster's nodes, of which one must answer. The others are found, and
+    /// reached with the first URL's user, password and TLS.
+    ///
+    /// ```
+    /// let nodes = ["redis://127.0.0.1:7000", "redis://127.0.0.1:7001"];
+    /// let tier = cache_tiers::RedisTier::cluster(nodes, "prices");
+    /// ```
+    pub fn cluster(
+        urls: impl IntoIterator<Item = impl AsRef<str>>,
+        name: impl Into<String>,
+    ) -> Self {
+        let location = Location::new(Topology::Cluster, owned(urls));
+        Self::with(Settings::new(location, name.into()))
+    }
+
+    /// A tier for the cache called `name` on the primary of `service`, which follows it through
+    /// failovers.
+    ///
+    /// `urls` are the sentinels, of which one must answer. The primary is reached with the first URL's
+    /// user, password, database and TLS. A sentinel that has no password is asked without it.
+    ///
+    /// ```
+    /// let sentinels = ["redis://127.0.0.1:26379", "redis://127.0.0.1:26380"];
+    /// let tier = cache_tiers::RedisTier::sentinel(sentinels, "the-service", "prices");
+    /// ```
+    pub fn sentinel(
+        urls: impl IntoIterator<Item = impl AsRef<str>>,
+        service: impl Into<String>,
+        name: impl Into<String>,
+    ) -> Self {
+        let service = service.into();
+        let location = Location::new(Topology::Sentinel { service }, owned(urls));
+        Self::with(Settings::new(location, name.into()))
+    }
+
+    /// The user and password for the primary that [sentinels](Self::sentinel) name, where theirs
+    /// differ. A server that has only `requirepass` calls its user `default`.
+    ///
+    /// ```
+    /// let tier = cache_tiers::RedisTier::sentinel(["redis://:one@127.0.0.1:26379"], "main", "users")
+    ///     .primary_credentials("default", "another");
+    /// ```
+    pub fn primary_credentials(
+        mut self,
+        user: impl Into<String>,
+        password: impl Into<String>,
+    ) -> Self {
+        self.settings.location.primary_credentials = Some((user.into(), password.into()));
+        self
     }
 
     /// What the cache's keys start with, to keep applications on one server apart. The default is `cache`.
@@ -123,7 +116,8 @@ impl RedisTier {
         self
     }
 
-    /// How long connecting, or an answer, may take before Redis counts as down. The default is 1 s.
+    /// How long connecting, or an answer, may take. The default is 1 s. A call that times out on an old
+    /// connection is tried once more on a new one, before Redis counts as down.
     ///
     /// ```
     /// # use std::time::Duration;
@@ -176,7 +170,7 @@ impl RedisTier {
     /// ```
     #[cfg(feature = "redis-tls")]
     pub fn tls_root_certificates(mut self, pem: impl Into<Vec<u8>>) -> Self {
-        self.settings.certificates.root_cert = Some(pem.into());
+        self.settings.location.root_certificates = Some(pem.into());
         self
     }
 
@@ -192,62 +186,13 @@ impl RedisTier {
         chain: impl Into<Vec<u8>>,
         key: impl Into<Vec<u8>>,
     ) -> Self {
-        let identity = redis::ClientTlsConfig {
-            client_cert: chain.into(),
-            client_key: key.into(),
-        };
-        self.settings.certificates.client_tls = Some(identity);
+        self.settings.location.identity = Some((chain.into(), key.into()));
         self
     }
 }
 
-impl Settings {
-    pub(super) fn check(&self) -> Result<(), TierError> {
-        const MILLISECOND: Duration = Duration::from_millis(1);
-        const DAY: Duration = Duration::from_secs(24 * 60 * 60);
-        let poll = match self.invalidation {
-            Invalidation::Poll(interval) => Some(interval),
-            Invalidation::Push => None,
-        };
-        let limits = [
-            ("timeout", Some(self.timeout), MILLISECOND, DAY),
-            ("lease_time", Some(self.lease_time), 500 * MILLISECOND, DAY),
-            (
-                "maximum_backoff",
-                Some(self.maximum_backoff),
-                MILLISECOND,
-                DAY,
-            ),
-            ("the polling interval", poll, MILLISECOND, DAY),
-            (
-                "default_time_to_live",
-                self.time_to_live,
-                MILLISECOND,
-                Duration::MAX,
-            ),
-        ];
-        for (setting, value, least, most) in limits {
-            let mend = match value {
-                Some(value) if value < least => format!("{value:?}; make it at least {least:?}"),
-                Some(value) if value > most => format!("{value:?}; make it at most {most:?}"),
-                _ => continue,
-            };
-            return Err(TierError::new(
-                TierErrorKind::Setting,
-                format!("{setting} is {mend}"),
-            ));
-        }
-        Ok(())
-    }
-}
-
-impl fmt::Debug for RedisTier {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("RedisTier")
-            .field("prefix", &self.settings.prefix)
-            .field("name", &self.settings.name)
-            .field("role", &self.settings.role)
-            .field("invalidation", &self.settings.invalidation)
-            .finish_non_exhaustive()
-    }
+fn owned(urls: impl IntoIterator<Item = impl AsRef<str>>) -> Vec<String> {
+    urls.into_iter()
+        .map(|url| url.as_ref().to_owned())
+        .collect()
 }

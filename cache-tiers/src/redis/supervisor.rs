@@ -1,127 +1,220 @@
-//! The thread that keeps a node connected: it watches, renews leases, and reconnects with back-off.
+//! The task that keeps a node connected. While the link is up it watches the servers, renews leases
+//! and sweeps; when the link goes down, it reconnects with back-off and makes up for the gap.
 
+use std::convert::Infallible;
+use std::future::pending;
 use std::sync::Arc;
-use std::thread;
 use std::time::{Duration, Instant};
 
-use redis::{Connection, ProtocolVersion, cmd};
+use futures_channel::oneshot;
+use futures_util::FutureExt;
+use futures_util::future::{join, select_all};
+use tokio::time::{sleep, timeout};
 
-use super::commands::Node;
-use super::connection::exchange;
-use super::watch::Watch;
-use crate::{TierContext, TierError, TierErrorKind};
+use super::debt::Departure;
+use super::link::{Outcome, Purpose};
+use super::node::{Node, Pace};
+use super::scripts::PROBE;
+use super::settings::Invalidation;
+use super::watch::{Coverage, Inbox, Poller, Subscriptions};
+use crate::{TierError, TierErrorKind, TierRole};
 
-const HEARTBEAT: Duration = Duration::from_millis(500);
+const HEARTBEAT: Duration = Duration::from_millis(400);
+/// What another cache has learnt of the servers this recently is not asked again.
+const RECENT: Duration = Duration::from_millis(200);
 const FIRST_BACKOFF: Duration = Duration::from_millis(50);
+/// How often a node looks for a sweep that another has left.
+const SWEEP_CHECK: Duration = Duration::from_secs(5);
+/// How often, and how many of, the hottest copies count as used in a server that evicts. Every tenth
+/// time it is `MANY_IN_USE`.
+const TOUCH: Duration = Duration::from_millis(100);
+const FEW_IN_USE: usize = 32;
+const MANY_IN_USE: usize = 1024;
+/// The longest that one choice of the hottest is kept.
+const LONGEST_RANKING: Duration = Duration::from_secs(30);
 
-/// Makes the first attempt in the caller's thread, so that a refusal fails the build.
-pub(super) fn start(node: Arc<Node>, context: TierContext) -> Result<(), TierError> {
-    let watch = match connect(&node, &context) {
-        Ok(watch) => Some(watch),
-        Err(error) if error.kind() == TierErrorKind::Unavailable => {
-            log::warn!("starting without Redis, and trying again: {error}");
-            node.link.fail(&error);
-            None
-        }
-        Err(error) => return Err(error),
-    };
-    thread::Builder::new()
-        .name("cache-redis".to_owned())
-        .spawn(move || supervise(&node, &context, watch))
-        .map(drop)
-        .map_err(|error| {
-            TierError::new(TierErrorKind::Io, format!("cannot start a thread: {error}"))
-        })
+struct Supervisor {
+    node: Arc<Node>,
+    inbox: Arc<Inbox>,
 }
 
-fn supervise(node: &Node, context: &TierContext, mut watch: Option<Watch>) {
-    let maximum = node.settings.maximum_backoff;
-    let mut backoff = FIRST_BACKOFF.min(maximum);
-    loop {
-        if let Some(watch) = watch.take() {
-            let since = Instant::now();
-            if let Err(error) = serve(node, context, watch) {
-                node.link.fail(&error);
+enum Watch {
+    Push(Subscriptions),
+    Poll(Poller),
+    /// There are no local copies to keep right.
+    Nothing,
+}
+
+/// Runs until it is aborted, and tells `first` how the first attempt to connect went.
+pub(super) async fn supervise(node: Arc<Node>, first: oneshot::Sender<Outcome<()>>) {
+    let inbox = Arc::new(Inbox::default());
+    let supervisor = Supervisor { node, inbox };
+    let delivery = supervisor.inbox.deliver(&supervisor.node);
+    join(delivery, supervisor.stay_connected(first)).await;
+}
+
+impl Supervisor {
+    async fn stay_connected(&self, first: oneshot::Sender<Outcome<()>>) {
+        let (link, settings) = (&self.node.link, &self.node.settings);
+        let mut backoff = FIRST_BACKOFF.min(settings.maximum_backoff);
+        let mut first = Some(first);
+        loop {
+            let watch = self.connect().await.inspect_err(|error| link.fail(error));
+            if let Some(first) = first.take() {
+                drop(first.send(watch.as_ref().map(drop).map_err(Clone::clone)));
+            } else if watch.is_ok() {
+                log::info!("the cache {:?} has reached Redis", settings.name);
             }
-            // A server that accepts connections and then fails at once has not recovered.
-            if since.elapsed() >= maximum {
-                backoff = FIRST_BACKOFF.min(maximum);
+            if let Ok(watch) = watch {
+                let since = Instant::now();
+                self.serve(watch).await;
+                // A server that accepts connections and then fails at once has not recovered.
+                if since.elapsed() >= settings.maximum_backoff {
+                    backoff = FIRST_BACKOFF.min(settings.maximum_backoff);
+                }
+            }
+            // The jitter keeps a fleet from reconnecting in step.
+            sleep(backoff.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
+            backoff = (backoff * 2).min(settings.maximum_backoff);
+        }
+    }
+
+    async fn connect(&self) -> Outcome<Watch> {
+        let (node, link) = (&self.node, &self.node.link);
+        let survey = link.survey(Duration::ZERO).await?;
+        link.review(&survey, Departure::Suspect);
+        self.probe().await?;
+        let watch = match (node.settings.role, node.settings.invalidation) {
+            (TierRole::Remote, _) => Watch::Nothing,
+            (_, Invalidation::Poll(interval)) => Watch::Poll(Poller::start(node, interval).await?),
+            (_, Invalidation::Push) => {
+                let mut subscriptions = Subscriptions::default();
+                let following = subscriptions.follow((node, &self.inbox), &survey, RECENT);
+                following.await?;
+                Watch::Push(subscriptions)
+            }
+        };
+        node.echoes.clear();
+        link.take_refused_calls();
+        node.forget_all().await;
+        while let Some(debt) = link.raise_or_take_debt() {
+            if let Err(error) = node.pay(&debt).await {
+                link.put_back(debt);
+                return Err(error);
             }
         }
-        // The jitter keeps a fleet from reconnecting in step.
-        node.link
-            .pause_while_open(backoff.mul_f64(0.5 + fastrand::f64() / 2.0));
-        backoff = (backoff * 2).min(maximum);
-        if node.link.is_closed() {
-            return;
+        // Loads that ran without Redis since the first invalidation have left copies that it never saw.
+        if link.take_refused_calls() > 0 {
+            node.forget_all().await;
         }
-        watch = connect(node, context)
-            .inspect(|_| log::info!("the cache {:?} has reached Redis", node.settings.name))
-            .inspect_err(|error| node.link.fail(error))
-            .ok();
+        Ok(watch)
     }
-}
 
-fn serve(node: &Node, context: &TierContext, mut watch: Watch) -> Result<(), TierError> {
-    let span = HEARTBEAT.min(node.settings.lease_time / 5);
-    let mut renewed = Instant::now();
-    while node.link.is_up() {
-        watch.run(node, context, span)?;
-        if renewed.elapsed() >= span {
-            renewed = Instant::now();
-            // An outage has taken the link down; after any other failure the leases just lapse.
-            drop(node.renew_leases());
-        }
-    }
-    Ok(())
-}
-
-fn connect(node: &Node, context: &TierContext) -> Result<Watch, TierError> {
-    let link = &node.link;
-    let connection = link.server.connect(ProtocolVersion::RESP2);
-    let mut connection = connection.map_err(|error| link.server.error(&error))?;
-    probe(node, &mut connection)?;
-    let watch = Watch::start(node)?;
-    node.echoes.clear();
-    link.take_refused_calls();
-    context.invalidate_all();
-    while let Some(debt) = link.raise_or_take_debt() {
-        let paid = node.pay(&debt, &mut |packed, count| {
-            exchange(&mut connection, packed, count).map_err(|error| link.server.error(&error))
-        });
-        if let Err(error) = paid {
-            link.put_back(debt);
-            return Err(error);
-        }
-    }
-    // Loads that ran without Redis since the first invalidation have left copies that it never saw.
-    if link.take_refused_calls() > 0 {
-        context.invalidate_all();
-    }
-    Ok(watch)
-}
-
-/// Checks that the server is a primary that runs our scripts, on a key that never exists.
-fn probe(node: &Node, connection: &mut Connection) -> Result<(), TierError> {
-    // A server that keeps `INFO` to itself is given the benefit of the doubt.
-    match cmd("INFO").arg("cluster").query::<String>(connection) {
-        Ok(info) if info.contains("cluster_enabled:1") => {
-            let detail = "Redis Cluster is not supported; give the URL of a single primary";
-            return Err(node.link.server.describe(TierErrorKind::Setting, detail));
-        }
-        Err(error) if error.is_io_error() => return Err(node.link.server.error(&error)),
-        _ => {}
-    }
-    const PROBE: &str =
-        "redis.call('DEL', KEYS[1]) redis.call('XADD', KEYS[1], 'NOMKSTREAM', '*', '', '')";
-    let mut probe = cmd("EVAL");
-    probe.arg(PROBE).arg(1).arg(&node.keys.idle);
-    probe.exec(connection).map_err(|refusal| {
-        let error = node.link.server.error(&refusal);
-        if error.kind() != TierErrorKind::Rejected || refusal.code() == Some("NOAUTH") {
-            return error;
-        }
+    async fn probe(&self) -> Outcome<()> {
+        let (keys, purpose) = (&self.node.keys, Purpose::Repair(None));
+        let probe = vec![keys.first().script(PROBE, &[&keys.idle])];
+        let Some(Err(error)) = self.node.link.send(&purpose, probe).await?.pop() else {
+            return Ok(());
+        };
         let mend = "use Redis 6.2 or later, and allow EVAL, DEL and XADD on the cache's keys";
-        TierError::new(error.kind(), format_args!("{error}; {mend}"))
-    })
+        let message = format!("{error}; {mend}");
+        Err(TierError::new(error.kind(), message))
+    }
+
+    /// Returns when the link is down.
+    async fn serve(&self, watch: Watch) {
+        let (node, inbox) = (&*self.node, &*self.inbox);
+        let (subscriptions, poller) = match watch {
+            Watch::Push(subscriptions) => (Some(subscriptions), None),
+            Watch::Poll(poller) => (None, Some(poller)),
+            Watch::Nothing => (None, None),
+        };
+        let fail = |outcome: Outcome<Infallible>| {
+            let Err(error) = outcome;
+            node.link.fail(&error);
+        };
+        let mut duties = vec![
+            node.link.until_down().boxed(),
+            self.follow_servers(subscriptions).map(fail).boxed(),
+            self.renew_leases().boxed(),
+            self.sweep().boxed(),
+            self.touch_copies().boxed(),
+        ];
+        duties.extend(poller.map(|poller| poller.run(node, inbox).map(fail).boxed()));
+        select_all(duties).await;
+    }
+
+    async fn follow_servers(&self, mut push: Option<Subscriptions>) -> Outcome<Infallible> {
+        let (node, inbox) = (&self.node, &self.inbox);
+        let departure = if node.keys.is_spread() {
+            Departure::Orderly
+        } else {
+            Departure::Suspect
+        };
+        loop {
+            let recent = match timeout(HEARTBEAT, inbox.lost.notified()).await {
+                Ok(()) => Duration::ZERO,
+                Err(_) => RECENT,
+            };
+            let survey = node.link.survey(recent).await?;
+            node.link.review(&survey, departure);
+            if let Some(push) = &mut push
+                && push.follow((node, inbox), &survey, RECENT).await? == Coverage::Gap
+            {
+                inbox.add_everything();
+            }
+        }
+    }
+
+    async fn renew_leases(&self) {
+        loop {
+            sleep(HEARTBEAT.min(self.node.settings.lease_time / 5)).await;
+            self.node.renew_leases().await;
+        }
+    }
+
+    async fn sweep(&self) {
+        loop {
+            drop(timeout(SWEEP_CHECK, self.node.sweep_due.notified()).await);
+            match self.node.sweep(Pace::Background).await {
+                Err(error) if error.kind() != TierErrorKind::Unavailable => {
+                    log::warn!("cleared entries are left in Redis: {error}");
+                    return pending().await;
+                }
+                _ => {}
+            }
+        }
+    }
+
+    /// Redis does not see the reads of a local copy, so it would evict the hottest entries first. A
+    /// server that hides its settings is taken to evict.
+    async fn touch_copies(&self) {
+        let (node, link) = (&self.node, &self.node.link);
+        if node.settings.role == TierRole::Remote {
+            return pending().await;
+        }
+        let (mut hottest, mut stale_at) = (Vec::new(), Instant::now());
+        for most in [MANY_IN_USE].into_iter().chain([FEW_IN_USE; 9]).cycle() {
+            sleep(TOUCH).await;
+            let evicts = link.survey(2 * HEARTBEAT).await.is_ok_and(|survey| {
+                survey.infos.is_empty() || survey.infos.iter().any(|info| info.evicts_by_use)
+            });
+            if !evicts {
+                sleep(HEARTBEAT).await;
+                continue;
+            }
+            if Instant::now() >= stale_at {
+                let context = node.context.clone();
+                let rank = move || {
+                    let began = Instant::now();
+                    (context.keys_in_use(MANY_IN_USE), began.elapsed())
+                };
+                let took;
+                (hottest, took) = link.runtime.call_cache(rank).await;
+                // Ranking takes time for every copy, so a large cache does it rarely.
+                stale_at = Instant::now() + (took * 100).min(LONGEST_RANKING);
+            }
+            node.stamps(&hottest[..most.min(hottest.len())]).await;
+        }
+    }
 }

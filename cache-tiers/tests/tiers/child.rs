@@ -33,6 +33,33 @@ pub fn command(setup: &str, orders: &str) -> Command {
     command
 }
 
+/// Runs `part` in a fork of this process, which gets `inherited` to keep, and expects it to pass.
+#[cfg(unix)]
+pub fn in_a_fork<T>(inherited: T, part: impl FnOnce(T)) -> T {
+    beside_a_fork(inherited, part, |_| {})
+}
+
+/// The same, while this process does something `meanwhile`.
+#[cfg(unix)]
+pub fn beside_a_fork<T>(inherited: T, part: impl FnOnce(T), meanwhile: impl FnOnce(&T)) -> T {
+    // SAFETY: the test has its process to itself, and the fork leaves by `_exit`, never returning to
+    // the harness, whose threads it lacks. `status` is valid for the write.
+    unsafe {
+        let fork = libc::fork();
+        if fork == 0 {
+            libc::alarm(crate::waiting::MINUTE.as_secs() as u32);
+            let outcome =
+                std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| part(inherited)));
+            libc::_exit(outcome.is_err().into());
+        }
+        meanwhile(&inherited);
+        let mut status = -1;
+        assert_eq!(libc::waitpid(fork, &raw mut status, 0), fork);
+        assert_eq!(status, 0, "the fork failed or hung");
+    }
+    inherited
+}
+
 pub struct Child {
     process: process::Child,
     lines: Lines<BufReader<ChildStdout>>,

@@ -3,17 +3,13 @@
 use std::time::Duration;
 
 use cache_core::EvictionPolicy;
-use cache_core::seam::spec::{parse_count, parse_duration};
 
+use super::setting::{duration, interval, is_none, or_none, set, some};
 use super::tree::Field;
 use crate::config::error::{ConfigError, Place};
 use crate::config::values::{boolean, count, one_of, shown, size};
-use crate::config::{
-    CacheSettings, DiskMode, DiskSettings, RedisInvalidation, RedisMode, RedisSettings, RedisUrl,
-};
+use crate::config::{CacheSettings, DiskMode, DiskSettings};
 use crate::expiry::ExpiryPolicy;
-
-const DEFAULT_POLL_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(super) fn read(
     table: &Field<'_>,
@@ -112,7 +108,7 @@ pub(super) fn read(
         cache.disk = tier(&disk, || read_disk(&disk, cache.disk.take()))?;
     }
     if let Some(redis) = redis {
-        cache.redis = tier(&redis, || read_redis(&redis, cache.redis.take()))?;
+        cache.redis = tier(&redis, || super::redis::read(&redis, cache.redis.take()))?;
     }
     Ok(cache)
 }
@@ -124,9 +120,10 @@ pub(super) fn complete(cache: CacheSettings, place: Place) -> Result<CacheSettin
         (Some(disk), _) if disk.folder.as_os_str().is_empty() => {
             "the disk tier has no folder; add `disk.folder`, here or in the defaults"
         }
-        (_, Some(redis)) if redis.url.expose_secret().is_empty() => {
-            "the Redis tier has no server; add `redis.url`, here or in the defaults"
-        }
+        (_, Some(redis)) => match super::redis::lacks(redis) {
+            Some(message) => message,
+            None => return Ok(cache),
+        },
         _ => return Ok(cache),
     };
     Err(place.error(message))
@@ -193,101 +190,6 @@ fn read_disk(
     Ok(disk)
 }
 
-fn read_redis(
-    table: &Field<'_>,
-    defaults: Option<RedisSettings>,
-) -> Result<RedisSettings, ConfigError> {
-    let [
-        url,
-        prefix,
-        mode,
-        invalidation,
-        poll_interval,
-        timeout,
-        default_time_to_live,
-        lease_time,
-        lease_wait,
-        maximum_backoff,
-    ] = table.fields([
-        "url",
-        "prefix",
-        "mode",
-        "invalidation",
-        "poll_interval",
-        "timeout",
-        "default_time_to_live",
-        "lease_time",
-        "lease_wait",
-        "maximum_backoff",
-    ])?;
-    let mut redis = defaults.unwrap_or_else(|| RedisSettings::new(""));
-    let polling = match redis.invalidation {
-        RedisInvalidation::Push => RedisInvalidation::Poll(DEFAULT_POLL_INTERVAL),
-        inherited => inherited,
-    };
-    let modes = [("near", RedisMode::Near), ("remote", RedisMode::Remote)];
-    let invalidations = [("push", RedisInvalidation::Push), ("poll", polling)];
-    set(&mut redis.url, url, |url| {
-        redis_url(url).map(RedisUrl::from)
-    })?;
-    set(&mut redis.prefix, prefix, |prefix| {
-        Ok(Some(prefix.to_owned()))
-    })?;
-    set(&mut redis.mode, mode, |mode| one_of(mode, &modes))?;
-    set(&mut redis.invalidation, invalidation, |how| {
-        one_of(how, &invalidations)
-    })?;
-    let pushed = redis.invalidation == RedisInvalidation::Push;
-    set(&mut redis.invalidation, poll_interval, |text| {
-        if pushed {
-            return Err("it has no effect with push; add `invalidation = \"poll\"`".to_owned());
-        }
-        interval(text).map(RedisInvalidation::Poll)
-    })?;
-    set(&mut redis.timeout, timeout, some(interval))?;
-    set(
-        &mut redis.default_time_to_live,
-        default_time_to_live,
-        or_none(interval),
-    )?;
-    set(&mut redis.lease_time, lease_time, some(interval))?;
-    set(&mut redis.lease_wait, lease_wait, some(duration))?;
-    set(&mut redis.maximum_backoff, maximum_backoff, some(interval))?;
-    Ok(redis)
-}
-
-fn set<T>(
-    setting: &mut T,
-    field: Option<Field<'_>>,
-    parse: impl FnOnce(&str) -> Result<T, String>,
-) -> Result<(), ConfigError> {
-    if let Some(field) = field {
-        *setting = field.read(parse)?;
-    }
-    Ok(())
-}
-
-fn some<T>(parse: fn(&str) -> Result<T, String>) -> impl Fn(&str) -> Result<Option<T>, String> {
-    move |text| parse(text).map(Some)
-}
-
-/// Lets a cache undo a default.
-fn or_none<T>(parse: fn(&str) -> Result<T, String>) -> impl Fn(&str) -> Result<Option<T>, String> {
-    move |text| {
-        if is_none(text) {
-            Ok(None)
-        } else {
-            parse(text).map(Some)
-        }
-    }
-}
-
-fn is_none(text: &str) -> bool {
-    ["none", "never", "unlimited"]
-        .iter()
-        .any(|word| word.eq_ignore_ascii_case(text))
-}
-
 fn length(text: &str) -> Result<usize, String> {
     count(text).map(|count| usize::try_from(count).unwrap_or(usize::MAX))
 }
@@ -319,26 +221,6 @@ fn bytes(text: &str) -> Result<u64, String> {
             shown(text)
         )
     })
-}
-
-fn duration(text: &str) -> Result<Duration, String> {
-    parse_duration(text).ok_or_else(|| match parse_count(text) {
-        Some(n) => format!("found {n}, which has no unit; write \"{n}s\", \"{n}m\" or \"{n}ms\""),
-        None => format!(
-            "found {}; write a duration such as \"500ms\", \"30s\", \"10m\", \"1h 30m\" or \"7d\"",
-            shown(text)
-        ),
-    })
-}
-
-fn interval(text: &str) -> Result<Duration, String> {
-    match duration(text)? {
-        Duration::ZERO => Err(format!(
-            "found {}; write a duration above zero",
-            shown(text)
-        )),
-        duration => Ok(duration),
-    }
 }
 
 /// `1s to 5m`, or one duration for a pause that does not grow.
@@ -386,20 +268,5 @@ fn expiry_policy(text: &str) -> Result<ExpiryPolicy, String> {
         (None, _) => Err("an eternal entry has no time limit; write \"eternal\" alone".to_owned()),
         (Some(_), "") => Err(format!("the policy needs a duration; write \"{name} 10m\"")),
         (Some(policy), limit) => duration(limit).map(policy),
-    }
-}
-
-/// The URL with its scheme in lower case. The message never repeats it.
-fn redis_url(text: &str) -> Result<String, String> {
-    let parts = text
-        .split_once("://")
-        .map(|(scheme, rest)| (scheme.to_ascii_lowercase(), rest));
-    match parts {
-        Some((scheme, rest)) if ["redis", "rediss", "redis+unix", "unix"].contains(&&*scheme) => {
-            Ok(format!("{scheme}://{rest}"))
-        }
-        _ => {
-            Err("this is not a Redis URL; write redis://HOST:PORT, or rediss:// for TLS".to_owned())
-        }
     }
 }

@@ -3,8 +3,10 @@
 //! TOML and serde each produce a tree, and one reader gives it meaning.
 
 mod cache;
+mod redis;
 #[cfg(feature = "serde")]
 mod serde;
+mod setting;
 #[cfg(feature = "toml")]
 pub(super) mod toml;
 mod tree;

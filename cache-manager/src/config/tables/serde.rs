@@ -80,8 +80,11 @@ impl<'de> Visitor<'de> for Tree {
 
     fn visit_seq<A: serde::de::SeqAccess<'de>>(self, mut list: A) -> Result<Value, A::Error> {
         let depth = self.deeper()?;
-        while list.next_element_seed(Tree { depth })?.is_some() {}
-        Ok(Value::Other("a list"))
+        let mut items = Vec::new();
+        while let Some(item) = list.next_element_seed(Tree { depth })? {
+            items.push(item);
+        }
+        Ok(Value::List(items))
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Value, A::Error> {

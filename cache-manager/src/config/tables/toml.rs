@@ -33,7 +33,13 @@ fn table(source: &Source, from: &DeTable<'_>, depth: usize) -> Result<Value, Con
             DeValue::Float(number) => Value::Text(number.to_string()),
             DeValue::Boolean(flag) => Value::Text(flag.to_string()),
             DeValue::Datetime(_) => Value::Other("a date or time"),
-            DeValue::Array(_) => Value::Other("a list"),
+            DeValue::Array(items) => {
+                let text = |item: &DeValue<'_>| match item {
+                    DeValue::String(text) => Value::Text(text.to_string()),
+                    _ => Value::Other("something other than text"),
+                };
+                Value::List(items.iter().map(|item| text(item.get_ref())).collect())
+            }
         };
         entries.push(Entry {
             key: key.get_ref().to_string(),

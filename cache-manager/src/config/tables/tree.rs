@@ -10,7 +10,8 @@ use crate::config::values::{mend, shown};
 pub(super) enum Value {
     Text(String),
     Table(Vec<Entry>),
-    /// Something that no setting takes, by name: "a list".
+    List(Vec<Value>),
+    /// Something that no setting takes, by name: "a date or time".
     Other(&'static str),
 }
 
@@ -68,12 +69,34 @@ impl<'a> Field<'a> {
         &self,
         parse: impl FnOnce(&str) -> Result<T, String>,
     ) -> Result<T, ConfigError> {
-        match &self.entry.value {
+        self.read_value(&self.entry.value, parse)
+    }
+
+    /// Reads each item of a list, or else the one value.
+    pub(super) fn read_each<T>(
+        &self,
+        parse: impl Fn(&str) -> Result<T, String>,
+    ) -> Result<Vec<T>, ConfigError> {
+        let items = match &self.entry.value {
+            Value::List(items) => items,
+            value => std::slice::from_ref(value),
+        };
+        let read = |item| self.read_value(item, &parse);
+        items.iter().map(read).collect()
+    }
+
+    fn read_value<T>(
+        &self,
+        value: &Value,
+        parse: impl FnOnce(&str) -> Result<T, String>,
+    ) -> Result<T, ConfigError> {
+        match value {
             Value::Text(text) => self
                 .properties
                 .substitute(text)
                 .and_then(|text| parse(&text)),
             Value::Table(_) => Err("found a table; write a single value".to_owned()),
+            Value::List(_) => Err("found a list; write a single value".to_owned()),
             Value::Other(kind) => Err(format!("found {kind}; write a single value")),
         }
         .map_err(|message| self.place().error(message))
@@ -90,6 +113,7 @@ impl<'a> Field<'a> {
                 }));
             }
             Value::Text(text) => shown(text),
+            Value::List(_) => "a list".to_owned(),
             Value::Other(kind) => (*kind).to_owned(),
         };
         let example = "write a table, as in [defaults] or [caches.NAME]";
@@ -122,6 +146,8 @@ impl<'a> Field<'a> {
             "tti" | "timetoidle" => "expire_after_access",
             "size" | "capacity" | "maxcapacity" | "maxentries" => "maximum_size",
             "statistics" | "stats" => "record_stats",
+            "urls" | "nodes" => "cluster",
+            "master" | "mastername" | "servicename" => "service",
             "path" | "dir" | "directory" => "folder",
             _ => self.key(),
         };

@@ -5,6 +5,7 @@ mod ehcache3;
 mod encodings;
 mod generated;
 mod limits;
+mod redis;
 mod running;
 mod secrets;
 mod through_serde;

@@ -22,6 +22,9 @@ fn an_error_holds_no_password() {
         "redis.uri = 'redis://:hunter2@host'",
         "redis.mode = 'redis://:hunter2@host'",
         "redis.password = 'hunter2'",
+        "redis.primary_password = 'hunter2'",
+        "redis.cluster = ['redis://a', ':hunter2@host']",
+        "redis.sentinel = 'redis://:a,hunter2@host'",
         "redis = 'redis://:hunter2@host'",
         "redis://:hunter2@host/?a=b",
     ] {

@@ -8,7 +8,7 @@ use tempfile::tempdir;
 
 use super::*;
 use crate::child::{self, Child};
-use crate::waiting::{MINUTE, block_on, eventually};
+use crate::waiting::{block_on, eventually};
 
 fn overflow(folder: &Path) -> Texts {
     over(DiskTier::overflow(folder, "test")).unwrap()
@@ -96,25 +96,6 @@ fn forty_caches_commit_unasked_on_a_few_threads() {
     child::say("done");
 }
 
-/// Runs `part` in a fork of this process, which gets `inherited` to keep, and expects it to pass.
-fn in_a_fork<T>(inherited: T, part: impl FnOnce(T)) -> T {
-    // SAFETY: the test has its process to itself, and the fork leaves by `_exit`, never returning to
-    // the harness, whose threads it lacks. `status` is valid for the write.
-    unsafe {
-        let fork = libc::fork();
-        if fork == 0 {
-            libc::alarm(MINUTE.as_secs() as u32);
-            let outcome =
-                std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| part(inherited)));
-            libc::_exit(outcome.is_err().into());
-        }
-        let mut status = -1;
-        assert_eq!(libc::waitpid(fork, &raw mut status, 0), fork);
-        assert_eq!(status, 0, "the fork failed or hung");
-    }
-    inherited
-}
-
 #[test]
 fn a_fork_gets_errors_from_an_inherited_tier_and_leaves_its_file_alone() {
     if child::orders().is_none() {
@@ -125,7 +106,7 @@ fn a_fork_gets_errors_from_an_inherited_tier_and_leaves_its_file_alone() {
         let cache = over(tier(folder.path(), "test").page_cache_bytes(0)).unwrap();
         fill(&cache, 0..100);
         block_on(cache.flush_async()).unwrap();
-        let cache = in_a_fork(cache, |cache| {
+        let cache = child::in_a_fork(cache, |cache| {
             let below = (0..100).find(|key| !cache.is_in_memory(key)).unwrap();
             assert_eq!(cache.get_if_present(&below), None);
             assert_eq!(cache.get_or_load(&below, || "loaded".into()), "loaded");
@@ -151,7 +132,7 @@ fn a_tier_that_a_fork_opens_for_itself_works() {
     let folder = tempdir().unwrap();
     let parents = overflow(folder.path());
     block_on(parents.flush_async()).unwrap();
-    in_a_fork((), |()| {
+    child::in_a_fork((), |()| {
         let cache = overflow(folder.path());
         fill(&cache, 0..100);
         eventually("it has committed unasked", || {

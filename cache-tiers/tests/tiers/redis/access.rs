@@ -74,17 +74,13 @@ fn a_missing_password_fails_the_build() {
 #[test]
 #[ignore = "needs redis-server"]
 fn where_push_is_forbidden_the_error_points_to_polling_and_polling_works() {
-    for forbidden in ["client", "blpop"] {
-        let server = Server::start();
-        server.run::<()>(&format!(
-            "ACL SETUSER app on >pw ~cache:* +@all -{forbidden}"
-        ));
-        let app = || tier_at(&format!("redis://app:pw@127.0.0.1:{}", server.port), "test");
-        let error = try_node(app()).unwrap_err();
-        assert!(error.to_string().contains("Invalidation::Poll"), "{error}");
-        let [a, b] = [(); 2].map(|()| node(app().invalidation(POLL)));
-        catch_up(&a, &b);
-    }
+    let server = Server::start();
+    server.run::<()>("ACL SETUSER app on >pw ~cache:* +@all -client");
+    let app = || tier_at(&format!("redis://app:pw@127.0.0.1:{}", server.port), "test");
+    let error = try_node(app()).unwrap_err();
+    assert!(error.to_string().contains("Invalidation::Poll"), "{error}");
+    let [a, b] = [(); 2].map(|()| node(app().invalidation(POLL)));
+    catch_up(&a, &b);
 }
 
 #[test]
@@ -105,10 +101,7 @@ fn a_server_that_cannot_run_the_scripts_fails_the_build() {
 fn the_listed_permissions_are_enough() {
     let server = Server::start();
     let both = "+select +eval +get +getrange +set +del +unlink +pttl +pexpire +scan +xadd";
-    for (mode, own) in [
-        (Invalidation::Push, "+client|tracking +blpop"),
-        (POLL, "+xrange"),
-    ] {
+    for (mode, own) in [(Invalidation::Push, "+client|tracking"), (POLL, "+xrange")] {
         server.run::<()>(&format!(
             "ACL SETUSER app reset on >pw ~cache:* {both} {own}"
         ));
@@ -149,11 +142,11 @@ fn a_primary_that_becomes_a_replica_counts_as_down_until_it_is_promoted() {
 
 #[test]
 #[ignore = "needs redis-server"]
-fn a_cluster_node_fails_the_build() {
+fn a_cluster_node_taken_for_a_single_primary_fails_the_build() {
     let server = Server::with(&["--cluster-enabled", "yes"]);
     let error = try_node(tier(&server)).unwrap_err();
     assert!(
-        error.to_string().contains("Redis Cluster is not supported"),
+        error.to_string().contains("use RedisTier::cluster"),
         "{error}"
     );
 }

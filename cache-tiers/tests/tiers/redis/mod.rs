@@ -1,12 +1,22 @@
 //! The Redis tier, against real servers.
 
 mod access;
+mod chaos;
+mod clearing;
+mod cluster;
+mod deployments;
+mod faults;
 mod leases;
+mod lifetimes;
 mod nodes;
 mod outages;
+mod python;
 mod relay;
+mod sentinel;
 mod server;
+mod sharing;
 mod storage;
+mod tags;
 mod tls;
 #[allow(dead_code, reason = "its `main` is not called here")]
 #[path = "../../../examples/two_nodes.rs"]
@@ -26,10 +36,13 @@ const POLL: Invalidation = Invalidation::Poll(Duration::from_millis(10));
 const BOTH: [Invalidation; 2] = [Invalidation::Push, POLL];
 
 /// Patient enough for a busy machine, and quick to reconnect.
-fn tier_at(url: &str, name: &str) -> RedisTier {
-    RedisTier::new(url, name)
-        .timeout(MINUTE)
+fn patient(tier: RedisTier) -> RedisTier {
+    tier.timeout(MINUTE)
         .maximum_backoff(Duration::from_millis(20))
+}
+
+fn tier_at(url: &str, name: &str) -> RedisTier {
+    patient(RedisTier::new(url, name))
 }
 
 fn tier(server: &Server) -> RedisTier {

@@ -170,7 +170,7 @@ fn a_node_that_never_stops_writing_comes_back() {
     ];
     for write in writes {
         let mut server = Server::start();
-        let url = relay::distant(&server, Duration::from_millis(50));
+        let url = relay::Relay::to(&server, Duration::from_millis(50)).url;
         let a = node(tier_at(&url, "test"));
         a.put("k".into(), 1).unwrap();
         server.run::<()>("SAVE");
@@ -279,7 +279,7 @@ fn nodes_under_load_converge_after_kills_restarts_and_pauses() {
 }
 
 /// Ends the load even if the test fails.
-struct Stop<'a>(&'a AtomicBool);
+pub struct Stop<'a>(pub &'a AtomicBool);
 
 impl Drop for Stop<'_> {
     fn drop(&mut self) {

@@ -35,6 +35,15 @@ impl Server {
     }
 
     pub fn with(options: &[&str]) -> Self {
+        Self::configured("repl-diskless-sync-delay 0", options)
+    }
+
+    /// A sentinel, whose `settings` are the lines of its file.
+    pub fn sentinel(settings: &str) -> Self {
+        Self::configured(settings, &["--sentinel"])
+    }
+
+    fn configured(settings: &str, options: &[&str]) -> Self {
         let options = options.iter().map(|&option| option.to_owned()).collect();
         let mut server = Self {
             port: free_port(),
@@ -42,6 +51,7 @@ impl Server {
             options,
             process: None,
         };
+        fs::write(server.folder().join("settings"), settings).unwrap();
         server.restart();
         server
     }
@@ -52,6 +62,7 @@ impl Server {
         let _ = fs::remove_file(&log);
         let process = Command::new("redis-server")
             .args([
+                "./settings",
                 "--bind",
                 "127.0.0.1",
                 "--port",
@@ -74,7 +85,7 @@ impl Server {
                 process.try_wait().unwrap().is_none(),
                 "redis-server ended: {log}"
             );
-            log.contains("Ready to accept connections")
+            log.contains("Ready to accept connections") || log.contains("+monitor")
         });
     }
 
@@ -95,11 +106,36 @@ impl Server {
 
     /// Runs a command, given as words.
     pub fn run<T: FromRedisValue>(&self, command: &str) -> T {
-        let mut words = redis::Cmd::new();
-        words
-            .arg(command.split(' ').collect::<Vec<_>>())
-            .query(&mut self.connect())
-            .unwrap()
+        self.query(redis::Cmd::new().arg(Vec::from_iter(command.split(' '))))
+    }
+
+    pub fn query<T: FromRedisValue>(&self, command: &redis::Cmd) -> T {
+        command.query(&mut self.connect()).unwrap()
+    }
+
+    /// Returns once a replica has every write so far.
+    pub fn wait_for_replica(&self) {
+        let mut target = None;
+        eventually("a replica has caught up", || {
+            let info: redis::InfoDict = self.run("INFO replication");
+            let written = info.get::<u64>("master_repl_offset").unwrap();
+            let written = *target.get_or_insert(written);
+            let replica = info.get::<String>("slave0").unwrap_or_default();
+            let offset = replica
+                .split(',')
+                .find_map(|field| field.strip_prefix("offset="));
+            replica.contains("online") && offset.unwrap().parse::<u64>().unwrap() >= written
+        });
+    }
+
+    /// Keeps this replica from hearing any more from its primary.
+    pub fn stop_replicating(&self) {
+        self.run::<()>("CONFIG SET masterauth wrong");
+        self.run::<()>("CLIENT KILL TYPE master");
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.process.is_some()
     }
 
     /// How many times the server has run `command`.

@@ -5,16 +5,16 @@
 use std::collections::HashMap;
 use std::sync::Mutex;
 
-use super::format::Stamp;
 use crate::locks::lock;
+use crate::redis::format::Stamp;
 
 const MOST_REMEMBERED: usize = 10_000;
 
 #[derive(Default)]
-pub(super) struct Echoes(Mutex<HashMap<Vec<u8>, Stamp>>);
+pub(in crate::redis) struct Echoes(Mutex<HashMap<Vec<u8>, Stamp>>);
 
 impl Echoes {
-    pub(super) fn expect(&self, key: &[u8], stamp: Stamp) {
+    pub(in crate::redis) fn expect(&self, key: &[u8], stamp: Stamp) {
         let mut expected = lock(&self.0);
         if expected.len() >= MOST_REMEMBERED {
             expected.clear();
@@ -23,11 +23,11 @@ impl Echoes {
     }
 
     /// The stamp of this node's last write of `key`, once.
-    pub(super) fn take(&self, key: &[u8]) -> Option<Stamp> {
+    pub(in crate::redis) fn take(&self, key: &[u8]) -> Option<Stamp> {
         lock(&self.0).remove(key)
     }
 
-    pub(super) fn clear(&self) {
+    pub(in crate::redis) fn clear(&self) {
         lock(&self.0).clear();
     }
 }

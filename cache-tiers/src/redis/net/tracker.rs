@@ -1,0 +1,158 @@
+//! The connection on which a server names the keys that change (`CLIENT TRACKING`, broadcast).
+//!
+//! It is never reconnected: whoever listens must learn that it was lost, since changes were missed.
+
+use std::collections::BTreeMap;
+use std::convert::Infallible;
+use std::ops::Bound::{Included, Unbounded};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, Weak};
+use std::time::{Duration, Instant};
+
+use redis::{
+    AsyncConnectionConfig, ConnectionInfo, PushInfo, PushKind, RedisResult, Value, cmd, pipe,
+};
+
+use super::connection::{Connection, within};
+use crate::locks::lock;
+
+/// The server cannot forget one prefix, and tests each at every write. So a connection with this many
+/// more dead prefixes than live ones is replaced.
+const MOST_DEAD_PREFIXES: usize = 256;
+
+/// Called on the I/O thread, so it must not block.
+pub(in crate::redis) trait Listener: Send + Sync {
+    fn changed(&self, name: &[u8]);
+    fn flushed(&self);
+    fn lost(&self);
+}
+
+pub(in crate::redis) struct Tracker {
+    connection: Connection,
+    audience: Arc<Audience>,
+    /// Held while the server is told of a prefix.
+    adding: tokio::sync::Mutex<()>,
+    checked: Mutex<Instant>,
+}
+
+#[derive(Default)]
+struct Audience {
+    /// The prefixes that the server knows. None starts with another.
+    by_prefix: Mutex<BTreeMap<Vec<u8>, Listeners>>,
+    is_lost: AtomicBool,
+}
+
+type Listeners = Vec<Weak<dyn Listener>>;
+
+impl Tracker {
+    pub(super) async fn open(info: ConnectionInfo) -> RedisResult<Self> {
+        let audience = Arc::new(Audience::default());
+        let hearer = Arc::clone(&audience);
+        let config = AsyncConnectionConfig::new().set_push_sender(move |push| {
+            hearer.hear(&push);
+            Ok::<_, Infallible>(())
+        });
+        Ok(Self {
+            connection: Connection::open(info, config).await?,
+            audience,
+            adding: tokio::sync::Mutex::default(),
+            checked: Mutex::new(Instant::now()),
+        })
+    }
+
+    pub(in crate::redis) fn is_usable(&self) -> bool {
+        !self.audience.is_lost.load(Relaxed)
+    }
+
+    /// Tells `listener` of every change, after this returns, to a key that starts with `prefix`.
+    pub(in crate::redis) async fn listen(
+        &self,
+        prefix: &str,
+        listener: Weak<dyn Listener>,
+        limit: Duration,
+    ) -> RedisResult<()> {
+        let _adding = within(limit, async { Ok(self.adding.lock().await) }).await?;
+        if !lock(&self.audience.by_prefix).contains_key(prefix.as_bytes()) {
+            let mut tracking = cmd("CLIENT");
+            tracking.arg(&["TRACKING", "ON", "BCAST", "PREFIX", prefix]);
+            match self.ask(tracking, limit).await?.extract_error() {
+                // A cache that closed while it asked has left this very prefix.
+                Err(error) if error.to_string().contains("overlaps") => {}
+                outcome => drop(outcome?),
+            }
+        }
+        let mut by_prefix = lock(&self.audience.by_prefix);
+        by_prefix.entry(prefix.into()).or_default().push(listener);
+        for listeners in by_prefix.values_mut() {
+            listeners.retain(|listener| listener.strong_count() > 0);
+        }
+        let dead = by_prefix.values().filter(|all| all.is_empty()).count();
+        let is_cluttered = dead > by_prefix.len() - dead + MOST_DEAD_PREFIXES;
+        drop(by_prefix);
+        if is_cluttered {
+            self.audience.lose();
+        }
+        Ok(())
+    }
+
+    /// Finds out whether the server still answers, unless someone has asked within `recent`. That also
+    /// keeps firewalls from forgetting the connection.
+    pub(in crate::redis) async fn check(&self, recent: Duration, limit: Duration) {
+        let is_due = {
+            let mut checked = lock(&self.checked);
+            let is_due = checked.elapsed() >= recent;
+            if is_due {
+                *checked = Instant::now();
+            }
+            is_due
+        };
+        if is_due {
+            // Every user may send it.
+            drop(self.ask(cmd("HELLO"), limit).await);
+        }
+    }
+
+    async fn ask(&self, command: redis::Cmd, limit: Duration) -> RedisResult<Value> {
+        let mut commands = pipe();
+        commands.add_command(command);
+        let replies = self.connection.exchange(&commands, limit).await;
+        let mut replies = replies.inspect_err(|_| self.audience.lose())?;
+        Ok(replies.pop().unwrap_or_default())
+    }
+}
+
+impl Audience {
+    fn hear(&self, push: &PushInfo) {
+        match (&push.kind, push.data.first()) {
+            (PushKind::Invalidate, Some(Value::Array(names))) => {
+                let by_prefix = lock(&self.by_prefix);
+                for name in names {
+                    if let Value::BulkString(name) = name
+                        && let Some((prefix, listeners)) = by_prefix
+                            .range::<[u8], _>((Unbounded, Included(&**name)))
+                            .next_back()
+                        && name.starts_with(prefix)
+                    {
+                        let listeners = listeners.iter().filter_map(Weak::upgrade);
+                        listeners.for_each(|listener| listener.changed(name));
+                    }
+                }
+            }
+            (PushKind::Invalidate, _) => self.tell_all(|listener| listener.flushed()),
+            (PushKind::Disconnection, _) => self.lose(),
+            _ => {}
+        }
+    }
+
+    fn lose(&self) {
+        self.is_lost.store(true, Relaxed);
+        self.tell_all(|listener| listener.lost());
+    }
+
+    fn tell_all(&self, tell: impl Fn(Arc<dyn Listener>)) {
+        let by_prefix = lock(&self.by_prefix);
+        let listeners = by_prefix.values().flatten();
+        listeners.filter_map(Weak::upgrade).for_each(tell);
+    }
+}

@@ -1,0 +1,107 @@
+//! The one thread on which a process talks to Redis, whatever executor its callers use, if any.
+//!
+//! Users' code never runs on it. Callers wait for it on channels that belong to no runtime.
+
+use std::cell::Cell;
+use std::future::pending;
+use std::pin::pin;
+use std::thread;
+use std::time::Duration;
+
+use futures_channel::oneshot;
+use tokio::runtime::{Builder, Handle};
+use tokio::sync::Semaphore;
+use tokio::task::{AbortHandle, spawn_blocking};
+use tokio::time::timeout;
+
+use crate::process::PerProcess;
+use crate::{TierError, TierErrorKind};
+
+/// How many calls into caches run at once, not counting those that have taken longer than `STUCK`.
+const CALLS_AT_ONCE: usize = 2;
+const STUCK: Duration = Duration::from_millis(50);
+
+thread_local! {
+    static IS_IO_THREAD: Cell<bool> = const { Cell::new(false) };
+}
+
+pub(super) struct Runtime {
+    handle: Handle,
+    turns: Semaphore,
+}
+
+impl Runtime {
+    pub(super) fn get() -> Result<&'static Self, TierError> {
+        static RUNTIME: PerProcess<Result<Runtime, TierError>> = PerProcess::new();
+        let start = || {
+            Self::start().map_err(|error| {
+                let message = format!("cannot start the thread that talks to Redis: {error}");
+                TierError::new(TierErrorKind::Io, message)
+            })
+        };
+        RUNTIME.get_or_init(start).as_ref().map_err(Clone::clone)
+    }
+
+    fn start() -> std::io::Result<Self> {
+        let (started, has_started) = std::sync::mpsc::channel();
+        let run = move || {
+            IS_IO_THREAD.set(true);
+            let mut builder = Builder::new_current_thread();
+            builder.enable_io().enable_time();
+            builder.thread_name("cache-redis-call");
+            builder.thread_keep_alive(Duration::from_secs(2));
+            match builder.build() {
+                Ok(runtime) => {
+                    drop(started.send(Ok(runtime.handle().clone())));
+                    runtime.block_on(pending())
+                }
+                Err(error) => drop(started.send(Err(error))),
+            }
+        };
+        thread::Builder::new()
+            .name("cache-redis".to_owned())
+            .spawn(run)?;
+        Ok(Self {
+            handle: has_started.recv().map_err(std::io::Error::other)??,
+            turns: Semaphore::new(CALLS_AT_ONCE),
+        })
+    }
+
+    pub(super) fn is_this_thread() -> bool {
+        IS_IO_THREAD.get()
+    }
+
+    pub(super) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) -> AbortHandle {
+        self.handle.spawn(task).abort_handle()
+    }
+
+    /// Runs `task` on the I/O thread. A caller on another thread cannot cut it short.
+    pub(super) async fn run<T: Send + 'static>(
+        &self,
+        task: impl Future<Output = Result<T, TierError>> + Send + 'static,
+    ) -> Result<T, TierError> {
+        if Self::is_this_thread() {
+            return task.await;
+        }
+        let (sender, receiver) = oneshot::channel();
+        self.handle
+            .spawn(async move { drop(sender.send(task.await)) });
+        receiver.await.unwrap_or_else(|_| Err(TierError::closed()))
+    }
+
+    /// Runs `call`, which may reach users' code, on a spare thread. Caches take turns on a few, but
+    /// one whose listener blocks gives up its turn, and so holds up no other.
+    pub(super) async fn call_cache<T: Default + Send + 'static>(
+        &self,
+        call: impl FnOnce() -> T + Send + 'static,
+    ) -> T {
+        let turn = self.turns.acquire().await;
+        let mut call = pin!(spawn_blocking(call));
+        let soon = timeout(STUCK, &mut call).await;
+        drop(turn);
+        match soon {
+            Ok(outcome) => outcome.unwrap_or_default(),
+            Err(_) => call.await.unwrap_or_default(),
+        }
+    }
+}

@@ -1,0 +1,91 @@
+//! Refresh, stale values and eviction, between nodes.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use cache_core::ManualTicker;
+
+use super::*;
+
+#[test]
+#[ignore = "needs redis-server"]
+fn one_node_reloads_a_due_key_for_all() {
+    let (server, ticker) = (Server::start(), ManualTicker::new());
+    let loads = Arc::new(AtomicU64::new(0));
+    let nodes = [Invalidation::Push, Invalidation::Push, POLL].map(|mode| {
+        let loads = Arc::clone(&loads);
+        CacheBuilder::<String, u64>::new()
+            .ticker(ticker.clone())
+            .tier(tier(&server).invalidation(mode).lease_time(MINUTE))
+            .loader(move |_: &String| Ok::<_, String>(loads.fetch_add(1, SeqCst) + 1))
+            .refresh_after_write(60 * MINUTE)
+            .build()
+            .unwrap()
+    });
+    for round in 1..4 {
+        eventually("every node has the new value", || {
+            nodes.each_ref().map(|node| node.get("k").unwrap()) == [round; 3]
+        });
+        assert_eq!(loads.load(SeqCst), round);
+        ticker.advance(61 * MINUTE);
+    }
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn another_nodes_expired_value_stands_in_for_a_load_that_fails() {
+    let server = Server::start();
+    let [writer, reader] = [(); 2].map(|()| {
+        CacheBuilder::<String, u64>::new()
+            .expire_after_write(Duration::from_millis(50))
+            .tier(tier(&server))
+            .loader(|_: &String| Err("the source is down"))
+            .stale_if_error(60 * MINUTE)
+            .build()
+            .unwrap()
+    });
+    writer.put("k".into(), 1).unwrap();
+    eventually("the value expires", || reader.get_if_present("k").is_none());
+    assert_eq!(reader.get("k").unwrap(), 1);
+    writer.invalidate("k").unwrap();
+    eventually("it no longer stands in", || reader.get("k").is_err());
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_copy_that_redis_refused_has_the_default_lifetime() {
+    let (server, ticker) = (Server::start(), ManualTicker::new());
+    let tier = tier(&server).default_time_to_live(MINUTE);
+    let memory = CacheBuilder::new().ticker(ticker.clone());
+    let a: Node = memory.tier(tier).build().unwrap();
+    server.run::<()>("CONFIG SET maxmemory 1");
+    assert_eq!(a.get_or_load("k", || 1), 1);
+    assert!(a.is_in_memory("k"));
+    ticker.advance(MINUTE);
+    assert_eq!(a.get_or_load("k", || 2), 2);
+}
+
+/// The flood waits for each touch, so that a busy machine cannot starve the node of its turn.
+#[test]
+#[ignore = "needs redis-server"]
+fn a_key_that_is_read_from_its_copy_is_not_evicted_from_redis() {
+    let server = Server::with(&["--maxmemory", "4mb", "--maxmemory-policy", "allkeys-lru"]);
+    server.run::<()>("CONFIG SET maxmemory-samples 64");
+    let a = node(tier(&server));
+    a.get_or_load("hot", || 1);
+    let mut idle = redis::cmd("OBJECT");
+    idle.arg("IDLETIME").arg(entry_name("hot"));
+    for round in 0..8 {
+        // Redis measures use in whole seconds.
+        std::thread::sleep(Duration::from_millis(500));
+        eventually("the entry counts as used", || {
+            assert_eq!(a.get_or_load("hot", || 2), 1);
+            server.query::<Option<u64>>(&idle).expect("it was evicted") == 0
+        });
+        let flood = "for i = 1, 300 do redis.call('SETRANGE', ARGV[1] .. ':' .. i, 2000, 'x') end";
+        server.query::<()>(redis::cmd("EVAL").arg(flood).arg(0).arg(round));
+    }
+    let stats: redis::InfoDict = server.run("INFO stats");
+    assert!(stats.get::<u64>("evicted_keys").unwrap() > 300);
+    assert!(server.query::<bool>(redis::cmd("EXISTS").arg(entry_name("hot"))));
+}

@@ -1,0 +1,128 @@
+//! The connections and threads that a process's caches share, and what a fork makes of them.
+
+use std::thread;
+
+use super::relay::Relay;
+use super::*;
+use crate::child::{self, Child};
+use crate::waiting::block_on;
+
+#[test]
+#[ignore = "needs redis-server"]
+fn fifty_busy_caches_share_two_connections() {
+    let server = Server::start();
+    let caches = Vec::from_iter((0..50).map(|n| node(tier_at(&server.url(), &n.to_string()))));
+    thread::scope(|scope| {
+        for key in 0..16 {
+            let caches = &caches;
+            scope.spawn(move || {
+                for (number, cache) in (0..).zip(caches) {
+                    let (key, value) = (key.to_string(), number * 100 + key);
+                    let load = cache.get_or_load_async(&key, async { value });
+                    assert_eq!(block_on(load), value);
+                }
+            });
+        }
+    });
+    let stats: redis::InfoDict = server.run("INFO stats");
+    assert_eq!(stats.get("total_connections_received"), Some(2 + 1));
+    let last = node(tier_at(&server.url(), "49").remote_only());
+    assert_eq!(last.get_if_present("7"), Some(4907));
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+#[ignore = "needs redis-server"]
+fn a_cache_has_no_thread_of_its_own() {
+    let Some(url) = child::orders() else {
+        let server = Server::start();
+        return assert_eq!(
+            Child::start("", &server.url()).hear().as_deref(),
+            Some("done")
+        );
+    };
+    let threads = || std::fs::read_dir("/proc/self/task").unwrap().count();
+    let before = threads();
+    let caches = Vec::from_iter((0..50).map(|n| node(tier_at(&url, &n.to_string()))));
+    caches
+        .iter()
+        .for_each(|cache| cache.invalidate_all().unwrap());
+    eventually("one thread is left for all", || threads() <= before + 1);
+    child::say("done");
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_bulk_write_takes_one_round_trip() {
+    let server = Server::start();
+    // What is sent together is answered while the relay holds back the first answer.
+    let relay = Relay::to(&server, Duration::from_millis(200));
+    let a = node(tier_at(&relay.url, "test").remote_only());
+    let keys = Vec::from_iter((0..2000).map(|key| key.to_string()));
+    let before = relay.answers();
+    a.put_all(keys.iter().map(|key| (key.clone(), 1))).unwrap();
+    assert_eq!(server.run::<usize>("DBSIZE"), keys.len());
+    a.invalidate_many(&keys).unwrap();
+    assert_eq!(server.run::<usize>("DBSIZE"), 0);
+    assert!(relay.answers() - before < 16);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_blocking_call_works_inside_a_task_that_has_spent_its_budget() {
+    let server = Server::start();
+    let a = node(tier(&server).remote_only());
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .build()
+        .unwrap();
+    let task = runtime.spawn(async move {
+        for value in 0..300 {
+            a.put("k".into(), value).unwrap();
+            assert_eq!(a.get_if_present("k"), Some(value));
+        }
+    });
+    runtime.block_on(task).unwrap();
+}
+
+#[test]
+#[cfg(unix)]
+#[ignore = "needs redis-server"]
+fn parent_and_fork_each_read_their_own_keys_and_invalidate_the_other() {
+    let Some(url) = child::orders() else {
+        let server = Server::start();
+        return assert_eq!(
+            Child::start("", &server.url()).hear().as_deref(),
+            Some("done")
+        );
+    };
+    let (remote, near) = (
+        node(tier_at(&url, "far").remote_only()),
+        node(tier_at(&url, "near")),
+    );
+    remote
+        .put_all((0..400).map(|key| (key.to_string(), key)))
+        .unwrap();
+    let read = |remote: &Node, keys: std::ops::Range<u64>| {
+        for key in keys {
+            assert_eq!(remote.get_if_present(&key.to_string()), Some(key));
+            let found = block_on(remote.get_if_present_async(&key.to_string()));
+            assert_eq!(found, Some(key));
+        }
+    };
+    read(&remote, 0..1);
+    let in_the_fork = |(remote, near): (Node, Node)| {
+        read(&remote, 0..200);
+        copy_locally(&near, "k", 1);
+        node(tier_at(&url, "near")).put("k".into(), 2).unwrap();
+        copy_locally(&near, "k", 2);
+    };
+    let meanwhile = |(remote, near): &(Node, Node)| {
+        read(remote, 200..400);
+        near.put("k".into(), 1).unwrap();
+    };
+    let (remote, near) = child::beside_a_fork((remote, near), in_the_fork, meanwhile);
+    copy_locally(&near, "k", 2);
+    read(&remote, 0..400);
+    assert_eq!(remote.tier_stats().failure_count(), 0);
+    child::say("done");
+}

@@ -1,0 +1,167 @@
+//! Tags, in Redis and on the other nodes.
+
+use super::cluster::MODES;
+use super::deployments::Cluster;
+use super::*;
+
+/// Text that a pattern, a script or a hash tag would misread.
+const TAGS: [&str; 6] = [
+    "*",
+    "",
+    "a",
+    "a*",
+    "{a}\r\n\0",
+    "é' .. redis.call('FLUSHALL') .. '",
+];
+
+/// A value has the tags whose bits it has.
+pub fn tagged(tier: RedisTier) -> Node {
+    let tags = |_: &String, value: &u64| {
+        let own = (0..TAGS.len()).filter(|bit| value >> bit & 1 == 1);
+        Vec::from_iter(own.map(|bit| TAGS[bit]))
+    };
+    CacheBuilder::new().tagger(tags).tier(tier).build().unwrap()
+}
+
+fn check_removal(tier: impl Fn() -> RedisTier, modes: [Invalidation; 2]) {
+    let a = tagged(tier());
+    let keys = Vec::from_iter((0..64).map(|value| value.to_string()));
+    a.put_all(keys.iter().cloned().zip(0..32)).unwrap();
+    (32..64).for_each(|value| assert_eq!(a.get_or_load(&value.to_string(), || value), value));
+    let others = modes.map(|mode| tagged(tier().invalidation(mode)));
+    let remote = tagged(tier().remote_only());
+    assert!(others.iter().all(|b| b.get_all_present(&keys).len() == 64));
+
+    for (bit, tag) in TAGS.into_iter().enumerate() {
+        a.invalidate_tag(tag).unwrap();
+        let left = (0..64).step_by(2 << bit).map(|n: u64| (n.to_string(), n));
+        let left: std::collections::HashMap<_, _> = left.collect();
+        assert_eq!(remote.get_all_present(&keys), left, "{tag:?}");
+        assert_eq!(a.get_all_present(&keys), left, "{tag:?}");
+    }
+    for b in &others {
+        eventually("only the untagged copy is left", || {
+            keys.iter().all(|key| b.is_in_memory(key) == (key == "0"))
+        });
+    }
+    assert_eq!(remote.get_or_load("63", || 63), 63);
+    assert_eq!(remote.get_if_present("63"), Some(63));
+}
+
+/// The loading node hears nothing, so only Redis can outdate its loads.
+fn check_loads(tier: impl Fn() -> RedisTier) {
+    let (deaf, other) = (tagged(tier().remote_only()), tagged(tier().remote_only()));
+    let loads = [1, 2].map(|value| HeldLoad::start(&deaf, &format!("slow{value}"), value));
+    other.invalidate_tag(TAGS[0]).unwrap();
+    assert_eq!(loads.map(HeldLoad::finish), [1, 2]);
+    let found = ["slow1", "slow2"].map(|key| other.get_if_present(key));
+    assert_eq!(found, [None, Some(2)]);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_tag_is_removed_from_redis_and_every_node_and_stays_text() {
+    let server = Server::start();
+    check_removal(|| tier(&server), BOTH);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn removing_a_tag_outdates_just_the_loads_that_end_with_it() {
+    let server = Server::start();
+    check_loads(|| tier(&server));
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn tags_span_a_clusters_shards() {
+    let cluster = Cluster::start(3, 0);
+    check_removal(|| cluster.tier("test"), MODES);
+    check_loads(|| cluster.tier("test"));
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn an_entry_that_its_tag_cannot_reach_is_a_miss() {
+    let server = Server::start();
+    let a = tagged(tier(&server).remote_only());
+    a.put("evicted".into(), 4).unwrap();
+    server.run::<()>("DEL cache:{test}:t:a");
+    node(tier(&server)).put("untagged".into(), 1).unwrap();
+    for key in ["evicted", "untagged"] {
+        assert_eq!(a.get_if_present(key), None);
+        assert_eq!(a.get_or_load(key, || 5), 5);
+        assert_eq!(a.get_if_present(key), Some(5));
+    }
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_tag_outlasts_its_entries_and_a_clear_takes_it() {
+    let server = Server::start();
+    let a = tagged(tier(&server));
+    let left = || server.run::<i64>("TTL cache:{test}:t:a");
+    a.put_with_ttl("long".into(), 4, 100 * MINUTE).unwrap();
+    a.put_with_ttl("short".into(), 4, MINUTE).unwrap();
+    assert!((6000..7000).contains(&left()));
+    a.put("for ever".into(), 4).unwrap();
+    assert_eq!(left(), -1);
+    a.invalidate_all().unwrap();
+    assert_eq!(left(), -2);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_tag_is_removed_from_a_full_server_and_after_an_outage() {
+    let server = Server::start();
+    let a = tagged(tier(&server).remote_only());
+    a.put_all([("1".into(), 1), ("2".into(), 2)]).unwrap();
+    server.run::<()>("CONFIG SET maxmemory 1");
+    a.invalidate_tag(TAGS[0]).unwrap();
+    assert_eq!(["1", "2"].map(|key| a.get_if_present(key)), [None, Some(2)]);
+    server.run::<()>("CONFIG SET min-replicas-to-write 1");
+    a.invalidate_tag(TAGS[1]).unwrap_err();
+    server.run::<()>("CONFIG SET min-replicas-to-write 0");
+    eventually("the node is back", || a.is_tier_available());
+    assert_eq!(a.get_if_present("2"), None);
+}
+
+/// The fixtures hold the commands that recreate what format 2's first release stored.
+#[test]
+#[ignore = "needs redis-server"]
+fn the_format_2_fixtures_are_read_and_written() {
+    const NAME: &str = "products {eu}";
+    let (server, cluster) = (Server::start(), Cluster::start(1, 0));
+    let single: &[u8] = include_bytes!("../../fixtures/format-2.resp");
+    let spread: &[u8] = include_bytes!("../../fixtures/format-2-cluster.resp");
+    for (server, tier, fixture) in [
+        (&server, tier_at(&server.url(), NAME), single),
+        (&cluster.servers[0], cluster.tier(NAME), spread),
+    ] {
+        let mut connection = server.connect();
+        connection.send_packed_command(fixture).unwrap();
+        (0..3).for_each(|_| assert_eq!(connection.recv_response(), Ok(redis::Value::Okay)));
+        let cache = CacheBuilder::<(String, u32), Vec<String>>::new()
+            .tagger(|key: &(String, u32), _: &_| [format!("shelf {{{}}}", key.1)])
+            .expire_after_write(MINUTE)
+            .tier(tier.prefix("shop:live").remote_only())
+            .loader(|_: &_| Err("the fixture has the value"))
+            .refresh_after_write(MINUTE / 2)
+            .stale_if_error(MINUTE)
+            .build()
+            .unwrap();
+        let (key, value) = (("tea".to_owned(), 1), vec!["hot".to_owned()]);
+        assert_eq!(cache.get_if_present(&key), Some(value.clone()));
+
+        let without_stamp_and_time = || {
+            let [name]: [Vec<u8>; 1] = server.run("KEYS *tea*");
+            let mut stored: Vec<u8> = server.query(redis::cmd("GET").arg(&name));
+            stored.drain(13..21);
+            stored.drain(7..11);
+            (name, stored)
+        };
+        let before = without_stamp_and_time();
+        cache.put(key, value).unwrap();
+        assert_eq!(without_stamp_and_time(), before);
+    }
+}
