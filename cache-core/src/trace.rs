@@ -54,7 +54,16 @@ impl Span {
     #[inline]
     pub fn in_scope<T>(&self, work: impl FnOnce() -> T) -> T {
         #[cfg(feature = "tracing")]
-        let _entered = self.0.enter();
+        {
+            // The subscriber may be one that was set for the caller's thread alone.
+            let mut work = Some(work);
+            let mut enter = || work.take().map(|work| self.0.in_scope(work));
+            let result = (self.0)
+                .with_subscriber(|(_, it)| tracing::dispatcher::with_default(it, &mut enter));
+            let result = result.unwrap_or_else(enter);
+            result.expect("the work runs once")
+        }
+        #[cfg(not(feature = "tracing"))]
         work()
     }
 

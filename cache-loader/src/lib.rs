@@ -33,7 +33,7 @@
 //!
 //! # Threads
 //!
-//! A cache starts no thread. Its reads and writes remove expired entries as they go; for one that
+//! A cache keeps no thread. Its reads and writes remove expired entries as they go; for one that
 //! can fall idle, call [`Cache::clean_up`] from a thread of your own, or use
 //! [`clean_up_every`](CacheExt::clean_up_every). An [`Executor`] moves reloads off the reader's
 //! thread, and a [`BackgroundListener`] does the same for removal notifications.
@@ -42,7 +42,8 @@
 //!
 //! | Feature | Adds |
 //! |---|---|
-//! | `tokio` | The async loading caches. [`Cache::get_or_load_async`] needs no feature and no particular runtime. |
+//! | `tokio` | The async loading caches, `async_removal_listener` and `TokioTicker`. [`Cache::get_or_load_async`] needs no feature and no particular runtime. |
+//! | `tracing` | A span for each load, below the caller's even where the load is spawned. |
 //! | `metrics` | `CacheBuilder::record_metrics`, an export through the `metrics` facade. |
 
 #![forbid(unsafe_code)]
@@ -56,6 +57,8 @@ mod loader;
 mod loading;
 #[doc(hidden)]
 pub mod seam;
+#[cfg(feature = "tokio")]
+mod ticker;
 
 pub use background::{BackgroundListener, CacheExt, CleanUpGuard, Executor, Job, ThreadPool};
 pub use builder::{CacheBuilderExt, LoadingCacheBuilder};
@@ -74,6 +77,8 @@ pub use error::{LoadError, LoadErrorKind};
 #[cfg(feature = "tokio")]
 pub use loader::AsyncCacheLoader;
 pub use loader::CacheLoader;
+#[cfg(feature = "tokio")]
+pub use ticker::TokioTicker;
 
 /// What nearly every program needs: `use cache_loader::prelude::*;`.
 pub mod prelude {

@@ -4,6 +4,8 @@
 //! To give any cache a loader, call [`Options::prepare`] on its builder, build it, and hand it to
 //! [`Core::new`] with a [`Source`].
 
+#[cfg(feature = "tokio")]
+pub use crate::background::set_async_listener;
 pub use crate::loading::{Core, Options, Source};
 
 /// Gives a builder the options of a loading builder, kept in its field `$options`.

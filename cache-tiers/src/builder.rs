@@ -28,7 +28,7 @@ mod sealed {
 
 /// Adds [`tier`](Self::tier) to `CacheBuilder`.
 pub trait TierExt<K, V>: sealed::Sealed {
-    /// Puts `tier` below memory. Set the builder's other options first: its bounds, listener and
+    /// Puts `tier` below memory. The builder's bounds, listener and
     /// statistics are memory's, and its time limits hold in both levels. An `Expiry` is asked when a
     /// value is created or updated, but not when it is read.
     fn tier(self, tier: impl Tier) -> TieredCacheBuilder<K, V>;
@@ -100,6 +100,10 @@ where
     }
 }
 
+impl<K, V> TieredCacheBuilder<K, V> {
+    cache_loader::memory_options!(memory);
+}
+
 impl<K, V> fmt::Debug for TieredCacheBuilder<K, V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("TieredCacheBuilder")
@@ -123,6 +127,7 @@ type Join<K, V, E> = fn(Levels<K, V>, Source<K, V, E>, Options<K, V, E>) -> Arc<
 type Wrap<K, V, E, C> = fn(TieredCache<K, V>, Arc<Core<K, V, E>>) -> C;
 
 impl<K, V, E, C> TieredLoadingCacheBuilder<K, V, E, C> {
+    cache_loader::memory_options!(cache.memory);
     cache_loader::loading_options!(options, K, E);
 }
 

@@ -27,6 +27,8 @@
 //! | `disk` | `DiskTier`: overflow or persistence in a local file |
 //! | `redis` | `RedisTier`: one cache for many machines |
 //! | `redis-tls` | `rediss://` URLs |
+//! | `tracing` | a span for each load and each call to the tier |
+//! | `metrics` | `record_metrics` |
 //! | `tokio` | `async_loader`. The `_async` methods need no feature and no particular runtime. |
 
 #![forbid(unsafe_code)]

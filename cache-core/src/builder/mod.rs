@@ -455,6 +455,22 @@ impl<K, V> CacheBuilder<K, V> {
         self
     }
 
+    /// Puts the key, as `Debug` shows it, in the span of each single load. Without this, keys stay out
+    /// of spans, since they may be secret. It needs the feature `tracing`.
+    ///
+    /// ```
+    /// # use cache_core::{Cache, CacheBuilder};
+    /// let cache: Cache<u64, String> = CacheBuilder::new().name("users").trace_keys().build();
+    /// ```
+    #[cfg(feature = "tracing")]
+    pub fn trace_keys(mut self) -> Self
+    where
+        K: std::fmt::Debug,
+    {
+        self.settings.trace_key = Some(|key| format!("{key:?}"));
+        self
+    }
+
     /// Names the cache, for its `Debug` output, logs and metrics.
     ///
     /// ```

@@ -153,6 +153,27 @@ where
         Ok(new)
     }
 
+    /// [`put`](Self::put) for async code that shares its keys with a `compute` or an ordered listener.
+    /// It blocks no thread to wait for those. Anywhere else, `put` never waits.
+    pub async fn put_async(&self, key: K, value: V) {
+        let held = Path::from(self)
+            .claim(key, &mut Call::new(Mode::Async))
+            .await;
+        drop(held.put(value, Lifetime::Default).await);
+    }
+
+    /// [`invalidate`](Self::invalidate), in the way of [`put_async`](Self::put_async).
+    pub async fn invalidate_async<Q>(&self, key: &Q)
+    where
+        K: Borrow<Q>,
+        Q: ToOwned<Owned = K> + ?Sized,
+    {
+        let held = Path::from(self)
+            .claim(key.to_owned(), &mut Call::new(Mode::Async))
+            .await;
+        drop(held.remove().await);
+    }
+
     /// [`compute`](Self::compute) for async code, on any executor. It blocks no thread to wait for
     /// the key, and if it is dropped, the entry is left as it was.
     ///

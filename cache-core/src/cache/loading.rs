@@ -179,7 +179,8 @@ where
                 );
             }
         };
-        let span = Span::load(self.name(), "load", 1, || None);
+        let shown = || Some(self.engine.trace_key?(flight.key()));
+        let span = Span::load(self.name(), "load", 1, shown);
         let stopwatch = self.engine.stopwatch();
         match span.in_scope(load) {
             Ok(value) => {
@@ -190,7 +191,9 @@ where
             Err(error) => {
                 drop(stopwatch);
                 let (error, failure) = S::split(error);
-                failure.map(|failure| flight.fail(failure));
+                if let Some(failure) = failure {
+                    flight.fail(failure);
+                }
                 Err(error)
             }
         }

@@ -119,6 +119,7 @@ pub struct Engine<K, V> {
     key_is_alive: Option<fn(&K) -> bool>,
     value_is_alive: Option<fn(&V) -> bool>,
     gauge: Option<Box<dyn MemoryGauge>>,
+    pub(crate) trace_key: Option<fn(&K) -> String>,
     /// Writes have weak references to check, or a gauge to consult.
     has_upkeep: bool,
     reloader: OnceLock<Reloader<K, V>>,
@@ -190,6 +191,7 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
             value_is_alive: settings.value_is_alive,
             has_upkeep: weak || settings.gauge.is_some(),
             gauge: settings.gauge,
+            trace_key: settings.trace_key,
             reloader: OnceLock::new(),
             name: settings.name,
             this: Weak::clone(this),

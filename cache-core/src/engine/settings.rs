@@ -84,6 +84,8 @@ pub struct Settings<K, V> {
     pub drop_on_removal: bool,
     pub stats: Option<Box<dyn StatsCounter>>,
     pub gauge: Option<Box<dyn MemoryGauge>>,
+    /// Shows a key in the span of its load.
+    pub trace_key: Option<fn(&K) -> String>,
     pub record_metrics: bool,
     /// Exactly this many segments, rounded up to a power of two, however small the cache is.
     pub segments: Option<usize>,
@@ -129,6 +131,7 @@ impl<K, V> Default for Settings<K, V> {
             clone_key: None,
             stats: None,
             gauge: None,
+            trace_key: None,
             record_metrics: false,
             segments: None,
             refresh: None,

@@ -252,7 +252,7 @@ impl<'a, K: StoredKey, V: Value> Lead<'a, K, V> {
     pub fn start(&mut self, others: usize) {
         let engine = &self.attempt.engine;
         let kind = self.old.as_ref().map_or("load", |_| "reload");
-        let key = || None;
+        let key = || Some(engine.trace_key.filter(|_| others == 0)?(self.flight.key()));
         self.span = Span::load(engine.name(), kind, others + 1, key);
         self.attempt.lap = self.owner.run(|| engine.stopwatch().suspend());
     }
@@ -370,7 +370,9 @@ impl<'a, K: StoredKey, V: Value> Lead<'a, K, V> {
         });
         self.owner.run(|| {
             drop(self.attempt);
-            failure.map(|failure| self.flight.fail(failure));
+            if let Some(failure) = failure {
+                self.flight.fail(failure);
+            }
         });
         stand_in
     }

@@ -8,6 +8,11 @@
 //! The source is never called from here. A caller who is to load is handed a [`Lead`], runs whatever
 //! it likes, and ends the lead with a value, a value to share, or nothing.
 
+#![allow(
+    clippy::large_enum_variant,
+    reason = "a box would cost each load an allocation"
+)]
+
 mod below;
 mod bulk;
 mod call;

@@ -12,6 +12,9 @@ use crate::tasks::{Mode, block_on};
 /// The most keys that one commit of a bulk write holds.
 const MOST_IN_A_COMMIT: usize = 4096;
 
+/// A value to store, or else the removal of its key.
+type NewValue<V> = Option<(V, Lifetime)>;
+
 /// What a write needs to know of the key's old value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Old {
@@ -103,7 +106,7 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
     /// The tier's first. Memory then holds nothing for that key.
     pub async fn commit(
         self,
-        changes: Vec<(Held<'_, K, V>, Option<(V, Lifetime)>)>,
+        changes: Vec<(Held<'_, K, V>, NewValue<V>)>,
     ) -> Result<Written, Failure> {
         let Some((mode, owner)) = changes.first().map(|(held, _)| (held.mode, held.owner)) else {
             return Ok(Written::Kept);

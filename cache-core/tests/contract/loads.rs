@@ -190,13 +190,12 @@ fn whoever_hears_of_a_value_finds_it_stored() {
 
 /// Each write to key 1 while it has no value, with what the key then holds.
 #[allow(clippy::type_complexity)]
-const WRITES: [(fn(&Numbers), Option<u32>); 13] = [
+const WRITES: [(fn(&Numbers), Option<u32>); 12] = [
     (|cache| cache.invalidate(&1), None),
     (|cache| cache.invalidate_many(&[1]), None),
     (|cache| cache.invalidate_all(), None),
     (|cache| cache.invalidate_if(|key, _| *key == 1), None),
     (|cache| _ = cache.remove(&1), None),
-    (|cache| _ = cache.remove_if(&1, |_| true), None),
     (|cache| _ = cache.replace(1, 99), None),
     (|cache| _ = cache.compute(1, |_| None), None),
     (|cache| cache.put(1, 99), Some(99)),

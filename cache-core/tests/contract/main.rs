@@ -3,6 +3,8 @@
 mod basics;
 mod builder;
 mod callbacks;
+mod crowds;
+mod entries;
 mod fixtures;
 mod goals;
 mod interruptions;

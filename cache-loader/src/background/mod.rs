@@ -1,9 +1,13 @@
 //! Work away from the caller's thread. None of it starts unless the user asks.
 
+#[cfg(feature = "tokio")]
+mod async_listener;
 mod clean_up;
 mod executor;
 mod listener;
 
+#[cfg(feature = "tokio")]
+pub use async_listener::set_async_listener;
 pub use clean_up::{CacheExt, CleanUpGuard};
 pub use executor::{Executor, Job, ThreadPool};
 pub use listener::BackgroundListener;

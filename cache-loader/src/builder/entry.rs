@@ -89,6 +89,40 @@ where
         };
         LoadingCacheBuilder::new(self.into(), Source::asynchronous(loader))
     }
+
+    /// An [`ordered_removal_listener`](CacheBuilder::ordered_removal_listener) that is awaited. It has
+    /// finished with a key before that key can be loaded or stored again, so it may delete the key's
+    /// file. It takes the place of any other listener, and needs the feature `tokio`.
+    ///
+    /// The call that removes a value does not wait for it. Loads and writes of that key do: in async
+    /// code, write with `put_async`, `invalidate_async` and `compute_async`, which block no thread.
+    ///
+    /// Listeners for different keys run together, with no bound, on one thread and tokio runtime that
+    /// belong to this cache. Those start with the first removal, and end with the cache.
+    ///
+    /// ```
+    /// # use std::path::PathBuf;
+    /// # use cache_loader::{RemovalCause, prelude::*};
+    /// # async fn delete(_: PathBuf) {}
+    /// let files = CacheBuilder::<u64, PathBuf>::new()
+    ///     .maximum_size(1_000)
+    ///     .async_removal_listener(|removed| async move {
+    ///         if removed.cause != RemovalCause::Replaced {
+    ///             delete(removed.value).await;
+    ///         }
+    ///     })
+    ///     .build();
+    /// ```
+    #[cfg(feature = "tokio")]
+    #[doc(alias = "async_eviction_listener")]
+    fn async_removal_listener<F: Future<Output = ()> + Send + 'static>(
+        self,
+        listener: impl Fn(crate::RemovalNotification<K, V>) -> F + Send + Sync + 'static,
+    ) -> CacheBuilder<K, V> {
+        let mut builder = self.into();
+        crate::background::set_async_listener(&mut builder, listener);
+        builder
+    }
 }
 
 impl<K, V> CacheBuilderExt<K, V> for CacheBuilder<K, V>

@@ -263,10 +263,9 @@ impl<K: Key, V: Value, E: Send + Sync + 'static> Core<K, V, E> {
         }
         let further = found.unwrap_or_default();
         let landing = path.land_after(answers, move |after| {
+            let Some(watch) = watch else { return };
             for (key, value) in further {
-                watch
-                    .as_ref()
-                    .map(|it| it.offer(key, value, Lifetime::Default, after));
+                watch.offer(key, value, Lifetime::Default, after);
             }
         });
         owner.drive(landing).await;

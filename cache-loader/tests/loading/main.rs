@@ -8,6 +8,7 @@ mod api;
 mod asynchronous;
 mod builder;
 mod bulk;
+mod bulk_refresh;
 mod clean_up;
 mod errors;
 mod executors;
@@ -20,4 +21,6 @@ mod outages;
 mod recursion;
 mod refresh;
 mod reporting;
+#[cfg(feature = "tokio")]
+mod runtimes;
 mod sendable;

@@ -162,9 +162,13 @@ impl<K: TierKey, V: TierValue> Lower<K, V> {
             (None, _) => None,
         };
         let due_at = self.limits.due_at(key, record.written, terms);
+        let is_paused = || {
+            let back_off = self.back_off.as_ref();
+            back_off.is_some_and(|it| it.is_paused(key, record.version, self.memory.now()))
+        };
         let standing = match age.zip(due_at) {
             _ if left == Some(Duration::ZERO) && !record.stale_for.is_zero() => Standing::Stale,
-            Some((age, due_at)) if age >= due_at => Standing::Due,
+            Some((age, due_at)) if age >= due_at && !is_paused() => Standing::Due,
             // Memory's clock and the wall's need not agree to the millisecond.
             Some((age, due_at)) if age < due_at - due_at / 8 => Standing::Fresh,
             _ => Standing::Aging,

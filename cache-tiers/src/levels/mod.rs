@@ -5,6 +5,7 @@
 //! from overtaking newer ones on the way down.
 
 mod adapter;
+mod back_off;
 mod bottom;
 mod ledger;
 mod limits;
@@ -26,6 +27,7 @@ use cache_core::seam::{
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use self::back_off::BackOff;
 pub(crate) use self::bottom::Bottom;
 use self::ledger::Ledger;
 use self::limits::Limits;
@@ -48,6 +50,8 @@ struct Lower<K, V> {
     memory: Arc<Memory<K, V>>,
     ledger: Arc<Ledger<K, V>>,
     limits: Limits<K, V>,
+    /// Only where memory keeps no copies.
+    back_off: Option<BackOff>,
     /// Leases whose loads were cancelled or overtaken, for the pool to give up.
     abandoned: Mutex<Vec<Settlement>>,
     /// `shut`, which `Drop` could not name without putting bounds on every type that holds this one.
@@ -62,6 +66,7 @@ pub(crate) fn open<K: TierKey, V: TierValue>(
 ) -> Result<(Levels<K, V>, Arc<Bottom>), TierError> {
     let (role, ledger) = (tier.role(), Arc::new(Ledger::new()));
     let settings = seam::settings(&mut builder);
+    let back_off = (role == TierRole::Remote).then(|| BackOff::new(settings.refresh));
     let mut limits = Limits::take(settings, role);
     // A persistent tier has the value already, but not the time of its last use.
     if role == TierRole::Overflow || limits.after_access.is_some() {
@@ -80,6 +85,7 @@ pub(crate) fn open<K: TierKey, V: TierValue>(
         memory,
         ledger,
         limits,
+        back_off,
         abandoned: Mutex::default(),
         shut: Lower::shut,
     };

@@ -128,7 +128,9 @@ impl<K: TierKey, V: TierValue> Lower<K, V> {
         let visits: Vec<_> = fills.iter().map(|it| (it.key.clone(), it.ticket)).collect();
         let (_busy, are_current) = self.ledger.begin_fills(fills).await;
         for (key, ticket) in visits {
-            ticket.map(|ticket| self.ledger.end_visit(&key, ticket));
+            if let Some(ticket) = ticket {
+                self.ledger.end_visit(&key, ticket);
+            }
         }
         let (mut writes, mut outcome) = (Vec::new(), Ok(()));
         for (copy, _) in copies.into_iter().zip(are_current).filter(|(_, it)| *it) {

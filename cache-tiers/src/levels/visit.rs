@@ -9,6 +9,7 @@ use cache_core::seam::{Below, Landing, Purpose, Step, Terms, Visit};
 use super::ledger::{Fill as Filling, Ticket};
 use super::read::Found;
 use super::{Lower, TierKey, TierValue, failure};
+use crate::context::Above;
 use crate::locks::lock;
 use crate::store::{Ask, Settlement, Write};
 use crate::{Fill, Lease, LeaseToken, Record, TierError, TierErrorKind, TierRole};
@@ -21,8 +22,8 @@ pub(super) struct Notes<K: TierKey, V: TierValue> {
     bytes: Vec<u8>,
     /// `None` if a write in this process has overtaken the visit from the start.
     pub(super) ticket: Option<Ticket>,
-    /// Why the tier is to be read first, until it has been.
-    to_read: Option<Purpose>,
+    purpose: Purpose,
+    has_read: bool,
     terms: Terms,
     seen: Option<Seen>,
     first_asked: Option<Instant>,
@@ -68,6 +69,19 @@ impl<K: TierKey, V: TierValue> Notes<K, V> {
             token,
             record: None,
         })
+    }
+
+    /// Notes that a load has given nothing in place of the value that it has seen.
+    fn back_off(&self) {
+        if let (Some(back_off), Some(Seen::Readable(version)), Right::Leased(_), false) = (
+            &self.lower.back_off,
+            &self.seen,
+            self.right,
+            self.purpose == Purpose::Write,
+        ) {
+            let now = self.lower.memory.now();
+            back_off.fail(&self.bytes, *version, now, self.terms.refresh_after);
+        }
     }
 
     fn meet(&mut self, Found { stored, record }: Found<V>) -> Option<Step<V>> {
@@ -139,6 +153,9 @@ impl<K: TierKey, V: TierValue> Drop for Notes<K, V> {
         if let Some(ticket) = self.ticket {
             self.lower.ledger.end_visit(&self.key, ticket);
         }
+        if !std::thread::panicking() {
+            self.back_off();
+        }
         let release = self.release();
         self.lower.abandon(release);
     }
@@ -169,7 +186,8 @@ impl<K: TierKey, V: TierValue> Lower<K, V> {
             key: key.clone(),
             bytes: Vec::new(),
             ticket,
-            to_read: Some(purpose).filter(|_| !has_read),
+            purpose,
+            has_read,
             terms,
             seen: None,
             first_asked: None,
@@ -213,16 +231,13 @@ impl<K: TierKey, V: TierValue> Lower<K, V> {
             .map(|it| (Notes::<K, V>::of(it), None))
             .collect();
         let mut unread = Vec::new();
-        for (notes, _) in &visits {
-            unread.extend(
-                notes
-                    .to_read
-                    .map(|purpose| (&notes.key, purpose, notes.terms)),
-            );
+        for (notes, _) in visits.iter().filter(|(notes, _)| !notes.has_read) {
+            unread.push((&notes.key, notes.purpose, notes.terms));
         }
         let mut read = self.look_up(&unread).await.into_iter();
-        for (notes, step) in &mut visits {
-            *step = match notes.to_read.take().and_then(|_| read.next()) {
+        for (notes, step) in visits.iter_mut().filter(|(notes, _)| !notes.has_read) {
+            notes.has_read = true;
+            *step = match read.next() {
                 Some(Ok(Some(found))) => notes.meet(found),
                 Some(Err(error)) if !error.is_unusable_record() => Some(unleased(error)),
                 _ => None,
@@ -291,6 +306,9 @@ impl<K: TierKey, V: TierValue> Lower<K, V> {
         let (mut visits, mut landings, mut records) = (Vec::new(), Vec::new(), Vec::new());
         for (visit, value) in fills {
             let notes = Notes::<K, V>::of(visit);
+            if value.is_none() {
+                notes.back_off();
+            }
             let prepared = value.map(|value| self.prepare_fill(&notes, &value));
             landings.push(prepared.as_ref().map_or(Landing::Outdated, |(_, terms)| {
                 Landing::Local((*terms).into())

@@ -175,7 +175,9 @@ impl<K: TierKey, V: TierValue> Lower<K, V> {
         } in changes
         {
             drop(notes);
-            written.map(|written| on_commit.call(written));
+            if let Some(written) = written {
+                on_commit.call(written);
+            }
             match copy.filter(|_| is_current()) {
                 Some((value, lifetime)) => claim.put_in(value, lifetime, &mut after),
                 None => claim.remove_in(&mut after),

@@ -8,6 +8,8 @@ mod custom;
 mod disk;
 mod loading;
 mod map_tier;
+mod options;
 mod races;
 mod redis;
+mod spans;
 mod waiting;

@@ -8,6 +8,7 @@ mod deployments;
 mod faults;
 mod leases;
 mod lifetimes;
+mod loading;
 mod nodes;
 mod outages;
 mod python;

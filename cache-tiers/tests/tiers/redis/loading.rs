@@ -1,0 +1,145 @@
+//! Refresh, stale values and atomic writes, between nodes.
+
+use std::sync::atomic::Ordering::SeqCst;
+use std::thread;
+use std::time::Duration;
+
+use cache_core::{ManualTicker, Reservation};
+use cache_tiers::prelude::*;
+
+use super::server::Server;
+use super::{node, tier};
+use crate::options::Rig;
+use crate::waiting::{HeldLoad, MINUTE, block_on, eventually};
+
+#[allow(dead_code, reason = "its `main` is not called here")]
+#[path = "../../../examples/shared_refresh.rs"]
+mod shared_refresh;
+
+#[test]
+#[ignore = "needs redis-server"]
+fn the_example_refreshes_once_between_two_nodes_and_rides_out_an_outage() {
+    let server = Server::start();
+    assert_eq!(shared_refresh::run(|| tier(&server)).unwrap(), 3);
+    assert_eq!(
+        shared_refresh::run(|| tier(&server).remote_only()).unwrap(),
+        3
+    );
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_reader_does_not_wait_for_another_nodes_reload() {
+    let (server, rig) = (Server::start(), Rig::default());
+    let open = || {
+        rig.over(tier(&server))
+            .refresh_after_write(MINUTE)
+            .build()
+            .unwrap()
+    };
+    let (a, b) = (open(), open());
+    assert_eq!([a.get("k"), b.get("k")], [Ok(1), Ok(1)]);
+    rig.ticker.advance(2 * MINUTE);
+    let Reservation::Vacant(slot) = a.entry("k").refresh_after(MINUTE).reserve() else {
+        panic!("the value is not due");
+    };
+    assert_eq!((b.get("k"), rig.calls()), (Ok(1), 1));
+    slot.fill(7);
+    eventually("the other node has it", || b.get("k") == Ok(7));
+    assert_eq!(rig.calls(), 1);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_node_that_never_had_a_value_serves_it_stale() {
+    let (server, rig) = (Server::start(), Rig::default());
+    let open = || {
+        rig.over(tier(&server))
+            .stale_if_error(60 * MINUTE)
+            .build()
+            .unwrap()
+    };
+    let (a, b) = (open(), open());
+    a.put_with_ttl("k".into(), 7, Duration::from_millis(1))
+        .unwrap();
+    eventually("it expires", || !b.contains_key("k"));
+    rig.is_down.store(true, SeqCst);
+    assert_eq!((b.get("k"), b.get_if_present("k")), (Ok(7), None));
+    a.invalidate("k").unwrap();
+    assert!(b.get("k").is_err());
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn computes_on_several_nodes_lose_no_update() {
+    let server = Server::start();
+    let patient = || tier(&server).lease_time(MINUTE).lease_wait(MINUTE);
+    let nodes = [
+        node(patient()),
+        node(patient()),
+        node(patient().remote_only()),
+    ];
+    let count = |old: Option<u64>| Some(old.unwrap_or(0) + 1);
+    thread::scope(|scope| {
+        for node in &nodes {
+            scope.spawn(|| (0..25).for_each(|_| _ = node.compute("k".into(), count).unwrap()));
+            scope.spawn(|| {
+                for _ in 0..25 {
+                    block_on(node.compute_async("k".into(), async |old| count(old))).unwrap();
+                }
+            });
+        }
+    });
+    for node in &nodes {
+        eventually("all have the total", || {
+            node.get_if_present("k") == Some(150)
+        });
+    }
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_conditional_write_does_not_wait_for_its_own_nodes_load() {
+    let server = Server::start();
+    let a = node(tier(&server));
+    let load = HeldLoad::start(&a, "k", 1);
+    assert_eq!(a.put_if_absent("k".into(), 2).unwrap(), None);
+    load.finish();
+    assert_eq!(node(tier(&server)).get_if_present("k"), Some(2));
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn no_copy_outlives_the_tiers_default_lifetime_even_if_redis_refuses_the_value() {
+    let (server, ticker) = (Server::start(), ManualTicker::new());
+    let builder = CacheBuilder::new().tier(tier(&server).default_time_to_live(MINUTE));
+    let cache: TieredCache<String, u64> = builder.ticker(ticker.clone()).build().unwrap();
+    server.run::<()>("CONFIG SET maxmemory 1");
+    assert_eq!(cache.get_or_load("k", || 1), 1);
+    assert!(cache.is_in_memory("k") && cache.tier_stats().failure_count() > 0);
+    ticker.advance(MINUTE);
+    assert!(!cache.is_in_memory("k"));
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn versions_with_different_types_load_once_each_and_lose_no_write() {
+    let server = Server::start();
+    let old = node(tier(&server).remote_only());
+    let builder = CacheBuilder::new().tier(tier(&server).remote_only());
+    let new: TieredCache<String, String> = builder.build().unwrap();
+    let mut loads = 0;
+    for _ in 0..20 {
+        assert_eq!(old.get_or_load("k", || (loads += 1, 1).1), 1);
+        assert_eq!(new.get_or_load("k", || (loads += 1, "one".into()).1), "one");
+    }
+    assert_eq!(loads, 2);
+
+    old.put("k".into(), 2).unwrap();
+    let loaded = new.get_or_load("k", || {
+        old.put("k".into(), 3).unwrap();
+        "two".into()
+    });
+    assert_eq!((&*loaded, new.get_if_present("k")), ("two", None));
+    assert_eq!(old.get_if_present("k"), Some(3));
+}
