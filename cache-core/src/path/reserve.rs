@@ -423,10 +423,11 @@ impl<'a, K: StoredKey, V: Value> Lead<'a, K, V> {
 
     /// `None` if the tier's value will not do, and the right to replace it is to be asked for.
     fn judge(&mut self, step: Step<V>, outdated: &mut impl FnMut(&V) -> bool) -> Option<Step<V>> {
-        // A write before the visit began has not voided it, and the old value must not outlive that.
+        // A write before the visit began has not voided it, and nothing may be made from the old value
+        // after that. Usually the write is another node's reload, whose value is there to take.
         if self.old.is_some() && self.flight.is_revoked() {
-            self.visit = None;
-            return Some(Step::Vacant);
+            (self.old, self.stale) = (None, None);
+            self.has_refused |= self.is_in_background();
         }
         let stored = match step {
             Step::Found(stored) => stored,

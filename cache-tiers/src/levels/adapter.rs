@@ -3,9 +3,9 @@
 //! `Tier` has no lease over a record that is present. So such a record is replaced only if it is still
 //! there, unchanged, when the load ends. Nor does it know tags, so those are found by reading.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::future::ready;
-use std::hash::{DefaultHasher, Hash, Hasher};
+use std::hash::{BuildHasher, DefaultHasher, Hash, Hasher, RandomState};
 use std::sync::Mutex;
 
 use crate::locks::lock;
@@ -20,8 +20,8 @@ const STEP: usize = 500;
 pub(super) struct Adapter {
     pub(super) tier: Box<dyn Tier>,
     context: TierContext,
-    /// The keys and versions that loads are to replace. The tier knows nothing of these leases.
-    replacing: Mutex<HashSet<(Vec<u8>, u64)>>,
+    /// The versions that loads are to replace, by their leases, of which the tier knows nothing.
+    replacing: Mutex<HashMap<LeaseToken, u64>>,
 }
 
 fn versioned(mut record: Record) -> Record {
@@ -54,30 +54,28 @@ impl Adapter {
             Err(error) if error.is_unusable_record() => UNREADABLE,
             other => return other,
         };
-        if !lock(&self.replacing).insert((ask.key.clone(), version)) {
-            // A load that has been voided holds the same lease, and is about to give it up.
-            return Ok(Lease::Denied);
-        }
-        Ok(Lease::Granted(LeaseToken::new(version)))
+        // At random, so that it is none of the tier's own.
+        let token = LeaseToken::new(RandomState::new().hash_one(()));
+        lock(&self.replacing).insert(token, version);
+        Ok(Lease::Granted(token))
     }
 
     fn settle_one(&self, Settlement { key, token, record }: Settlement) -> Result<Fill, TierError> {
-        let lease = (key, token.get());
-        let (was_present, key) = (lock(&self.replacing).remove(&lease), &lease.0);
+        let (key, replacing) = (&key, lock(&self.replacing).remove(&token));
         let Some(record) = record else {
-            if !was_present {
+            if replacing.is_none() {
                 self.tier.release(key, token);
             }
             return Ok(Fill::Outdated);
         };
-        if !was_present {
+        if replacing.is_none() {
             return self.tier.fill(key, token, record);
         }
         let version = match self.tier.get(key) {
             Err(error) if error.is_unusable_record() => Some(UNREADABLE),
             found => found?.map(|found| versioned(found).version),
         };
-        if version != Some(token.get()) {
+        if version != replacing {
             return Ok(Fill::Outdated);
         }
         self.tier.put(key, record).map(|()| Fill::Stored)

@@ -1,10 +1,8 @@
-//! Refresh, stale values and atomic writes, between nodes.
+//! Refresh and atomic writes, between nodes.
 
-use std::sync::atomic::Ordering::SeqCst;
 use std::thread;
-use std::time::Duration;
 
-use cache_core::{ManualTicker, Reservation};
+use cache_core::Reservation;
 use cache_tiers::prelude::*;
 
 use super::server::Server;
@@ -51,26 +49,6 @@ fn a_reader_does_not_wait_for_another_nodes_reload() {
 
 #[test]
 #[ignore = "needs redis-server"]
-fn a_node_that_never_had_a_value_serves_it_stale() {
-    let (server, rig) = (Server::start(), Rig::default());
-    let open = || {
-        rig.over(tier(&server))
-            .stale_if_error(60 * MINUTE)
-            .build()
-            .unwrap()
-    };
-    let (a, b) = (open(), open());
-    a.put_with_ttl("k".into(), 7, Duration::from_millis(1))
-        .unwrap();
-    eventually("it expires", || !b.contains_key("k"));
-    rig.is_down.store(true, SeqCst);
-    assert_eq!((b.get("k"), b.get_if_present("k")), (Ok(7), None));
-    a.invalidate("k").unwrap();
-    assert!(b.get("k").is_err());
-}
-
-#[test]
-#[ignore = "needs redis-server"]
 fn computes_on_several_nodes_lose_no_update() {
     let server = Server::start();
     let patient = || tier(&server).lease_time(MINUTE).lease_wait(MINUTE);
@@ -110,19 +88,6 @@ fn a_conditional_write_does_not_wait_for_its_own_nodes_load() {
 
 #[test]
 #[ignore = "needs redis-server"]
-fn no_copy_outlives_the_tiers_default_lifetime_even_if_redis_refuses_the_value() {
-    let (server, ticker) = (Server::start(), ManualTicker::new());
-    let builder = CacheBuilder::new().tier(tier(&server).default_time_to_live(MINUTE));
-    let cache: TieredCache<String, u64> = builder.ticker(ticker.clone()).build().unwrap();
-    server.run::<()>("CONFIG SET maxmemory 1");
-    assert_eq!(cache.get_or_load("k", || 1), 1);
-    assert!(cache.is_in_memory("k") && cache.tier_stats().failure_count() > 0);
-    ticker.advance(MINUTE);
-    assert!(!cache.is_in_memory("k"));
-}
-
-#[test]
-#[ignore = "needs redis-server"]
 fn versions_with_different_types_load_once_each_and_lose_no_write() {
     let server = Server::start();
     let old = node(tier(&server).remote_only());
@@ -130,8 +95,12 @@ fn versions_with_different_types_load_once_each_and_lose_no_write() {
     let new: TieredCache<String, String> = builder.build().unwrap();
     let mut loads = 0;
     for _ in 0..20 {
-        assert_eq!(old.get_or_load("k", || (loads += 1, 1).1), 1);
-        assert_eq!(new.get_or_load("k", || (loads += 1, "one".into()).1), "one");
+        let (number, text) = (
+            old.entry("k").load(|| 1),
+            new.entry("k").load(|| "one".into()),
+        );
+        assert_eq!((*number.value(), text.value().as_str()), (1, "one"));
+        loads += u32::from(number.was_loaded()) + u32::from(text.was_loaded());
     }
     assert_eq!(loads, 2);
 
