@@ -122,6 +122,9 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
         let Some(below) = self.below.filter(|_| !wanted.is_empty()) else {
             return hits;
         };
+        for lead in leads.iter_mut().filter_map(|(_, lead)| lead.as_mut()) {
+            lead.flight.restart(wanted.len());
+        }
         let read = below
             .shared()
             .read(wanted, Purpose::LookUp, call.terms, call.mode);
@@ -179,13 +182,11 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
                 reserved[place] = consulted;
             }
         }
-        let mut leads = reserved.iter_mut().filter_map(|reserved| match reserved {
+        let leads = reserved.iter_mut().filter_map(|reserved| match reserved {
             Reserved::Vacant(lead) => Some(lead),
             _ => None,
         });
-        if let Some(first) = leads.next() {
-            first.start(leads.count());
-        }
+        Lead::start_all(leads);
         reserved
     }
 }

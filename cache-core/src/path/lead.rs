@@ -255,6 +255,20 @@ impl<'a, K: StoredKey, V: Value> Lead<'a, K, V> {
         let key = || Some(engine.trace_key.filter(|_| others == 0)?(self.flight.key()));
         self.span = Span::load(engine.name(), kind, others + 1, key);
         self.attempt.lap = self.owner.run(|| engine.stopwatch().suspend());
+        self.flight.restart(others + 1);
+    }
+
+    /// [`start`](Self::start) for one call that loads all of `leads`. The first keeps its statistics
+    /// and its span.
+    pub fn start_all<'b>(leads: impl IntoIterator<Item = &'b mut Self>)
+    where
+        'a: 'b,
+    {
+        if let [first, others @ ..] = &mut *Vec::from_iter(leads) {
+            first.start(others.len());
+            let keys = others.len() + 1;
+            others.iter_mut().for_each(|lead| lead.flight.restart(keys));
+        }
     }
 
     /// Counts no call to the source after all.

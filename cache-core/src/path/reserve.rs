@@ -380,6 +380,7 @@ impl<'a, K: StoredKey, V: Value> Lead<'a, K, V> {
             return leads.into_iter().map(Consulted::Vacant).collect();
         };
         let mut steps: Vec<_> = leads.iter().map(|_| None).collect();
+        (leads.iter_mut()).for_each(|lead| lead.flight.restart(steps.len()));
         loop {
             let (mut asked, mut visits) = (Vec::new(), Vec::new());
             for (index, lead) in leads.iter_mut().enumerate() {

@@ -237,7 +237,7 @@ impl<K: Key, V: Value, E: Send + Sync + 'static> Core<K, V, E> {
         // In a tier, nothing would show that a key with no lease is still current.
         let watch = (!path.is_tiered()).then(|| self.engine().watch());
         let keys: Vec<_> = leads.iter().map(|lead| lead.key().clone()).collect();
-        leads[0].start(keys.len() - 1);
+        Lead::start_all(&mut leads);
         let loading = leads[0].drive(self.source.load_all(keys, bulk, mode));
         let mut found = match catch_panic(loading).await {
             Ok(Some(found)) => found.map_err(LoadError::from),

@@ -14,6 +14,7 @@ mod errors;
 mod executors;
 mod fixtures;
 mod footprint;
+mod goals;
 mod listener;
 mod loads;
 mod memory;

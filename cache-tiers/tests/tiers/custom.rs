@@ -334,3 +334,22 @@ fn handles_builders_and_errors_can_be_sent_and_printed() {
     check::<(cache_tiers::DiskTier, cache_tiers::RedisTier)>();
     check::<(cache_tiers::TierContext, cache_tiers::TierError)>();
 }
+
+#[test]
+fn a_load_behind_a_tier_is_timed_for_eviction() {
+    let ticker = cache_core::ManualTicker::new();
+    let cache: TieredCache<u32, u64> = CacheBuilder::new()
+        .maximum_size(20)
+        .eviction_goal(cache_core::EvictionGoal::LoadTime)
+        .ticker(ticker.clone())
+        .tier(MapTier::new(Shared))
+        .build()
+        .unwrap();
+    for key in 0..200 {
+        cache.get_or_load(&key, || {
+            ticker.advance(Duration::from_millis(if key % 20 == 0 { 900 } else { 1 }));
+            0
+        });
+    }
+    assert_eq!(cache.iter().filter(|(key, _)| key % 20 == 0).count(), 10);
+}

@@ -33,7 +33,7 @@ impl Balance {
         // At the first eviction nothing is known, and a cache that turns over only a few times
         // would learn too late that it wants a window. Main's ghosts take it back if it does not.
         if self.ghosts.is_empty() {
-            self.shift((len / 16).cast_signed(), len);
+            self.shift((len / 24).cast_signed(), len);
         }
         self.ghosts = vec![[0; 2]; len as usize / 14 + 1].into();
     }
