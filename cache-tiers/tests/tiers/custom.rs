@@ -337,12 +337,12 @@ fn handles_builders_and_errors_can_be_sent_and_printed() {
 
 #[test]
 fn a_load_behind_a_tier_is_timed_for_eviction() {
-    let ticker = cache_core::ManualTicker::new();
+    let (tier, ticker) = (MapTier::new(Shared), cache_core::ManualTicker::new());
     let cache: TieredCache<u32, u64> = CacheBuilder::new()
         .maximum_size(20)
         .eviction_goal(cache_core::EvictionGoal::LoadTime)
         .ticker(ticker.clone())
-        .tier(MapTier::new(Shared))
+        .tier(tier.clone())
         .build()
         .unwrap();
     for key in 0..200 {
@@ -351,5 +351,12 @@ fn a_load_behind_a_tier_is_timed_for_eviction() {
             0
         });
     }
-    assert_eq!(cache.iter().filter(|(key, _)| key % 20 == 0).count(), 10);
+    tier.state().records.clear();
+    let slow_keys = (0..200).step_by(20);
+    assert_eq!(
+        slow_keys
+            .filter_map(|key| cache.get_if_present(&key))
+            .count(),
+        10
+    );
 }
