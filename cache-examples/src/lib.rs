@@ -70,3 +70,7 @@ struct Redis;
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/service.md")]
 struct Service;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/from-quick-cache.md")]
+struct FromQuickCache;
