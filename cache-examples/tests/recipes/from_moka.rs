@@ -5,15 +5,31 @@ use std::thread;
 use cache_loader::RemovalCause;
 use cache_loader::prelude::*;
 
-use crate::crowd::{CALLERS, Count, counting_cache, crowded_load, on_tasks, on_threads};
+use crate::crowd::{
+    CALLERS, Count, counting_cache, crowded_load, on_tasks, on_threads, wait_until,
+};
 
 #[test]
 fn or_insert_with_if_runs_one_load_and_tells_one_caller_so() {
     for old in [None, Some(1)] {
         let (cache, loads) = (counting_cache(), Count::default());
         cache.put_all(old.map(|version| (1, version)));
-        let load = || (crowded_load(&cache, &loads), 2).1;
-        let got = on_threads(|_| cache.entry(&1).reload_if(|version| *version < 2).load(load));
+        let judges = Mutex::new(HashSet::new());
+        let is_old = |version: &u64| {
+            judges.lock().unwrap().insert(thread::current().id());
+            *version < 2
+        };
+        let load = || {
+            match old {
+                Some(_) => {
+                    loads.add();
+                    wait_until(|| judges.lock().unwrap().len() as u64 == CALLERS);
+                }
+                None => crowded_load(&cache, &loads),
+            }
+            2
+        };
+        let got = on_threads(|_| cache.entry(&1).reload_if(is_old).load(load));
         assert!(got.iter().all(|one| *one.value() == 2));
         assert_eq!(got.iter().filter(|one| one.was_loaded()).count(), 1);
         assert_eq!(loads.get(), 1);
@@ -134,5 +150,5 @@ async fn an_async_listener_never_deletes_the_file_of_a_key_that_is_back() {
         }
     });
     assert_eq!(callers.await.len() as u64, CALLERS);
-    crate::crowd::wait_until(|| folder.matches(&files));
+    wait_until(|| folder.matches(&files));
 }
