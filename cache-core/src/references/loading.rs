@@ -25,6 +25,7 @@ where
     ///
     /// # Panics
     /// If `load` asks for its own key, or closes a cycle of loads that wait for each other.
+    #[doc(alias = "get_with")]
     pub fn get_or_load<Q>(&self, key: &Q, load: impl FnOnce() -> Arc<T>) -> Arc<T>
     where
         K: Borrow<Q>,

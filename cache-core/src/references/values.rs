@@ -74,6 +74,7 @@ where
     T: Send + Sync + ?Sized + 'static,
 {
     /// The value of `key`, if it has one that is still held.
+    #[doc(alias = "get")]
     pub fn get_if_present<Q>(&self, key: &Q) -> Option<Arc<T>>
     where
         K: Borrow<Q>,
@@ -93,6 +94,7 @@ where
     }
 
     /// Stores a value, for as long as the program holds another clone of it.
+    #[doc(alias = "insert")]
     pub fn put(&self, key: K, value: Arc<T>) {
         self.0.put(key, Arc::downgrade(&value));
     }
@@ -134,6 +136,7 @@ where
     }
 
     /// Removes every value, and voids every load that is running.
+    #[doc(alias = "clear")]
     pub fn invalidate_all(&self) {
         self.0.invalidate_all();
     }
@@ -164,6 +167,7 @@ impl<K, T: ?Sized> WeakValueCache<K, T> {
     /// The number of entries. Those whose values have gone count until maintenance or
     /// [`clean_up`](Self::clean_up) has removed them.
     #[must_use]
+    #[doc(alias = "len")]
     pub fn entry_count(&self) -> u64 {
         self.0.entry_count()
     }

@@ -124,6 +124,7 @@ impl PrivateCache {
     }
 
     /// Removes every entry. The results of calls that are running will not be stored.
+    #[doc(alias = "clear")]
     pub fn invalidate_all(&self) {
         self.caches().for_each(AnyCache::invalidate_all);
     }
@@ -135,6 +136,7 @@ impl PrivateCache {
 
     /// The number of entries.
     #[must_use]
+    #[doc(alias = "len")]
     pub fn entry_count(&self) -> u64 {
         self.caches().map(AnyCache::entry_count).sum()
     }

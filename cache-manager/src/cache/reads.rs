@@ -71,6 +71,7 @@ where
     }
 
     /// The number of entries in memory, which may include some that have just expired.
+    #[doc(alias = "len")]
     pub fn entry_count(&self) -> Result<u64, CacheError> {
         Ok(self.open()?.store.memory().entry_count())
     }

@@ -18,6 +18,7 @@ where
     V: Clone + Send + Sync + 'static,
 {
     /// Stores a value.
+    #[doc(alias = "insert")]
     pub fn put(&self, key: K, value: V) -> Result<(), CacheError> {
         let inner = self.open()?;
         if inner.is_plain() {

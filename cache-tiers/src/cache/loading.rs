@@ -22,6 +22,7 @@ where
     /// # Panics
     /// If `load` asks for its own key.
     #[inline]
+    #[doc(alias = "get_with")]
     pub fn get_or_load<Q>(&self, key: &Q, load: impl FnOnce() -> V) -> V
     where
         K: Borrow<Q>,

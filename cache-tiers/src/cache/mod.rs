@@ -112,6 +112,7 @@ where
     /// The value in memory, or else in the tier, from where it is copied to memory. It never waits
     /// for a load.
     #[inline]
+    #[doc(alias = "get")]
     pub fn get_if_present<Q>(&self, key: &Q) -> Option<V>
     where
         K: Borrow<Q>,
@@ -175,6 +176,7 @@ where
     ///
     /// # Errors
     /// If the key or value cannot be serialised, or the tier fails.
+    #[doc(alias = "insert")]
     pub fn put(&self, key: K, value: V) -> Result<(), TierError> {
         self.write([(key, Some((value, Lifetime::Default)))])
     }
@@ -272,6 +274,7 @@ where
     ///
     /// # Errors
     /// If the tier fails. Memory has been emptied all the same.
+    #[doc(alias = "clear")]
     pub fn invalidate_all(&self) -> Result<(), TierError> {
         block_on(self.levels.path().clear(Mode::Blocking)).map_err(TierError::of)
     }
