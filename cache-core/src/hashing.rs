@@ -52,7 +52,7 @@ impl Hashing {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     #[allow(clippy::manual_hash_one)]
     pub(crate) fn hash<Q: Hash + ?Sized>(&self, key: &Q) -> KeyHash {
         KeyHash(match &self.custom {

@@ -6,6 +6,7 @@ use std::panic::{self, AssertUnwindSafe};
 use crate::sync::MODEL_CHECKING;
 
 /// Runs `code`. If it panics, logs that `what` did, and returns `None`.
+#[inline]
 pub fn contain<R>(what: &str, code: impl FnOnce() -> R) -> Option<R> {
     panic::catch_unwind(AssertUnwindSafe(code))
         .map_err(|payload| report(what, payload))

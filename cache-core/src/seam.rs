@@ -22,7 +22,7 @@ pub use crate::engine::{
     Unmatched, Value, Watch,
 };
 pub use crate::equivalent::{Borrowed, Probe};
-pub use crate::expiry::{Freshness, Lifetime, RefreshTiming, Terms};
+pub use crate::expiry::{Freshness, IntoExpiry, Lifetime, RefreshTiming, Terms};
 pub use crate::flight::{Audience, Failure, Host, Outcome, Owner, Waiter};
 pub use crate::panics::{contain, panic_message};
 pub use crate::path::*;

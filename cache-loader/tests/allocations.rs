@@ -14,7 +14,7 @@ use std::time::Duration;
 use allocation_counter::measure;
 use cache_core::seam;
 use cache_loader::prelude::*;
-use cache_loader::{EvictionPolicy, WeakKey};
+use cache_loader::{EvictionPolicy, ManualTicker, WeakKey};
 
 const HOUR: Duration = Duration::from_secs(3_600);
 const KIB: u64 = 1_024;
@@ -341,4 +341,60 @@ fn waiters_that_give_up_on_a_held_load_do_not_pile_up() {
     (0..100).for_each(give_up);
     let grown = measure(|| (0..20_000).for_each(give_up)).bytes_max;
     assert!(grown <= 4 * KIB, "grew by {grown} bytes");
+}
+
+/// The bytes that a cache holds after `fill`, and after `empty` and a clean-up.
+fn held<V: seam::Value>(
+    cache: &Cache<u64, V>,
+    fill: impl FnOnce(),
+    empty: impl FnOnce(),
+) -> (i64, i64) {
+    let full = measure(fill).bytes_current;
+    let given_back = measure(|| (empty(), cache.clean_up()).0).bytes_current;
+    seam::engine(cache).validate();
+    (full, full + given_back)
+}
+
+#[test]
+fn memory_follows_the_entries_however_they_leave() {
+    type Emptying = fn(&Cache<u64, u64>, &ManualTicker);
+    let ways: [Emptying; 4] = [
+        |cache, _| cache.invalidate_all(),
+        |cache, _| cache.invalidate_if(|key, _| key % 50 != 0),
+        |cache, _| cache.set_maximum_size(500),
+        |_, ticker| ticker.advance(HOUR),
+    ];
+    let _turn = take_turn();
+    for empty in ways {
+        let ticker = ManualTicker::new();
+        let builder = CacheBuilder::new().maximum_size(30_000);
+        let cache = (builder.expire_after_write(HOUR).ticker(ticker.clone())).build();
+        let fill = || cache.put_all((0..35_000).map(|key| (key, key)));
+        let (full, left) = held(&cache, fill, || empty(&cache, &ticker));
+        assert!(left < full / 10, "{left} of {full} bytes stay");
+    }
+}
+
+#[test]
+fn a_tiny_cache_of_large_values_holds_few_beyond_its_entries() {
+    const VALUE: i64 = 16_384;
+    let _turn = take_turn();
+    let cache = CacheBuilder::new().maximum_size(4).build();
+    let fill = || cache.put_all((0..200).map(|key| (key % 9, [0_u8; VALUE as usize])));
+    let (full, left) = held(&cache, fill, || cache.invalidate_all());
+    assert!(full < 12 * VALUE && left < VALUE, "{full}, {left}");
+}
+
+#[test]
+fn an_entry_has_only_the_times_that_its_cache_uses() {
+    let _turn = take_turn();
+    let bytes_each = |builder: CacheBuilder<u64, u64>| {
+        let cache = builder.concurrency_level(1).build();
+        let fill = || cache.put_all((0..20_000).map(|key| (key, key)));
+        measure(fill).bytes_current / 20_000
+    };
+    let bare = bytes_each(CacheBuilder::new());
+    let timed = bytes_each(CacheBuilder::new().expire_after_write(HOUR));
+    // One word, and a timer of two.
+    assert!(timed - bare <= 28, "{bare}, {timed}");
 }

@@ -13,10 +13,10 @@ use cache_stats::{StatsCounter, StripedCounter};
 
 pub use self::error::BuildError;
 use crate::engine::{OrderedListener, Settings};
-use crate::expiry::Clock;
+use crate::expiry::{Clock, IntoExpiry};
 use crate::flight::Owner;
 use crate::hashing::Hashing;
-use crate::{EvictionGoal, EvictionPolicy, Expiry, MemoryGauge, RemovalNotification, Ticker};
+use crate::{EvictionGoal, EvictionPolicy, MemoryGauge, RemovalNotification, Ticker};
 
 /// Builds a [`Cache`](crate::Cache). With no options it is unbounded, and its entries never expire.
 ///
@@ -212,7 +212,7 @@ impl<K, V> CacheBuilder<K, V> {
         self
     }
 
-    /// Lets an [`Expiry`], or a closure, decide each entry's lifetime. Use it when values carry
+    /// Lets an [`Expiry`](crate::Expiry), or a closure, decide each entry's lifetime. Use it when values carry
     /// their own, as tokens do. If other limits are set too, the earliest applies.
     ///
     /// ```
@@ -220,15 +220,15 @@ impl<K, V> CacheBuilder<K, V> {
     /// # use cache_core::{CacheBuilder, ManualTicker};
     /// # let ticker = ManualTicker::new();
     /// let cache = CacheBuilder::new()
-    ///     .expire_after(|_: &u32, seconds: &u64| Some(Duration::from_secs(*seconds)))
+    ///     .expire_after(|_, seconds: &u64| Some(Duration::from_secs(*seconds)))
     ///     .ticker(ticker.clone())
     ///     .build();
     /// cache.put_all([(1, 5), (2, 500)]);
     /// ticker.advance(Duration::from_secs(5));
     /// assert!(!cache.contains_key(&1) && cache.contains_key(&2));
     /// ```
-    pub fn expire_after(mut self, expiry: impl Expiry<K, V>) -> Self {
-        self.settings.expiry = Some(Box::new(expiry));
+    pub fn expire_after<Form>(mut self, expiry: impl IntoExpiry<K, V, Form>) -> Self {
+        self.settings.expiry = Some(expiry.into_expiry());
         self
     }
 

@@ -6,6 +6,7 @@ use std::mem::ManuallyDrop;
 use cache_stats::RemovalCause;
 
 use super::registration::Registration;
+use super::state::Walk;
 use super::{Engine, KeyHold, StoredKey, Value};
 use crate::flight::{Owner, Ticket};
 use crate::id::Id;
@@ -27,8 +28,9 @@ pub(super) struct Notice<K> {
     pub(super) owner: Owner,
 }
 
-/// An entry that has just been written, by its segment and id. Trimming takes it last.
-pub(super) type Newcomer = (usize, Id);
+/// An entry that has just been written, by its segment and id. Trimming takes it last, and the
+/// walk keeps the id its own meanwhile.
+pub(super) type Newcomer = (usize, Id, Walk);
 
 /// What few operations leave.
 pub(super) struct Work<K, V> {
@@ -68,13 +70,6 @@ impl<'a, K: StoredKey, V: Value> Aftermath<'a, K, V> {
             settle_observers: false,
             consult_gauge: false,
         })
-    }
-
-    /// Has trimming spare the newcomer under its new name.
-    pub(super) fn rename_newcomer(&mut self, rename: impl FnOnce(Newcomer) -> Newcomer) {
-        if let Some(work) = &mut *self.work {
-            work.trim = work.trim.map(rename);
-        }
     }
 
     #[inline(always)]

@@ -106,9 +106,11 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
             if let Some(holder) = state.flights.excluding(hash.low(), key) {
                 return Some(Err(holder.waiter()));
             }
+            let load = state.flights.loading(hash.low(), key);
             if purpose == Purpose::Judging {
-                entry?;
-            } else if let Some(load) = state.flights.loading(hash.low(), key) {
+                // A load shows that somebody with a later clock has found the value expired.
+                entry.filter(|_| load.is_none_or(|load| load.status.kind != Kind::Load))?;
+            } else if let Some(load) = load {
                 self.revoke(&mut load.status, store);
             }
             let value = entry.map(|entry| entry.value().clone());

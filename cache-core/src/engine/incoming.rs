@@ -3,21 +3,25 @@
 use std::sync::Arc;
 
 use super::costs::LoadStart;
+use super::options::Options;
 use super::segment::{Found, Segment, Visit};
 use super::{Aftermath, Engine, Origin, StoredKey, Value};
 use crate::eviction::Cost;
 use crate::expiry::{Lifetime, Nanos, Schedule, Times};
 use crate::hashing::KeyHash;
 use crate::sync::atomic::Ordering::Relaxed;
+use crate::table::{Draft, Words};
 
 /// A value on its way in.
 pub(super) struct Incoming<'a> {
     pub(super) hash: KeyHash,
+    pub(super) options: Options,
     pub(super) weight: u64,
     pub(super) cost: Option<Cost>,
     tags: Option<Box<[Arc<str>]>>,
     lifetime: &'a Lifetime,
-    pub(super) schedule: Schedule,
+    usual_schedule: &'a Schedule,
+    own_schedule: Option<Schedule>,
     /// The old value on which the schedule depends, if an `Expiry` made it.
     basis: Option<Basis>,
 }
@@ -59,11 +63,26 @@ impl Incoming<'_> {
         self.tags.as_deref().unwrap_or_default()
     }
 
-    pub(super) fn ends(&self, now: Nanos) -> Ends {
+    #[inline(always)]
+    pub(super) fn schedule(&self, options: Options) -> &Schedule {
+        let own = self.own_schedule.as_ref();
+        own.filter(|_| options.has(Options::OWN_TIMES))
+            .unwrap_or(self.usual_schedule)
+    }
+
+    /// The words of a schedule that was made for this value alone, as an `Expiry`'s is.
+    #[inline(always)]
+    pub(super) fn own_words(&mut self) -> Option<&mut Words> {
+        Some(&mut self.own_schedule.as_mut()?.words)
+    }
+
+    #[inline(always)]
+    pub(super) fn ends(&self, Visit { now, options, .. }: Visit) -> Ends {
+        let schedule = self.schedule(options);
         Ends {
-            deadline: now + self.schedule.deadline,
-            expires: now + self.schedule.expires,
-            refresh: now + self.schedule.refresh,
+            deadline: now + schedule.deadline,
+            expires: now + schedule.expires,
+            refresh: now + schedule.refresh,
         }
     }
 
@@ -74,7 +93,7 @@ impl Incoming<'_> {
         segment: &Segment<'_, '_, K, V>,
         found: Found,
     ) -> bool {
-        let Some(told) = &mut self.basis else {
+        let (true, Some(told)) = (segment.uses(Options::OWN_TIMES), &mut self.basis) else {
             return true;
         };
         let old = found.live(&segment.store);
@@ -84,24 +103,36 @@ impl Incoming<'_> {
 }
 
 impl<K: StoredKey, V: Value> Engine<K, V> {
+    /// The options for a write with this lifetime.
+    #[inline(always)]
+    pub(super) fn options_for(&self, lifetime: &Lifetime) -> Options {
+        if matches!(lifetime, Lifetime::Default) {
+            return self.options;
+        }
+        self.start_keeping_time();
+        self.options | Options::OWN_TIMES
+    }
+
     #[inline(always)]
     pub(super) fn incoming<'a>(
-        &self,
-        hash: KeyHash,
+        &'a self,
+        (hash, options): (KeyHash, Options),
         (key, value): (&K, &V),
         lifetime: &'a Lifetime,
         load: Option<LoadStart>,
     ) -> Incoming<'a> {
-        if !matches!(lifetime, Lifetime::Default) {
-            self.start_keeping_time();
-        }
+        let weigher = self.weigher.as_ref();
+        let weigher = weigher.filter(|_| options.has(Options::WEIGHER));
+        let cost = || self.cost_of((key, value), load);
         Incoming {
             hash,
-            cost: self.cost_of((key, value), load),
-            weight: self.weigher.as_ref().map_or(1, |weigh| weigh(key, value)),
-            tags: self.tagger.as_ref().map(|tag| tag(key, value)),
+            options,
+            cost: options.has(Options::COSTS).then(cost).flatten(),
+            weight: weigher.map_or(1, |weigh| weigh(key, value)),
+            tags: options.has(Options::TAGS).then(|| self.tags_of(key, value)),
             lifetime,
-            schedule: self.usual_schedule,
+            usual_schedule: &self.usual_schedule,
+            own_schedule: None,
             basis: None,
         }
     }
@@ -116,19 +147,41 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
                 self.expire_some(now, after);
             }
         }
-        Visit { now, origin }
+        self.visit_at(now, origin)
     }
 
-    /// Gives `incoming` the words of a value that is written at `now`.
+    /// The same for the write of `incoming`, which is given its times.
     #[inline(always)]
-    pub(super) fn set_times(&self, incoming: &mut Incoming<'_>, pair: (&K, &V), now: Nanos) {
-        if !self.has_uniform_rules || !matches!(incoming.lifetime, Lifetime::Default) {
-            self.make_schedule(incoming, pair, now);
+    pub(super) fn visit_with(
+        &self,
+        (incoming, pair): (&mut Incoming<'_>, (&K, &V)),
+        (origin, options): (Origin, Options),
+        after: &mut Aftermath<'_, K, V>,
+    ) -> Visit {
+        let visit = self.visit(origin, after);
+        if options.has(Options::OWN_TIMES) {
+            self.make_schedule(incoming, pair, visit.now);
         }
-        let words = &mut incoming.schedule.words;
-        // Without a weigher, the time takes its place.
-        words.values[0] = incoming.weight;
-        self.rules.limits.set_written(words, now);
+        Visit { options, ..visit }
+    }
+
+    /// What to store. The weight is the first word if there is a weigher, and the time the next.
+    #[inline(always)]
+    pub(super) fn draft<'a>(
+        (key, value): (K, V),
+        words: &'a Words,
+        (weight, written): (Option<u64>, Nanos),
+    ) -> Draft<'a, K, V> {
+        let head = match weight {
+            Some(weight) => [weight, written.0],
+            None => [written.0, words.values[1]],
+        };
+        Draft {
+            key,
+            value,
+            words,
+            head,
+        }
     }
 
     #[inline(never)]
@@ -151,6 +204,6 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
             };
         }
         let seed = now.0 ^ u64::from(incoming.hash.low()) << 32;
-        incoming.schedule = self.rules.limits.schedule(terms, decided.into(), seed);
+        incoming.own_schedule = Some(self.rules.limits.schedule(terms, decided.into(), seed));
     }
 }

@@ -3,10 +3,10 @@
 
 use cache_stats::RemovalCause;
 
-use super::incoming::Incoming;
-use super::report::Left;
-use super::segment::{Found, Segment, View};
-use super::{ChangeKind, Origin, StoredKey, Value};
+use super::incoming::{Ends, Incoming};
+use super::options::Options;
+use super::segment::{Found, Segment, View, weight_of};
+use super::{ChangeKind, Engine, Origin, StoredKey, Value};
 use crate::eviction::{Cost, Pressure};
 use crate::expiry::Nanos;
 use crate::flight::Kind;
@@ -31,46 +31,50 @@ impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
         pair: &mut Option<(K, V)>,
         new: &mut Incoming<'_>,
     ) {
-        let engine = self.engine;
+        let (engine, options) = (self.engine, self.visit.options);
         let old = match found {
             Found::Live(slot) => Some(slot),
             Found::Nothing => None,
             Found::Dead(id, cause) => {
-                self.displace_dead(id, cause);
+                self.aside(|segment| segment.displace_dead(id, cause));
                 None
             }
         };
-        let is_kept = engine.budget.can_hold(new.weight) && new.schedule.removal != Nanos::ZERO;
-        if !is_kept {
-            return self.turn_away(old, pair, new);
+        if !engine.budget.can_hold(new.weight) || new.schedule(options).removal == Nanos::ZERO {
+            let new = (new.weight, new.ends(self.visit));
+            return self.aside(|segment| segment.turn_away(old, pair, new));
         }
-        if !engine.observers.is_empty() {
-            self.observe_write(old, pair, new);
+        if options.has(Options::OBSERVERS) {
+            let ends = new.ends(self.visit);
+            self.aside(|segment| segment.observe_write(old, pair, ends));
         }
-        let Some((key, value)) = pair.take() else {
-            return;
-        };
-        if engine.rules.per_entry.is_some() {
-            self.give_serial(&mut new.schedule.words);
+        if options.has(Options::OWN_TIMES)
+            && let Some(words) = new.own_words()
+        {
+            self.give_serial(words);
         }
-        let words = &new.schedule.words;
-        let draft = Draft { key, value, words };
-        let removal_time = self.visit.now + new.schedule.removal;
-        let price = (new.weight, new.cost);
+        let Some(pair) = pair.take() else { return };
+        let (schedule, now) = (new.schedule(options), self.visit.now);
+        let weight = options.has(Options::WEIGHER).then_some(new.weight);
+        let draft = Engine::draft(pair, &schedule.words, (weight, now));
+        let (price, removal_time) = ((new.weight, new.cost), now + schedule.removal);
         self.newcomer = match old {
             Some(slot) => self.overwrite(slot, draft, price, removal_time),
             None => self.insert(new.hash.low(), draft, price, removal_time),
         };
-        if engine.tagger.is_some() {
+        if options.has(Options::TAGS) {
             let tags = self.state.tags.get_or_insert_default();
             tags.set(self.newcomer, new.tags());
         }
-        self.make_room();
-        if engine.has_upkeep {
-            self.upkeep();
+        if old.is_none() || (weight.is_some() && self.delta.weight > 0) {
+            self.make_room();
+        }
+        if options.has(Options::UPKEEP) {
+            self.aside(|segment| segment.upkeep());
         }
     }
 
+    #[inline(always)]
     pub(super) fn give_serial(&mut self, words: &mut Words) {
         self.state.serial = self.state.serial.wrapping_add(1);
         let limits = &self.engine.rules.limits;
@@ -80,7 +84,7 @@ impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
     /// An ordered listener hears of it only after the new value is stored, so it must be told that.
     #[inline(never)]
     fn displace_dead(&mut self, id: Id, cause: RemovalCause) {
-        if self.engine.ordered_listener.is_some() {
+        if self.uses(Options::ORDERED_LISTENER) {
             self.remove(id, RemovalCause::Replaced);
         } else {
             self.remove(id, cause);
@@ -97,7 +101,7 @@ impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
     ) -> Id {
         let id = self.store.insert(hash, draft, &mut self.after.garbage);
         self.delta.count += 1;
-        if self.engine.weigher.is_some() {
+        if self.uses(Options::WEIGHER) {
             self.add_weight(weight.into());
         }
         let view = View(self.engine, &self.store);
@@ -116,15 +120,21 @@ impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
         (weight, cost): (u64, Option<Cost>),
         removal: Nanos,
     ) -> Id {
-        let (engine, old) = (self.engine, self.store.entry_in(slot));
-        let (id, old_weight) = (old.id(), engine.weight_of(old));
-        let old_times = engine.times(old);
-        let timer_is_late = removal < old_times.map_or(Nanos::NEVER, |old| old.removal_time());
-        if engine.is_heard {
-            self.report(Left::Entry(id, Some(slot)), RemovalCause::Replaced);
+        let (engine, options) = (self.engine, self.visit.options);
+        let old = self.store.replace(slot, draft, &mut self.after.garbage);
+        let (id, old_weight) = (old.id(), weight_of(old, options));
+        let timer = match engine.times(old) {
+            Some(times) => times.removal_time(),
+            None => Nanos::NEVER,
+        };
+        let left = (old.key(), old.value(), old_weight);
+        if options.has(Options::LISTENER) {
+            engine.report(self.after, left, RemovalCause::Replaced);
+        } else if options.has(Options::ORDERED_LISTENER) {
+            let departure = engine.departure(left, RemovalCause::Replaced);
+            self.aside(|segment| segment.report_in_order(departure));
         }
-        self.store.replace(slot, draft, &mut self.after.garbage);
-        if engine.weigher.is_some() {
+        if options.has(Options::WEIGHER) {
             self.store.count_removed_weight(old_weight);
             if weight != old_weight {
                 self.add_weight(i128::from(weight) - i128::from(old_weight));
@@ -134,7 +144,7 @@ impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
             let view = View(engine, &self.store);
             self.state.policy.update(id, old_weight, cost, &view);
         }
-        if timer_is_late {
+        if removal < timer {
             self.set_timer(id, removal);
         }
         id
@@ -152,7 +162,7 @@ impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
         !pins.is_empty() && pins.holds(self.store.entry(id).hash(), id)
     }
 
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn set_timer(&mut self, id: Id, at: Nanos) {
         self.state.timers.set(id, at);
         let due = &self.summary().due;
@@ -165,27 +175,27 @@ impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
     /// Reports a value that is too heavy or already expired, and displaces nothing but its key's
     /// older value. Observers do not hear of an expired one that displaces nothing.
     #[cold]
-    fn turn_away(&mut self, old: Option<Slot>, pair: &Option<(K, V)>, new: &Incoming<'_>) {
-        let engine = self.engine;
-        let fits = engine.budget.can_hold(new.weight);
+    fn turn_away(&mut self, old: Option<Slot>, pair: &Option<(K, V)>, (weight, ends): (u64, Ends)) {
+        let (engine, options) = (self.engine, self.visit.options);
+        let fits = engine.budget.can_hold(weight);
         let cause = if fits {
             RemovalCause::Expired
         } else {
             RemovalCause::Size
         };
-        let is_observed = !engine.observers.is_empty() && (old.is_some() || !fits);
+        let is_observed = options.has(Options::OBSERVERS) && (old.is_some() || !fits);
         if is_observed {
-            self.observe_write(old, pair, new);
+            self.observe_write(old, pair, ends);
         }
         if let Some(slot) = old {
             self.remove(self.store.entry_in(slot).id(), RemovalCause::Replaced);
         }
         let Some((key, value)) = pair else { return };
         if is_observed {
-            let (kind, ends) = (ChangeKind::Removed(cause), new.ends(self.visit.now));
+            let kind = ChangeKind::Removed(cause);
             engine.observe(self.after, self.visit, (key, value, ends), kind);
         }
-        self.report(Left::Unstored((key, value), new.hash, new.weight), cause);
+        self.report_unstored((key, value, weight), cause);
     }
 
     /// Evicts for the bounds that this stay has exceeded. A segment that is well below its share is
@@ -212,7 +222,11 @@ impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
         let Some(id) = self.state.policy.evict(pressure, Some(keep), &view) else {
             return false;
         };
-        let death = (self.engine).cause_of_death(self.store.entry(id), self.visit.now);
+        // Only those who are told of the removal care whether it was dead already.
+        let mut death = None;
+        if self.visit.options != Options::NONE {
+            death = (self.engine).cause_of_death(self.store.entry(id), self.visit.now);
+        }
         self.unlink(id, death.unwrap_or(cause));
         self.state.prefetch_for_next_insert(&self.store);
         true
@@ -230,26 +244,33 @@ impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
     /// Removes an entry that the policy has already let go.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn unlink(&mut self, id: Id, cause: RemovalCause) {
-        let engine = self.engine;
-        if !engine.observers.is_empty() && cause != RemovalCause::Replaced {
-            self.observe_removal(id, cause);
+        let (engine, options) = (self.engine, self.visit.options);
+        if options.has(Options::OBSERVERS) && cause != RemovalCause::Replaced {
+            self.aside(|segment| segment.observe_removal(id, cause));
         }
         if !self.state.flights.is_empty() {
-            self.detach_flights(id);
+            self.aside(|segment| segment.detach_flights(id));
         }
-        if engine.is_heard || engine.stats.is_some() {
-            self.report(Left::Entry(id, None), cause);
-        }
-        if engine.weigher.is_some() {
-            let weight = engine.weight_of(self.store.entry(id));
-            self.store.count_removed_weight(weight);
-            self.add_weight(-i128::from(weight));
-        }
-        if let Some(tags) = &mut self.state.tags {
+        if options.has(Options::TAGS)
+            && let Some(tags) = &mut self.state.tags
+        {
             tags.set(id, &[]);
         }
         self.state.timers.cancel(id);
-        self.store.remove(id);
+        let old = self.store.remove(id);
+        let left @ (.., weight) = (old.key(), old.value(), weight_of(old, options));
+        if options.has(Options::ORDERED_LISTENER) {
+            let departure = engine.departure(left, cause);
+            self.aside(|segment| segment.report_in_order(departure));
+        } else if options.has(Options::LISTENER)
+            || (options.has(Options::STATISTICS) && cause.was_evicted())
+        {
+            engine.report(self.after, left, cause);
+        }
+        if options.has(Options::WEIGHER) {
+            self.store.count_removed_weight(weight);
+            self.add_weight(-i128::from(weight));
+        }
         self.delta.count -= 1;
     }
 

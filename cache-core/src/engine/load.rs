@@ -13,11 +13,11 @@ use super::registration::Registration;
 use super::segment::Found;
 use super::state::State;
 use super::{Aftermath, Claim, Engine, Hit, Origin, StoredKey, Value};
-use crate::expiry::{Freshness, Lifetime, Nanos, Times};
+use crate::expiry::{Freshness, Lifetime, Nanos};
 use crate::flight::{Failure, Kind, Owner, Ticket, Waiter};
 use crate::hashing::KeyHash;
 use crate::id::Id;
-use crate::table::Writer;
+use crate::table::Store;
 
 /// What a look-up that may load came to.
 #[derive(Debug)]
@@ -118,7 +118,8 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
         let registered = {
             let mut locked = self.table.lock_for(hash);
             let (store, state) = locked.open(|| State::new(self.policy));
-            state.prefetch_for_eviction(&store);
+            state.prefetch_for_eviction(&store, self.options);
+            store.prefetch_displaced();
             let (flights, low) = (&mut state.flights, hash.low());
             if store.find(low, &key).is_none() && (flights.is_empty() || !flights.has(low)) {
                 Ok(flights.register(hash, key, Kind::Load, owner))
@@ -164,7 +165,7 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
 
     fn find_taken(
         &self,
-        store: &Writer<'_, K, V>,
+        store: &Store<K, V>,
         state: &mut State<K>,
         (hash, key): (u32, &K),
         now: Nanos,
@@ -257,7 +258,7 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
             }
             let old = entry.map(|entry| entry.value().clone());
             let key = slot.take().ok_or(Reload::Needless)?;
-            times.map(Times::begin_reload);
+            times.inspect(|times| times.begin_reload());
             let kind = entry.map_or(Kind::Load, |entry| Kind::Reload(entry.id()));
             Ok((state.flights.register(hash, key, kind, owner), old))
         });
@@ -357,8 +358,7 @@ impl<'a, K: StoredKey, V: Value> Flight<'a, K, V> {
                 Kind::Reload(id) => id,
                 _ => Id::NONE,
             };
-            let times = store.get(id).and_then(|entry| engine.times(entry));
-            times.map(Times::end_reload);
+            engine.end_reload(flight.kind, store);
             flight.kind = Kind::Claim(id);
             true
         });

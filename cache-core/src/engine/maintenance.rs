@@ -3,7 +3,7 @@
 
 use cache_stats::RemovalCause;
 
-use super::segment::{Segment, Visit};
+use super::segment::Segment;
 use super::{Aftermath, Engine, Origin, StoredKey, Value};
 use crate::eviction::Pressure;
 use crate::expiry::Nanos;
@@ -30,7 +30,7 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
         loop {
             let mut after = Aftermath::new(self);
             let locked = &mut self.table.lock(index);
-            if !self.edit_locked(locked, Visit { now, origin }, &mut after, &mut *step) {
+            if !self.edit_locked(locked, self.visit_at(now, origin), &mut after, &mut *step) {
                 return;
             }
         }
@@ -58,7 +58,7 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
                     && due.get() <= now
                     && let Some(locked) = &mut self.table.try_lock(index)
                 {
-                    let visit = Visit { now, origin };
+                    let visit = self.visit_at(now, origin);
                     quota = self.edit_locked(locked, visit, after, |segment| segment.expire(quota));
                 }
                 next = next.min(due.get());

@@ -17,6 +17,7 @@ mod linking;
 mod load;
 mod maintenance;
 mod observer;
+mod options;
 mod pinning;
 mod pins;
 mod read;
@@ -54,11 +55,13 @@ use self::costs::Costs;
 use self::drop_hooks::DropHooks;
 pub use self::load::{Acquired, Flight, Reload, ReloadReason, Tally};
 pub use self::observer::{Change, ChangeKind, Observer, Origin};
+use self::options::Options;
 pub(crate) use self::pinning::PinTicket;
 pub use self::read::Hit;
 use self::reloader::Reloader;
 pub(crate) use self::scan::Cursor;
 pub use self::scan::EntryInfo;
+use self::segment::weight_of;
 pub use self::settings::{KeyHold, OrderedListener, Settings, Unmatched};
 use self::settings::{Listener, Tagger, Weigher};
 use self::state::{State, Summary};
@@ -101,7 +104,7 @@ pub struct Engine<K, V> {
     rules: Rules<K, V>,
     /// That of a value with the default lifetime, unless `rules` look at each.
     usual_schedule: Schedule,
-    has_uniform_rules: bool,
+    options: Options,
     /// No timer fires before this, give or take the clock's slack.
     next_due: AtomicNanos,
     budget: Budget,
@@ -111,8 +114,6 @@ pub struct Engine<K, V> {
     tagger: Option<Tagger<K, V>>,
     listener: Option<Listener<K, V>>,
     ordered_listener: Option<OrderedListener<K, V>>,
-    /// There is a listener of either kind.
-    is_heard: bool,
     observers: Box<[Arc<dyn Observer<K, V>>]>,
     stats: Option<Box<dyn StatsCounter>>,
     clone_key: Option<fn(&K) -> K>,
@@ -120,8 +121,6 @@ pub struct Engine<K, V> {
     value_is_alive: Option<fn(&V) -> bool>,
     gauge: Option<Box<dyn MemoryGauge>>,
     pub(crate) trace_key: Option<fn(&K) -> String>,
-    /// Writes have weak references to check, or a gauge to consult.
-    has_upkeep: bool,
     reloader: OnceLock<Reloader<K, V>>,
     name: Option<String>,
     this: Weak<Self>,
@@ -162,6 +161,15 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
         } else {
             Reads::LockFree
         };
+        let options = Options::WEIGHER.when(settings.weigher.is_some())
+            | Options::LISTENER.when(settings.listener.is_some())
+            | Options::STATISTICS.when(settings.stats.is_some())
+            | Options::ORDERED_LISTENER.when(settings.ordered_listener.is_some())
+            | Options::OBSERVERS.when(!settings.observers.is_empty())
+            | Options::TAGS.when(settings.tagger.is_some())
+            | Options::COSTS.when(costs.is_some())
+            | Options::UPKEEP.when(weak || settings.gauge.is_some())
+            | Options::OWN_TIMES.when(!rules.are_uniform());
         let (segments, most_segments) = sizing::segments(&settings);
         let most = settings.maximum_size.unwrap_or(u64::MAX);
         let capacity = (settings.initial_capacity as u64).min(most) as usize;
@@ -174,14 +182,13 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
             timed: AtomicBool::new(timed),
             clock: settings.clock,
             usual_schedule: rules.limits.schedule(Terms::default(), Nanos::NEVER, 0),
-            has_uniform_rules: rules.are_uniform(),
+            options,
             rules,
             next_due: AtomicNanos::default(),
             policy,
             costs,
             weigher: settings.weigher,
             tagger: settings.tagger,
-            is_heard: settings.listener.is_some() || settings.ordered_listener.is_some(),
             listener: settings.listener,
             ordered_listener: settings.ordered_listener,
             observers: settings.observers.into(),
@@ -189,7 +196,6 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
             clone_key: settings.clone_key,
             key_is_alive: settings.key_is_alive,
             value_is_alive: settings.value_is_alive,
-            has_upkeep: weak || settings.gauge.is_some(),
             gauge: settings.gauge,
             trace_key: settings.trace_key,
             reloader: OnceLock::new(),
@@ -237,13 +243,9 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
         Times::of(entry.words(), &self.rules.limits)
     }
 
-    /// The weight recorded when the value was written. It is the first word.
     #[inline(always)]
     fn weight_of(&self, entry: Entry<'_, K, V>) -> u64 {
-        match (&self.weigher, entry.words().first()) {
-            (Some(_), Some(weight)) => weight.load(Relaxed),
-            _ => 1,
-        }
+        weight_of(entry, self.options)
     }
 }
 

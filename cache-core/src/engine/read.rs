@@ -5,14 +5,14 @@ use std::hash::Hash;
 
 use hashbrown::Equivalent;
 
-use super::segment::{View, Visit};
+use super::segment::View;
 use super::state::State;
 use super::{Aftermath, Engine, Origin, StoredKey, Value};
 use crate::expiry::{Freshness, Limit, Nanos};
 use crate::hashing::KeyHash;
 use crate::id::Id;
 use crate::sync::atomic::Ordering::Relaxed;
-use crate::table::{Entry, ReadGuard, Reads, Writer};
+use crate::table::{Entry, ReadGuard, Reads, Store};
 
 /// A value that a look-up found.
 #[derive(Debug)]
@@ -172,7 +172,7 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
         &self,
         hash: KeyHash,
         key: &Q,
-        look: impl FnOnce(Entry<'_, K, V>, Option<(&Writer<'_, K, V>, &mut State<K>)>) -> Option<R>,
+        look: impl FnOnce(Entry<'_, K, V>, Option<(&Store<K, V>, &mut State<K>)>) -> Option<R>,
     ) -> Option<R> {
         if self.table.reads() == Reads::LockFree {
             let guard = ReadGuard::new();
@@ -196,8 +196,8 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
 
     /// Tells an ordered policy of a hit, unless the segment is busy.
     #[inline(never)]
-    fn touch(&self, hash: KeyHash, id: Id, locked: Option<(&Writer<'_, K, V>, &mut State<K>)>) {
-        let touch = |store: &Writer<'_, K, V>, state: &mut State<K>| {
+    fn touch(&self, hash: KeyHash, id: Id, locked: Option<(&Store<K, V>, &mut State<K>)>) {
+        let touch = |store: &Store<K, V>, state: &mut State<K>| {
             let is_stored = store.get(id).is_some_and(|it| it.hash() == hash.low());
             if is_stored && !state.pins.holds(hash.low(), id) {
                 state.policy.touch(id, &View(self, store));
@@ -222,10 +222,7 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
         if decided == time_left {
             return;
         }
-        let visit = Visit {
-            now: self.now(),
-            origin: Origin::Maintenance,
-        };
+        let visit = self.visit_at(self.now(), Origin::Maintenance);
         self.edit(hash, visit, &mut Aftermath::new(self), |segment| {
             let found = segment.locate(hash.low(), &reading.key);
             if let Some(entry) = found.live(&segment.store)

@@ -6,7 +6,7 @@
 use std::time::Duration;
 use std::{mem, thread};
 
-use super::segment::{Segment, View, Visit};
+use super::segment::{Segment, View};
 use super::state::State;
 use super::{Aftermath, Engine, Origin, StoredKey, Value, sizing};
 use crate::expiry::Nanos;
@@ -27,7 +27,7 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
         let (now, origin) = (Nanos::ZERO, Origin::Maintenance);
         let mut after = Aftermath::new(self);
         let locked = &mut self.table.lock(index);
-        self.edit_locked(locked, Visit { now, origin }, &mut after, change)
+        self.edit_locked(locked, self.visit_at(now, origin), &mut after, change)
     }
 
     /// For a read that has found its segment closed.
@@ -136,11 +136,6 @@ impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
             summary.len.store(ids.len(), Relaxed);
             summary.due.set(state.timers.earliest().0);
         }
-        self.after
-            .rename_newcomer(|(index, id)| match parts.get(id.index()) {
-                Some(&part) if index == self.index => (index + part, states[part].1.of(id)),
-                _ => (index, id),
-            });
         let due = self.state.timers.earliest().0;
         let mut states = states.into_iter().map(|(state, _)| state);
         *self.state = states.next().expect("there is at least one part");

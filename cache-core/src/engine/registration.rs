@@ -1,19 +1,19 @@
 //! The guard that ends a flight on every path, panics and cancellation included.
 
 use std::borrow::Cow;
+use std::mem;
 use std::sync::Arc;
 
 use cache_stats::RemovalCause;
 
 use super::costs::LoadStart;
-use super::report::Left;
+use super::options::Options;
 use super::segment::{Found, Segment};
 use super::state::State;
 use super::{Aftermath, Engine, Origin, StoredKey, Value};
 use crate::expiry::{Lifetime, Times};
 use crate::flight::{Audience, Kind, Status, Ticket};
-use crate::hashing::KeyHash;
-use crate::table::Writer;
+use crate::table::Store;
 
 const REGISTERED: &str = "a flight is registered until it is consumed";
 
@@ -62,7 +62,7 @@ impl<'a, K: StoredKey, V: Value> Registration<'a, K, V> {
     /// Runs `look` under the lock of the flight's segment.
     pub(super) fn inspect<R>(
         &self,
-        look: impl FnOnce(&Writer<'_, K, V>, &mut State<K>, &Ticket<K>) -> R,
+        look: impl FnOnce(&Store<K, V>, &mut State<K>, &Ticket<K>) -> R,
     ) -> R {
         let ticket = self.ticket();
         (self.engine).inspect(ticket.hash, |store, state| look(store, state, ticket))
@@ -88,52 +88,111 @@ impl<'a, K: StoredKey, V: Value> Registration<'a, K, V> {
     }
 
     /// Ends the flight by storing `value`, unless it has been voided.
-    #[inline(never)]
+    #[inline]
     pub(super) fn store(
         &mut self,
         (value, lifetime, load): (V, &Lifetime, Option<LoadStart>),
         origin: Origin,
         after: &mut Aftermath<'_, K, V>,
     ) -> Landed<K, V> {
-        let (engine, slot) = (&**self.engine, &mut self.ticket);
-        let ticket = slot.as_ref().expect(REGISTERED);
-        let hash = ticket.hash;
-        let mut incoming = engine.incoming(hash, (ticket.key(), &value), lifetime, load);
+        match self.engine.options_for(lifetime) {
+            Options::NONE => self.store_bare(value, origin, after),
+            options if options.are_within(Options::COMMON) => {
+                self.store_common(value, origin, after)
+            }
+            options => self.store_any((value, lifetime, load), (origin, options), after),
+        }
+    }
+
+    #[inline(never)]
+    fn store_bare(
+        &mut self,
+        value: V,
+        origin: Origin,
+        after: &mut Aftermath<'_, K, V>,
+    ) -> Landed<K, V> {
+        self.store_with(
+            (value, &Lifetime::Default, None),
+            (origin, Options::NONE),
+            after,
+        )
+    }
+
+    #[inline(never)]
+    fn store_common(
+        &mut self,
+        value: V,
+        origin: Origin,
+        after: &mut Aftermath<'_, K, V>,
+    ) -> Landed<K, V> {
+        let options = self.engine.options.narrowed(Options::COMMON);
+        self.store_with((value, &Lifetime::Default, None), (origin, options), after)
+    }
+
+    #[inline(never)]
+    fn store_any(
+        &mut self,
+        loaded: (V, &Lifetime, Option<LoadStart>),
+        how: (Origin, Options),
+        after: &mut Aftermath<'_, K, V>,
+    ) -> Landed<K, V> {
+        self.store_with(loaded, how, after)
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn store_with(
+        &mut self,
+        (value, lifetime, load): (V, &Lifetime, Option<LoadStart>),
+        (origin, options): (Origin, Options),
+        after: &mut Aftermath<'_, K, V>,
+    ) -> Landed<K, V> {
+        let (engine, ticket) = (&**self.engine, &mut self.ticket);
+        let (hash, key) = ticket
+            .as_ref()
+            .map(|it| (it.hash, it.key()))
+            .expect(REGISTERED);
+        let mut incoming = engine.incoming((hash, options), (key, &value), lifetime, load);
         let (mut value, mut unstored) = (Some(value), None);
-        while let (Some(ticket), Some(new)) = (&*slot, &value) {
-            let visit = engine.visit(origin, after);
-            engine.set_times(&mut incoming, (ticket.key(), new), visit.now);
+        loop {
+            let pair = ticket.as_ref().map(Ticket::key).zip(value.as_ref());
+            let how = (origin, options);
+            let visit = engine.visit_with((&mut incoming, pair.expect(REGISTERED)), how, after);
             let ended = engine.edit(
                 hash,
                 visit,
                 after,
                 #[inline(always)]
                 |segment| {
-                    let found = segment.locate(hash.low(), slot.as_ref()?.key());
+                    let key = ticket.as_ref().expect(REGISTERED).key();
+                    let found = segment.locate(hash.low(), key);
                     if !incoming.applies(segment, found) {
                         return None;
                     }
                     segment.prepare_store(found);
-                    let (mut status, key) = segment.state.flights.remove(slot.take()?);
+                    let flights = &mut segment.state.flights;
+                    let (mut flight, key) = flights.remove(ticket.take().expect(REGISTERED));
                     unstored = value.take().map(|value| (key, value));
                     let is_voided =
-                        status.has_voided_tags() && status.is_voided_by(incoming.tags());
-                    let is_usual = status.kind == Kind::Load && !status.revoked && !is_voided;
-                    if is_usual || (!is_voided && segment.may_store(&status, found)) {
+                        options.has(Options::TAGS) && flight.is_voided_by(incoming.tags());
+                    let (kind, is_current) = (flight.kind, !flight.revoked && !is_voided);
+                    if is_current
+                        && (kind == Kind::Load || segment.aside(|it| it.may_store(kind, found)))
+                    {
                         segment.note_write(hash.low());
                         segment.store(found, &mut unstored, &mut incoming);
                     } else {
-                        segment.discard(&mut status, &unstored, hash, found);
+                        let ending = (kind, flight.revoked);
+                        segment.aside(|it| it.discard(ending, &unstored, found));
                     }
-                    Some((status, is_voided))
+                    Some((mem::take(&mut flight.audience), is_voided))
                 },
             );
-            if let Some((status, is_voided)) = ended {
+            if let Some((audience, is_voided)) = ended {
                 // Some may have joined after the tag was invalidated, so all must look again.
                 let audience = if is_voided {
                     Audience::default()
                 } else {
-                    status.audience
+                    audience
                 };
                 return Landed {
                     audience,
@@ -141,7 +200,6 @@ impl<'a, K: StoredKey, V: Value> Registration<'a, K, V> {
                 };
             }
         }
-        unreachable!("{REGISTERED}")
     }
 
     /// Ends the flight by removing the key's value.
@@ -164,11 +222,10 @@ impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
     /// Whether a reload or claim that has just ended may store its value. If a claim and a reload
     /// meet, the claim wins.
     #[inline(never)]
-    fn may_store(&mut self, flight: &Status, found: Found) -> bool {
+    fn may_store(&mut self, kind: Kind, found: Found) -> bool {
         let entry = found.live(&self.store);
         let other = entry.and_then(|entry| self.state.flights.of_entry(entry.hash(), entry.id()));
-        match (flight.kind, other) {
-            _ if flight.revoked => false,
+        match (kind, other) {
             (Kind::Claim(_), Some(reload)) => {
                 self.engine.revoke(&mut reload.status, &self.store);
                 true
@@ -180,18 +237,16 @@ impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
 
     /// A claim that was voided counts as having stored its value, just before what voided it.
     #[cold]
-    fn discard(&mut self, flight: &mut Status, pair: &Option<(K, V)>, hash: KeyHash, found: Found) {
-        if let (Kind::Claim(_), Some((key, value))) = (flight.kind, pair) {
+    fn discard(&mut self, (kind, was_revoked): (Kind, bool), pair: &Option<(K, V)>, found: Found) {
+        if let (Kind::Claim(_), Some((key, value))) = (kind, pair) {
             // A tag has voided it, and the old value may lack that tag.
-            if !flight.revoked {
+            if !was_revoked {
                 self.invalidate(found);
             }
-            self.report(
-                Left::Unstored((key, value), hash, 0),
-                RemovalCause::Explicit,
-            );
+            self.report_unstored((key, value, 0), RemovalCause::Explicit);
+        } else if !was_revoked {
+            self.engine.end_reload(kind, &self.store);
         }
-        self.engine.revoke(flight, &self.store);
     }
 }
 

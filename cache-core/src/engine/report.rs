@@ -3,82 +3,85 @@
 use cache_stats::RemovalCause;
 
 use super::aftermath::{Aftermath, Departure, Notice};
-use super::incoming::{Ends, Incoming};
+use super::incoming::Ends;
+use super::options::Options;
 use super::segment::{Segment, Visit};
 use super::{Change, ChangeKind, Engine, StoredKey, Value};
 use crate::flight::Kind;
-use crate::hashing::KeyHash;
 use crate::id::Id;
 use crate::panics::contain;
 use crate::table::Slot;
 
 const CLONING: &str = "the Hash, Eq or Clone of a key or value, for a removal notification,";
 
-/// A value that is leaving.
-#[derive(Clone, Copy)]
-pub(super) enum Left<'a, K, V> {
-    /// That of an entry, with its slot if that is known.
-    Entry(Id, Option<Slot>),
-    /// One that was never stored, with its hash and weight.
-    Unstored((&'a K, &'a V), KeyHash, u64),
+/// A key and value that are leaving, and their weight.
+type Left<'a, K, V> = (&'a K, &'a V, u64);
+
+impl<K: StoredKey, V: Value> Engine<K, V> {
+    #[inline(always)]
+    pub(super) fn departure(&self, left: Left<'_, K, V>, cause: RemovalCause) -> Departure<K, V> {
+        let (key, value, weight) = left;
+        let clone_key = self.clone_key.filter(|_| {
+            self.options
+                .has(Options::LISTENER | Options::ORDERED_LISTENER)
+        });
+        Departure {
+            cause,
+            weight,
+            pair: clone_key.and_then(|clone| contain(CLONING, || (clone(key), value.clone()))),
+            notice: None,
+        }
+    }
+
+    /// Queues what the statistics and a listener that is not ordered are to be told.
+    #[inline(never)]
+    pub(super) fn report(
+        &self,
+        after: &mut Aftermath<'_, K, V>,
+        left: Left<'_, K, V>,
+        cause: RemovalCause,
+    ) {
+        after.push(self.departure(left, cause));
+    }
 }
 
 impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
-    /// Queues what the statistics and the listener are to be told.
+    /// Queues a departure, and holds its key until the ordered listener has finished with it.
     #[inline(never)]
-    pub(super) fn report(&mut self, left: Left<'_, K, V>, cause: RemovalCause) {
-        let engine = self.engine;
-        let (key, value, hash, weight) = match left {
-            Left::Entry(id, slot) => {
-                let entry = slot.map_or_else(|| self.store.entry(id), |at| self.store.entry_in(at));
-                (entry.key(), entry.value(), None, engine.weight_of(entry))
+    pub(super) fn report_in_order(&mut self, mut departure: Departure<K, V>) {
+        let (engine, flights) = (self.engine, &mut self.state.flights);
+        let hold = || {
+            let (key, _) = departure.pair.as_ref()?;
+            let hash = engine.hashing.hash(key);
+            // Their work has begun, so they cannot come after the listener.
+            while let Some(other) = flights.about_to_store(hash.low(), |it| it == key) {
+                engine.revoke(&mut other.status, &self.store);
             }
-            Left::Unstored((key, value), hash, weight) => (key, value, Some(hash), weight),
+            // With a `Hash` that changes, the hold would look in another segment.
+            (hash.high() % engine.table.segment_count() == self.index).then_some(())?;
+            let owner = (engine.ordered_listener.as_ref()?.owner)();
+            let ticket = flights.register(hash, engine.clone_key?(key), Kind::Notice, owner);
+            Some(Box::new(Notice { ticket, owner }))
         };
-        let mut departure = Departure {
-            cause,
-            weight,
-            pair: None,
-            notice: None,
-        };
-        if let (true, Some(clone_key)) = (engine.is_heard, engine.clone_key) {
-            departure.pair = contain(CLONING, || (clone_key(key), value.clone()));
-            if let Some(listener) = &engine.ordered_listener {
-                let flights = &mut self.state.flights;
-                departure.notice = contain(CLONING, || {
-                    let hash = hash.unwrap_or_else(|| engine.hashing.hash(key));
-                    // Their work has begun, so they cannot come after the listener.
-                    while let Some(other) = flights.about_to_store(hash.low(), |it| it == key) {
-                        engine.revoke(&mut other.status, &self.store);
-                    }
-                    // With a `Hash` that changes, the hold would look in another segment.
-                    let is_here = hash.high() % engine.table.segment_count() == self.index;
-                    let owner = (listener.owner)();
-                    is_here.then(|| {
-                        let ticket = flights.register(hash, clone_key(key), Kind::Notice, owner);
-                        Box::new(Notice { ticket, owner })
-                    })
-                })
-                .flatten();
-            }
-        } else if engine.stats.is_none() || !cause.was_evicted() {
-            return;
-        }
+        departure.notice = contain(CLONING, hold).flatten();
         self.after.push(departure);
     }
 
+    /// Reports a value that was never stored as removed.
+    pub(super) fn report_unstored(&mut self, left: Left<'_, K, V>, cause: RemovalCause) {
+        match self.engine.ordered_listener {
+            Some(_) => self.report_in_order(self.engine.departure(left, cause)),
+            None => self.engine.report(self.after, left, cause),
+        }
+    }
+
     #[inline(never)]
-    pub(super) fn observe_write(
-        &mut self,
-        old: Option<Slot>,
-        pair: &Option<(K, V)>,
-        new: &Incoming<'_>,
-    ) {
+    pub(super) fn observe_write(&mut self, old: Option<Slot>, pair: &Option<(K, V)>, ends: Ends) {
         let Some((key, value)) = pair else { return };
         let kind = old.map_or(ChangeKind::Created, |slot| {
             ChangeKind::Updated(self.store.entry_in(slot).value())
         });
-        let contents = (key, value, new.ends(self.visit.now));
+        let contents = (key, value, ends);
         self.engine.observe(self.after, self.visit, contents, kind);
     }
 

@@ -4,6 +4,7 @@ use cache_stats::RemovalCause;
 use hashbrown::Equivalent;
 
 use super::budget::{Allowance, Delta};
+use super::options::Options;
 use super::state::{State, Summary};
 use super::{Aftermath, Engine, Origin, StoredKey, Value};
 use crate::eviction::Entries;
@@ -12,7 +13,7 @@ use crate::flight::{Kind, Status};
 use crate::hashing::KeyHash;
 use crate::id::Id;
 use crate::sync::atomic::Ordering::Relaxed;
-use crate::table::{self, Entry, Pace, Slot, Writer};
+use crate::table::{self, Entry, Pace, Slot, Store, Writer};
 
 pub(super) type Locked<'a, K, V> = table::Locked<'a, K, V, State<K>, Summary>;
 
@@ -27,7 +28,7 @@ pub(super) enum Found {
 
 impl Found {
     #[inline(always)]
-    pub(super) fn live<'a, K, V>(self, store: &'a Writer<'_, K, V>) -> Option<Entry<'a, K, V>> {
+    pub(super) fn live<'a, K, V>(self, store: &'a Store<K, V>) -> Option<Entry<'a, K, V>> {
         match self {
             Self::Live(slot) => Some(store.entry_in(slot)),
             Self::Nothing | Self::Dead(..) => None,
@@ -40,6 +41,16 @@ impl Found {
 pub(super) struct Visit {
     pub(super) now: Nanos,
     pub(super) origin: Origin,
+    pub(super) options: Options,
+}
+
+/// The weight recorded when the value was written. It is the first word.
+#[inline(always)]
+pub(super) fn weight_of<K, V>(entry: Entry<'_, K, V>, options: Options) -> u64 {
+    match entry.words().first() {
+        Some(weight) if options.has(Options::WEIGHER) => weight.load(Relaxed),
+        _ => 1,
+    }
 }
 
 pub(super) struct Segment<'a, 'e, K: StoredKey, V: Value> {
@@ -55,6 +66,16 @@ pub(super) struct Segment<'a, 'e, K: StoredKey, V: Value> {
 }
 
 impl<K: StoredKey, V: Value> Engine<K, V> {
+    #[inline(always)]
+    pub(super) fn visit_at(&self, now: Nanos, origin: Origin) -> Visit {
+        let options = self.options;
+        Visit {
+            now,
+            origin,
+            options,
+        }
+    }
+
     /// Runs `change` on a key's segment under its lock, and publishes the result.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn edit<'e, R>(
@@ -121,10 +142,13 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
         entry: Entry<'_, K, V>,
         now: Nanos,
     ) -> Option<RemovalCause> {
-        if self.times(entry).is_some_and(|times| times.is_expired(now)) {
+        if let Some(times) = self.times(entry)
+            && times.is_expired(now)
+        {
             Some(RemovalCause::Expired)
         } else {
-            (self.has_upkeep && self.is_collected(entry)).then_some(RemovalCause::Collected)
+            (self.options.has(Options::UPKEEP) && self.is_collected(entry))
+                .then_some(RemovalCause::Collected)
         }
     }
 
@@ -145,37 +169,39 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn locate<Q>(
-        &self,
-        store: &Writer<'_, K, V>,
-        hash: u32,
-        key: &Q,
-        now: Nanos,
-    ) -> Found
+    pub(super) fn locate<Q>(&self, store: &Store<K, V>, hash: u32, key: &Q, now: Nanos) -> Found
     where
         Q: Equivalent<K> + ?Sized,
     {
         let Some((entry, slot)) = store.find(hash, key) else {
             return Found::Nothing;
         };
-        let death = self.cause_of_death(entry, now);
-        death.map_or(Found::Live(slot), |cause| Found::Dead(entry.id(), cause))
+        match self.cause_of_death(entry, now) {
+            Some(cause) => Found::Dead(entry.id(), cause),
+            None => Found::Live(slot),
+        }
     }
 
     /// Voids a flight.
     #[inline(never)]
-    pub(super) fn revoke(&self, flight: &mut Status, store: &Writer<'_, K, V>) {
-        if let (Kind::Reload(id), false) = (flight.kind, flight.revoked)
+    pub(super) fn revoke(&self, flight: &mut Status, store: &Store<K, V>) {
+        if !std::mem::replace(&mut flight.revoked, true) {
+            self.end_reload(flight.kind, store);
+        }
+    }
+
+    /// Lets reads start another reload, if a flight of this kind is one.
+    pub(super) fn end_reload(&self, kind: Kind, store: &Store<K, V>) {
+        if let Kind::Reload(id) = kind
             && let Some(times) = store.get(id).and_then(|entry| self.times(entry))
         {
             times.end_reload();
         }
-        flight.revoked = true;
     }
 }
 
 /// A segment's entries as the policy sees them.
-pub(super) struct View<'a, K, V>(pub(super) &'a Engine<K, V>, pub(super) &'a Writer<'a, K, V>);
+pub(super) struct View<'a, K, V>(pub(super) &'a Engine<K, V>, pub(super) &'a Store<K, V>);
 
 impl<K: StoredKey, V: Value> Entries for View<'_, K, V> {
     #[inline(always)]
@@ -199,7 +225,7 @@ impl<K: StoredKey, V: Value> Entries for View<'_, K, V> {
     }
 }
 
-impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
+impl<'e, K: StoredKey, V: Value> Segment<'_, 'e, K, V> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn locate<Q: Equivalent<K> + ?Sized>(&self, hash: u32, key: &Q) -> Found {
         self.engine.locate(&self.store, hash, key, self.visit.now)
@@ -208,6 +234,25 @@ impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
     #[inline(always)]
     pub(super) fn summary(&self) -> &Summary {
         self.engine.table.summary(self.index)
+    }
+
+    #[inline(always)]
+    pub(super) fn uses(&self, option: Options) -> bool {
+        self.visit.options.has(option)
+    }
+
+    /// Runs something that is not inlined on a copy of `self`, which can then stay in registers.
+    #[inline(always)]
+    pub(super) fn aside<R>(&mut self, rare: impl FnOnce(&mut Segment<'_, 'e, K, V>) -> R) -> R {
+        let mut copy = Segment {
+            store: self.store.reborrow(),
+            state: self.state,
+            after: self.after,
+            ..*self
+        };
+        let result = rare(&mut copy);
+        self.delta = copy.delta;
+        result
     }
 
     /// Tells running bulk loads that a key has changed.
@@ -219,16 +264,17 @@ impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn publish(&mut self) {
         if self.delta != Delta::default() {
-            self.publish_delta();
+            self.aside(|segment| segment.publish_delta());
         }
         if self.store.should_collect()
-            || (self.engine.weigher.is_some() && self.store.should_collect_for(self.state.weight))
+            || (self.uses(Options::WEIGHER) && self.store.should_collect_for(self.state.weight))
         {
             // The holder of a claim may hold others, for which a destructor cannot wait.
-            self.collect(match self.visit.origin {
+            let pace = match self.visit.origin {
                 Origin::Claim => Pace::AtOnce,
                 _ => Pace::Gradual,
-            });
+            };
+            self.aside(|segment| segment.collect(pace));
         }
     }
 
@@ -242,7 +288,7 @@ impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
             _ => Allowance::of(len, self.state.weight, engine.table.segment_count()),
         };
         if engine.budget.publish(delta, &summary.credit, allowance) {
-            self.after.work().trim = Some((self.index, self.newcomer));
+            self.after.work().trim = Some((self.index, self.newcomer, self.state.walks.begin()));
         }
     }
 }

@@ -3,6 +3,7 @@
 use std::sync::{Arc, Weak};
 
 use super::budget::Credit;
+use super::options::Options;
 use super::pins::Pins;
 use super::tag_index::TagIndex;
 use super::write_log::WriteLog;
@@ -10,7 +11,7 @@ use crate::eviction::{Policy, PolicyKind};
 use crate::expiry::{AtomicNanos, Timers};
 use crate::flight::Registry;
 use crate::sync::atomic::AtomicUsize;
-use crate::table::{Writer, prefetch};
+use crate::table::{Store, Writer, prefetch};
 
 /// What the engine keeps under a segment's lock.
 pub(super) struct State<K> {
@@ -68,12 +69,17 @@ impl<K> State<K> {
 
     /// For when an insert is about to come.
     #[inline(always)]
-    pub(super) fn prefetch_for_eviction<V>(&self, store: &Writer<'_, K, V>) {
+    pub(super) fn prefetch_for_eviction<V>(&self, store: &Store<K, V>, options: Options) {
+        let is_heard = options.has(Options::LISTENER);
         if let Policy::Adaptive(policy) = &self.policy
             && let Some(entry) = policy.next_candidate().and_then(|id| store.get(id))
         {
             prefetch(policy.history_address(entry.hash()));
             store.prefetch_bucket(entry.hash());
+            self.timers.prefetch(entry.id());
+            if is_heard {
+                entry.prefetch_contents();
+            }
         }
     }
 }

@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 use super::aftermath::Newcomer;
 use super::budget::{Allowance, Delta};
 use super::maintenance::BATCH;
-use super::segment::{Segment, Visit};
+use super::segment::Segment;
 use super::{Aftermath, Engine, Origin, StoredKey, Value};
 use crate::expiry::Nanos;
 use crate::id::Id;
@@ -47,10 +47,10 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
                 yield_now();
                 continue;
             };
-            let keep = newcomer.filter(|&(segment, _)| segment == index);
-            let keep = keep.map_or(Id::NONE, |(_, id)| id);
+            let keep = newcomer.as_ref().filter(|(segment, ..)| *segment == index);
+            let keep = keep.map_or(Id::NONE, |(_, id, _)| *id);
             let locked = &mut self.table.lock(index);
-            self.edit_locked(locked, Visit { now, origin }, &mut after, |segment| {
+            self.edit_locked(locked, self.visit_at(now, origin), &mut after, |segment| {
                 if segment.trim(keep) {
                     barren.clear();
                 } else {

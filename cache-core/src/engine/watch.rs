@@ -26,12 +26,12 @@ impl<K: StoredKey, V: Value> Watch<'_, K, V> {
     /// the watch began.
     pub fn offer(&self, key: K, value: V, lifetime: Lifetime, after: &mut Aftermath<'_, K, V>) {
         let engine = self.engine;
-        let hash = engine.hashing.hash(&key);
-        let mut incoming = engine.incoming(hash, (&key, &value), &lifetime, None);
+        let (hash, options) = (engine.hashing.hash(&key), engine.options_for(&lifetime));
+        let mut incoming = engine.incoming((hash, options), (&key, &value), &lifetime, None);
         let (mut pair, hash) = (Some((key, value)), hash.low());
         while let Err(Hindrance::Again) = engine.attempt(
             (&mut pair, &mut incoming),
-            (Origin::Load, Sight::Reading),
+            (Origin::Load, Sight::Reading, options),
             after,
             |segment, key, _| {
                 let state = &mut *segment.state;

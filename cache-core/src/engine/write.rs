@@ -6,17 +6,20 @@ use std::time::Duration;
 use hashbrown::Equivalent;
 
 use super::incoming::Incoming;
+use super::options::Options;
 use super::segment::{Found, Segment};
 use super::{Aftermath, Engine, Origin, StoredKey, Value};
 use crate::expiry::{Lifetime, Nanos, Terms};
 use crate::flight::{Outcome, Waiter};
-use crate::table::Draft;
 
 /// Whether to store a value, and what to return.
 pub(super) enum Verdict<R> {
     Store(R),
     Skip(R),
 }
+
+/// Judges a key's present value. It is behind a pointer, so that all writes share their code.
+type Decide<'a, V, R> = &'a dyn Fn(Option<&V>) -> Verdict<R>;
 
 /// Whether a write's effect or result depends on the key's value.
 #[derive(Clone, Copy)]
@@ -60,7 +63,7 @@ impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
         if self.state.flights.is_empty() {
             return Ok(());
         }
-        self.check_holders(hash, key, sight)
+        self.aside(|segment| segment.check_holders(hash, key, sight))
     }
 
     #[inline(never)]
@@ -101,13 +104,15 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
     pub(super) fn attempt<'e, R>(
         &self,
         (pair, incoming): (&mut Option<(K, V)>, &mut Incoming<'_>),
-        (origin, sight): (Origin, Sight),
+        (origin, sight, options): (Origin, Sight, Options),
         after: &mut Aftermath<'e, K, V>,
         decide: impl FnOnce(&mut Segment<'_, 'e, K, V>, &K, Found) -> Verdict<R>,
     ) -> Result<R, Hindrance<V>> {
-        let (visit, hash) = (self.visit(origin, after), incoming.hash);
-        let (key, value) = pair.as_ref().expect("a value is stored once");
-        self.set_times(incoming, (key, value), visit.now);
+        let (hash, (key, value)) = (
+            incoming.hash,
+            pair.as_ref().expect("a value is stored once"),
+        );
+        let visit = self.visit_with((incoming, (key, value)), (origin, options), after);
         self.edit(
             hash,
             visit,
@@ -115,17 +120,20 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
             #[inline(always)]
             |segment| {
                 let (key, _) = pair.as_ref().expect("a value is stored once");
+                segment.store.prefetch_displaced();
                 let found = segment.locate(hash.low(), key);
                 segment.check_free(hash.low(), key, sight)?;
-                if let (Found::Dead(id, cause), Some(_)) = (found, &self.ordered_listener) {
-                    segment.remove(id, cause);
+                if let (Found::Dead(id, cause), true) =
+                    (found, segment.uses(Options::ORDERED_LISTENER))
+                {
+                    segment.aside(|segment| segment.remove(id, cause));
                     return Err(Hindrance::Again);
                 }
                 if !incoming.applies(segment, found) {
                     return Err(Hindrance::Again);
                 }
                 if found == Found::Nothing {
-                    segment.state.prefetch_for_eviction(&segment.store);
+                    segment.state.prefetch_for_eviction(&segment.store, options);
                 }
                 segment.prepare_store(found);
                 Ok(match decide(segment, key, found) {
@@ -139,54 +147,101 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
         )
     }
 
-    /// Stores a value if `decide` says so when shown the present one. `decide` runs under the lock,
-    /// so it may only compare and clone.
+    /// One attempt to store a value if `decide` says so when shown the present one. `decide` runs
+    /// under the lock, so it may only compare and clone.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn write<R>(
+    fn try_write<R>(
         &self,
-        (key, value): (K, V),
-        (lifetime, sight): (&Lifetime, Sight),
-        decide: impl Fn(&Segment<'_, '_, K, V>, Found) -> Verdict<R>,
+        (pair, incoming): (&mut Option<(K, V)>, &mut Incoming<'_>),
+        (sight, options): (Sight, Options),
+        decide: Decide<'_, V, R>,
+    ) -> Result<R, Hindrance<V>> {
+        let hash = incoming.hash.low();
+        self.attempt(
+            (pair, incoming),
+            (Origin::Write, sight, options),
+            &mut Aftermath::new(self),
+            #[inline(always)]
+            |segment, key, found| {
+                let old = match sight {
+                    Sight::Blind => None,
+                    Sight::Reading => found.live(&segment.store),
+                };
+                let verdict = decide(old.map(|entry| entry.value()));
+                // A write that finds no value to act on still means that the source has changed.
+                if matches!(verdict, Verdict::Store(_)) || !matches!(found, Found::Live(_)) {
+                    segment.overtake_loads(hash, key);
+                }
+                verdict
+            },
+        )
+    }
+
+    #[inline(never)]
+    fn keep_writing<R>(
+        &self,
+        (mut pair, mut incoming): (Option<(K, V)>, Incoming<'_>),
+        sight: Sight,
+        decide: Decide<'_, V, R>,
     ) -> R {
-        let hash = self.hashing.hash(&key);
-        let mut incoming = self.incoming(hash, (&key, &value), lifetime, None);
-        let mut pair = Some((key, value));
+        let options = incoming.options;
         loop {
-            let attempt = self.attempt(
-                (&mut pair, &mut incoming),
-                (Origin::Write, sight),
-                &mut Aftermath::new(self),
-                #[inline(always)]
-                |segment, key, found| {
-                    let verdict = decide(segment, found);
-                    // A write that finds no value to act on still means that the source has changed.
-                    if matches!(verdict, Verdict::Store(_)) || !matches!(found, Found::Live(_)) {
-                        segment.overtake_loads(hash.low(), key);
-                    }
-                    verdict
-                },
-            );
-            match attempt {
+            match self.try_write((&mut pair, &mut incoming), (sight, options), decide) {
                 Ok(result) => return result,
                 Err(hindrance) => hindrance.wait(),
             }
         }
     }
 
-    #[inline(never)]
-    pub(crate) fn put(&self, key: K, value: V, lifetime: &Lifetime) {
-        self.write((key, value), (lifetime, Sight::Blind), |_, _| {
-            Verdict::Store(())
-        });
+    fn write<R>(
+        &self,
+        (key, value): (K, V),
+        how: (&Lifetime, Sight),
+        decide: Decide<'_, V, R>,
+    ) -> R {
+        let (hash, (lifetime, sight)) = (self.hashing.hash(&key), how);
+        let options = self.options_for(lifetime);
+        let incoming = self.incoming((hash, options), (&key, &value), lifetime, None);
+        self.keep_writing((Some((key, value)), incoming), sight, decide)
     }
 
-    /// `decide` is behind a pointer, so that the conditional writes share their code.
-    fn write_if<R>(&self, pair: (K, V), decide: &dyn Fn(Option<&V>) -> Verdict<R>) -> R {
-        self.write(
-            pair,
-            (&Lifetime::Default, Sight::Reading),
-            |segment, found| decide(found.live(&segment.store).map(|entry| entry.value())),
-        )
+    #[inline]
+    pub(crate) fn put(&self, key: K, value: V, lifetime: &Lifetime) {
+        match lifetime {
+            Lifetime::Default if self.options == Options::NONE => self.put_bare(key, value),
+            Lifetime::Default if self.options.are_within(Options::COMMON) => {
+                self.put_common(key, value)
+            }
+            _ => self.write((key, value), (lifetime, Sight::Blind), &|_| {
+                Verdict::Store(())
+            }),
+        }
+    }
+
+    #[inline(never)]
+    fn put_bare(&self, key: K, value: V) {
+        self.put_within(Options::NONE, key, value);
+    }
+
+    #[inline(never)]
+    fn put_common(&self, key: K, value: V) {
+        self.put_within(Options::COMMON, key, value);
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn put_within(&self, most: Options, key: K, value: V) {
+        let (hash, options) = (self.hashing.hash(&key), self.options.narrowed(most));
+        let mut incoming = self.incoming((hash, options), (&key, &value), &Lifetime::Default, None);
+        let (mut pair, store) = (Some((key, value)), &|_: Option<&V>| Verdict::Store(()));
+        let attempt = self.try_write((&mut pair, &mut incoming), (Sight::Blind, options), store);
+        if let Err(hindrance) = attempt {
+            hindrance.wait();
+            self.keep_writing((pair, incoming), Sight::Blind, store);
+        }
+    }
+
+    fn write_if<R>(&self, pair: (K, V), decide: Decide<'_, V, R>) -> R {
+        self.write(pair, (&Lifetime::Default, Sight::Reading), decide)
     }
 
     pub(crate) fn get_and_put(&self, key: K, value: V) -> Option<V> {
@@ -293,12 +348,11 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
             if let Some(times) = self.times(old) {
                 times.carry_over(&mut schedule);
             }
-            let words = &mut schedule.words;
-            words.values[0] = self.weight_of(old);
-            self.rules.limits.set_written(words, written);
-            segment.give_serial(words);
-            let draft = Draft { key, value, words };
+            let weight = self.weigher.as_ref().map(|_| self.weight_of(old));
+            segment.give_serial(&mut schedule.words);
+            let draft = Self::draft((key, value), &schedule.words, (weight, written));
             (segment.store).replace(slot, draft, &mut segment.after.garbage);
+            segment.store.count_removed_weight(weight.unwrap_or(0));
             let times = self.times(segment.store.entry(id));
             segment.set_timer(id, times.map_or(Nanos::NEVER, |it| it.removal_time()));
             true

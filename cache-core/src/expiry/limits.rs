@@ -193,12 +193,6 @@ impl Limits {
         }
     }
 
-    /// Completes the words of a value that is written at `now`.
-    #[inline(always)]
-    pub(crate) fn set_written(&self, words: &mut Words, now: Nanos) {
-        words.values[usize::from(self.at.written) % WORD_LIMIT] = now.0;
-    }
-
     /// Gives a value the number that tells it from the others of its key.
     pub(crate) fn set_serial(&self, words: &mut Words, serial: u32) {
         let marks = &mut words.values[usize::from(self.at.marks)];

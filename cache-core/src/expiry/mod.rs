@@ -14,7 +14,7 @@ mod times;
 pub(crate) use clock::{AtomicNanos, Clock, Nanos};
 pub use limits::RefreshTiming;
 pub(crate) use limits::{Limit, Limits, Schedule, Wants};
-pub use per_entry::Expiry;
+pub use per_entry::{Expiry, IntoExpiry};
 pub use rules::{Lifetime, Terms};
 pub(crate) use rules::{NotFound, Rules};
 pub(crate) use timers::Timers;

@@ -9,7 +9,8 @@ use std::time::Duration;
 /// answer is used.
 ///
 /// A closure `|key: &K, value: &V| -> Option<Duration>` is an `Expiry` that decides on every write.
-/// It must mark both arguments as references, if only as `|_: &_, _: &_|`.
+/// It must mark the arguments that it uses as references, if only as `&_`. One that ignores the key
+/// can be written `|_, value: &V|`.
 #[allow(unused_variables)]
 pub trait Expiry<K, V>: Send + Sync + 'static {
     /// The lifetime of a value for a key that had none, or an expired one.
@@ -39,6 +40,53 @@ where
 {
     fn after_create(&self, key: &K, value: &V) -> Option<Duration> {
         self(key, value)
+    }
+
+    fn tracks_reads(&self) -> bool {
+        false
+    }
+}
+
+/// What `expire_after` takes: an [`Expiry`], or a closure that leaves the type of its key open.
+///
+/// The compiler cannot guess that such a key is a reference, but it can infer it to be an
+/// [`IgnoredKey`]. `Form` only keeps the two implementations apart.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not an `Expiry<{K}, {V}>`",
+    note = "write a closure as `|key: &K, value: &V| -> Option<Duration>`, or `|_, value: &V|`"
+)]
+pub trait IntoExpiry<K, V, Form> {
+    /// The same, as an `Expiry`.
+    fn into_expiry(self) -> Box<dyn Expiry<K, V>>;
+}
+
+/// Stands for a key whose type a closure did not name. To use the key, write `key: &K`.
+#[derive(Debug)]
+pub struct IgnoredKey(());
+
+impl<K, V, E: Expiry<K, V>> IntoExpiry<K, V, ()> for E {
+    fn into_expiry(self) -> Box<dyn Expiry<K, V>> {
+        Box::new(self)
+    }
+}
+
+impl<K, V, F> IntoExpiry<K, V, IgnoredKey> for F
+where
+    F: Fn(IgnoredKey, &V) -> Option<Duration> + Send + Sync + 'static,
+{
+    fn into_expiry(self) -> Box<dyn Expiry<K, V>> {
+        Box::new(ByValue(self))
+    }
+}
+
+struct ByValue<F>(F);
+
+impl<K, V, F> Expiry<K, V> for ByValue<F>
+where
+    F: Fn(IgnoredKey, &V) -> Option<Duration> + Send + Sync + 'static,
+{
+    fn after_create(&self, _: &K, value: &V) -> Option<Duration> {
+        self.0(IgnoredKey(()), value)
     }
 
     fn tracks_reads(&self) -> bool {

@@ -45,6 +45,13 @@ impl Timers {
         set.map_or(Nanos::NEVER, |timer| timer.at)
     }
 
+    #[inline(always)]
+    pub(crate) fn prefetch(&self, id: Id) {
+        if let Some(timer) = self.timers.get(id) {
+            crate::table::prefetch(timer);
+        }
+    }
+
     /// The earliest timer, or `NEVER` and no id.
     #[inline]
     pub(crate) fn earliest(&self) -> (Nanos, Id) {

@@ -104,6 +104,7 @@ pub(crate) struct Registry<K> {
     /// Most of the time a segment has one flight or none, and this spares the table.
     first: Option<Record<K>>,
     others: HashTable<Record<K>>,
+    len: usize,
     issued: u64,
     room: Option<KeyRoom<K>>,
 }
@@ -118,18 +119,19 @@ impl<K> Registry<K> {
         Self {
             first: None,
             others: HashTable::new(),
+            len: 0,
             issued: 0,
             room: None,
         }
     }
 
     pub(crate) fn len(&self) -> usize {
-        usize::from(self.first.is_some()) + self.others.len()
+        self.len
     }
 
     #[inline(always)]
     pub(crate) fn is_empty(&self) -> bool {
-        self.first.is_none() && self.others.is_empty()
+        self.len == 0
     }
 
     #[inline(always)]
@@ -169,6 +171,7 @@ impl<K> Registry<K> {
     }
 
     /// The load or reload of a key that is not revoked.
+    #[inline(never)]
     pub(crate) fn loading<Q>(&mut self, hash: u32, key: &Q) -> Option<&mut Record<K>>
     where
         Q: Equivalent<K> + ?Sized,
@@ -238,6 +241,7 @@ impl<K> Registry<K> {
 
     #[inline(always)]
     fn add(&mut self, record: Record<K>) {
+        self.len += 1;
         if self.first.is_none() {
             mem::forget(self.first.replace(record));
         } else {
@@ -245,6 +249,7 @@ impl<K> Registry<K> {
         }
     }
 
+    #[cold]
     #[inline(never)]
     fn add_other(&mut self, record: Record<K>) {
         let rehash = |record: &Record<K>| widen(record.ticket.hash.low());
@@ -254,26 +259,31 @@ impl<K> Registry<K> {
     /// Ends a flight. Drop the status, which wakes those who wait, and then the key, after the unlock.
     #[inline(always)]
     pub(crate) fn remove(&mut self, ticket: Ticket<K>) -> (Status, K) {
-        let record = (self.first)
-            .take_if(|record| record.ticket.number == ticket.number)
-            .unwrap_or_else(|| self.remove_other(ticket.hash, ticket.number));
+        self.len -= 1;
+        // The usual record is read where it lies.
+        if (self.first.as_ref()).is_none_or(|first| first.ticket.number != ticket.number) {
+            self.bring_to_front(ticket.hash, ticket.number);
+        }
+        let record = self.first.take().expect("it has been brought there");
         let (key, room) = record.ticket.key.join(ticket.key);
         self.room = Some(room);
         (record.status, key)
     }
 
     #[inline(never)]
-    fn remove_other(&mut self, hash: KeyHash, number: u64) -> Record<K> {
+    fn bring_to_front(&mut self, hash: KeyHash, number: u64) {
         let found = (self.others)
             .find_entry(widen(hash.low()), |record| record.ticket.number == number)
             .ok();
         let (record, _) = found
             .expect("a flight is registered until its leader ends it")
             .remove();
+        if let Some(first) = self.first.replace(record) {
+            self.add_other(first);
+        }
         if self.others.is_empty() && self.others.capacity() > 64 {
             self.others = HashTable::new();
         }
-        record
     }
 
     /// Moves the flights whose hashes `belongs` accepts to a new registry, with their entries' new
@@ -291,6 +301,7 @@ impl<K> Registry<K> {
             }
             part.add(record);
         }
+        self.len -= part.len;
         part
     }
 }

@@ -83,6 +83,21 @@ where
         self.0.get_if_present(key)?.upgrade()
     }
 
+    /// The same, but it counts as no access.
+    #[must_use]
+    pub fn peek<Q>(&self, key: &Q) -> Option<Arc<T>>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        self.0.peek(key)?.upgrade()
+    }
+
+    /// Removes every value that has `tag`.
+    pub fn invalidate_tag(&self, tag: &str) {
+        self.0.invalidate_tag(tag);
+    }
+
     /// Whether `key` has a value that is still held. This counts as no access.
     #[must_use]
     pub fn contains_key<Q>(&self, key: &Q) -> bool

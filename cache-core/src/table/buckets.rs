@@ -52,7 +52,7 @@ impl Bucket {
     #[inline(always)]
     fn offer<R>(&self, position: usize, slots: Slots, accept: &impl Accept<R>) -> Option<R> {
         let place = NonZero::new(self.slot(slots).load(Acquire))?;
-        accept(Place(place), Slot((position * 8 + slots.first()) as u32))
+        accept(Place(place), Slot((position << 3 | slots.first()) as u32))
     }
 
     #[inline(always)]
@@ -345,7 +345,10 @@ impl<'a> Buckets<'a> {
 
     #[inline(always)]
     fn at(self, Slot(slot): Slot) -> &'a AtomicU32 {
-        &self.all()[slot as usize / 8].slots[slot as usize % 8]
+        let position = (slot >> 3) as usize & (self.0.len() - 1);
+        // SAFETY: the position is masked to the length, and only `Bucket::offer` makes a `Slot`,
+        // with an index below `SLOTS` in its low three bits.
+        unsafe { (self.all().get_unchecked(position).slots).get_unchecked(slot as usize & 7) }
     }
 
     /// Adds a place. The array must have a free slot.

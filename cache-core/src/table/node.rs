@@ -12,6 +12,7 @@ use std::slice;
 
 use hashbrown::Equivalent;
 
+use super::prefetch::prefetch_pointee;
 use crate::eviction::MAX_HITS;
 use crate::id::Id;
 use crate::sync::Witness;
@@ -57,6 +58,8 @@ pub(crate) struct Draft<'a, K, V> {
     pub(crate) key: K,
     pub(crate) value: V,
     pub(crate) words: &'a Words,
+    /// They take the place of the first two words, so that many drafts can share the rest.
+    pub(crate) head: [u64; 2],
 }
 
 impl<K, V> Node<K, V> {
@@ -91,12 +94,30 @@ impl<K, V> Node<K, V> {
                 witness: Witness::default(),
                 words: [],
             });
-            for (index, &word) in draft.words.values.iter().enumerate() {
-                if index == len {
-                    break;
-                }
-                Self::first_word(node).add(index).write(word.into());
+            let write = |index, word| {
+                Self::first_word(node)
+                    .add(index)
+                    .write(AtomicU64::new(word))
+            };
+            if len > 0 {
+                write(0, draft.head[0]);
             }
+            if len > 1 {
+                write(1, draft.head[1]);
+            }
+            if len > 2 {
+                Self::write_further_words(node, draft.words);
+            }
+        }
+    }
+
+    /// # Safety
+    /// As for `write`.
+    #[inline(never)]
+    unsafe fn write_further_words(node: NonNull<Self>, words: &Words) {
+        for index in 2..words.len() {
+            // SAFETY: the caller gives room for so many words.
+            unsafe { (Self::first_word(node).add(index)).write(words.values[index].into()) };
         }
     }
 
@@ -121,8 +142,9 @@ impl<K, V> Node<K, V> {
     }
 }
 
-/// A shared view of a node. It keeps the raw pointer, since a `&Node` would not reach the words.
-pub(crate) struct Entry<'a, K, V>(NonNull<Node<K, V>>, PhantomData<&'a Node<K, V>>);
+/// A shared view of a node, with its state as it was when the view was made. It keeps the raw
+/// pointer, since a `&Node` would not reach the words.
+pub(crate) struct Entry<'a, K, V>(NonNull<Node<K, V>>, u32, PhantomData<&'a Node<K, V>>);
 
 impl<K, V> Clone for Entry<'_, K, V> {
     fn clone(&self) -> Self {
@@ -137,7 +159,8 @@ impl<'a, K, V> Entry<'a, K, V> {
     /// [`Node::write`] made `node`, that is visible to this thread, and it is not taken during `'a`.
     #[inline(always)]
     pub(super) unsafe fn from_ptr(node: NonNull<Node<K, V>>) -> Self {
-        Self(node, PhantomData)
+        let unread = Self(node, 0, PhantomData);
+        Self(node, unread.node().state.load(Relaxed), PhantomData)
     }
 
     #[inline(always)]
@@ -150,7 +173,7 @@ impl<'a, K, V> Entry<'a, K, V> {
 
     #[inline(always)]
     fn state(self) -> u32 {
-        self.node().state.load(Relaxed)
+        self.1
     }
 
     #[inline(always)]
@@ -162,7 +185,23 @@ impl<'a, K, V> Entry<'a, K, V> {
     #[inline(always)]
     pub(super) fn is_for<Q: Equivalent<K> + ?Sized>(self, hash: u32, key: &Q) -> bool {
         // Comparing hashes first pays only for keys that point elsewhere.
-        (!mem::needs_drop::<K>() || self.hash() == hash) && key.equivalent(self.key())
+        (!mem::needs_drop::<K>() || self.hash() == hash) && self.has_key(key)
+    }
+
+    #[inline(always)]
+    pub(super) fn has_key<Q: Equivalent<K> + ?Sized>(self, key: &Q) -> bool {
+        // The value will be cloned next, and the two misses of the processor's cache can overlap.
+        if mem::needs_drop::<K>() {
+            prefetch_pointee(self.value());
+        }
+        key.equivalent(self.key())
+    }
+
+    /// Starts to fetch what the destructors or clones of its key and value will touch.
+    #[inline(always)]
+    pub(crate) fn prefetch_contents(self) {
+        prefetch_pointee(self.key());
+        prefetch_pointee(self.value());
     }
 
     #[inline(always)]

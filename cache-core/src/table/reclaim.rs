@@ -211,7 +211,7 @@ impl<K, V> Writer<'_, K, V> {
         part_of: impl Fn(Id) -> usize,
     ) -> Result<Vec<Store<K, V>>, TryReserveError> {
         assert!(
-            self.is_closed() && self.retired.oldest().is_none(),
+            self.is_closed() && self.retired.ripe() + self.retired.backlog() == 0,
             "only the entries can be in use"
         );
         let mut ids = vec![Vec::new(); count];
@@ -246,7 +246,7 @@ impl<K, V> Store<K, V> {
     /// `from` is in the `places` of `old`, and its node is never used again there.
     unsafe fn adopt(&mut self, old: &Self, from: Place) {
         // SAFETY: as the caller promises.
-        let entry = unsafe { old.entry(from) };
+        let entry = unsafe { old.entry_at(from) };
         let (hash, hits, words) = (entry.hash(), entry.hits(), &entry.copy_words());
         let (id, place) = (
             Id(self.places.len() as u32),
@@ -255,7 +255,13 @@ impl<K, V> Store<K, V> {
         // SAFETY: the caller gives up the old node, and the new room is for so many words.
         unsafe {
             let (key, value) = Node::take(old.slab.node(from));
-            let draft = Draft { key, value, words };
+            let head = [words.values[0], words.values[1]];
+            let draft = Draft {
+                key,
+                value,
+                words,
+                head,
+            };
             Node::write(self.slab.node(place), draft, (hash, id, hits));
         }
         self.places.push(Some(place));

@@ -20,23 +20,50 @@ const FEW_READERS: u32 = 32;
 const SPACING_PER_READER: Duration = Duration::from_nanos(200);
 
 /// Every write changes this, so it is small enough to share a cache line with the segment's lock.
+///
+/// The queue holds the ripe nodes, then the sealed batches, then the open one. Positions in it wrap.
 #[derive(Default)]
 pub(super) struct Retired {
-    /// The ripe nodes, then the sealed batches, then the open one.
-    queue: VecDeque<Place>,
-    ripe: u32,
-    /// How many more nodes may come before a collection is due.
-    until_due: u32,
+    /// A ring whose length is 0 or a power of two. It is filled from `head` up to `tail`.
+    queue: Box<[Option<Place>]>,
+    head: u32,
+    ripe_end: u32,
+    tail: u32,
+    /// A collection is due once `tail` has reached this.
+    due_at: u32,
     /// The weight of those that came since the last collection.
     weight: u64,
 }
 
 impl Retired {
+    #[inline(always)]
+    fn len(&self) -> usize {
+        self.tail.wrapping_sub(self.head) as usize
+    }
+
+    #[inline(always)]
+    fn index(&self, position: u32) -> usize {
+        position as usize & self.queue.len().wrapping_sub(1)
+    }
+
     /// Takes a node that readers can no longer find.
     #[inline(always)]
     pub(super) fn push(&mut self, place: Place) {
-        self.queue.push_back(place);
-        self.until_due = self.until_due.saturating_sub(1);
+        if self.len() == self.queue.len() {
+            self.resize(2 * self.len() + 2);
+        }
+        self.queue[self.index(self.tail)] = Some(place);
+        self.tail = self.tail.wrapping_add(1);
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn resize(&mut self, room: usize) {
+        let room = if room == 0 { 0 } else { 1 << room.ilog2() };
+        let old = mem::replace(&mut self.queue, vec![None; room].into());
+        for position in (0..self.len() as u32).map(|step| self.head.wrapping_add(step)) {
+            self.queue[self.index(position)] = old[position as usize % old.len()];
+        }
     }
 
     #[inline(always)]
@@ -46,28 +73,32 @@ impl Retired {
 
     /// The oldest node, if no reader holds it.
     #[inline(always)]
-    pub(super) fn pop_ripe(&mut self) -> Option<Place> {
-        self.ripe = self.ripe.checked_sub(1)?;
-        self.queue.pop_front()
+    pub(super) fn next_ripe(&self) -> Option<Place> {
+        if self.head == self.ripe_end {
+            return None;
+        }
+        self.queue[self.index(self.head)]
     }
 
     #[inline(always)]
-    pub(super) fn oldest(&self) -> Option<Place> {
-        self.queue.front().copied()
+    pub(super) fn pop_ripe(&mut self) -> Option<Place> {
+        let place = self.next_ripe()?;
+        self.head = self.head.wrapping_add(1);
+        Some(place)
     }
 
     pub(super) fn ripe(&self) -> usize {
-        self.ripe as usize
+        self.ripe_end.wrapping_sub(self.head) as usize
     }
 
     /// How many nodes a reader may still hold.
     pub(super) fn backlog(&self) -> usize {
-        self.queue.len() - self.ripe()
+        self.len() - self.ripe()
     }
 
     #[inline(always)]
     pub(super) fn is_due(&self) -> bool {
-        self.until_due == 0
+        self.tail.wrapping_sub(self.due_at).cast_signed() >= 0
     }
 
     #[inline(always)]
@@ -76,26 +107,28 @@ impl Retired {
     }
 
     pub(super) fn make_due_after(&mut self, nodes: usize) {
-        self.until_due = nodes as u32;
+        self.due_at = self.tail.wrapping_add(nodes as u32);
     }
 
     /// Makes ripe those of the newest `count` nodes that no reader has ever been able to find. They
     /// must be in the open batch.
     pub(super) fn ripen_unseen(&mut self, count: usize, mut is_unseen: impl FnMut(Place) -> bool) {
-        for index in self.queue.len() - count..self.queue.len() {
-            if is_unseen(self.queue[index])
-                && let Some(place) = self.queue.remove(index)
-            {
-                self.queue.push_front(place);
-                self.ripe += 1;
+        let newest = self.tail;
+        for position in (1..=count as u32).map(|back| newest.wrapping_sub(back)) {
+            let index = self.index(position);
+            if let Some(place) = self.queue[index].filter(|&place| is_unseen(place)) {
+                (self.tail, self.head) = (self.tail.wrapping_sub(1), self.head.wrapping_sub(1));
+                self.queue[index] = self.queue[self.index(self.tail)];
+                self.queue[self.index(self.head)] = Some(place);
             }
         }
     }
 
-    /// Gives back the room of a queue that has been longer than `usual`.
+    /// Gives back the room of a queue that has been much longer than `usual`.
     pub(super) fn shrink_to(&mut self, usual: usize) {
-        if self.queue.capacity() > 4 * usual.max(self.queue.len()) {
-            self.queue.shrink_to(usual);
+        let needed = usual.max(self.len());
+        if self.queue.len() > 4 * needed {
+            self.resize(2 * needed);
         }
     }
 }
@@ -176,7 +209,7 @@ impl Sealed {
             && batch.period.has_ended()
         {
             self.nodes -= batch.nodes;
-            retired.ripe += batch.nodes as u32;
+            retired.ripe_end = retired.ripe_end.wrapping_add(batch.nodes as u32);
             heaviest = heaviest.max(batch.weight);
             self.batches.pop_front();
         }
@@ -186,7 +219,7 @@ impl Sealed {
     /// Makes everything ripe, for a segment in which no reader is left.
     pub(super) fn ripen_all(&mut self, retired: &mut Retired) {
         (self.batches, self.nodes, self.open_weight) = (VecDeque::new(), 0, 0);
-        (retired.ripe, retired.weight) = (retired.queue.len() as u32, 0);
+        (retired.ripe_end, retired.weight) = (retired.tail, 0);
     }
 
     /// The weight of the nodes that a reader may still hold.

@@ -4,11 +4,10 @@
 //! freed together. The slab hands out room; what lies in it is its owner's to drop.
 
 use std::alloc::{self, Layout};
+use std::cell::Cell;
 use std::marker::PhantomData;
 use std::num::NonZero;
 use std::ptr::{self, NonNull};
-use std::sync::atomic::AtomicPtr;
-use std::sync::atomic::Ordering::Relaxed;
 
 use super::node::{Node, WORD_LIMIT};
 
@@ -23,8 +22,9 @@ const CACHE_LINE: usize = 64;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Place(pub(super) NonZero<u32>);
 
-/// For each chunk, its address less that which its first place would add. Readers share it.
-pub(super) type Base = AtomicPtr<u8>;
+/// For each chunk, its address less that which its first place would add. Readers share it: it
+/// is written once, before any place in the chunk is given out.
+pub(super) type Base = Cell<*mut u8>;
 
 /// # Safety
 /// `directory` is alive, and came from the slab that gave `place`, after it did so.
@@ -33,7 +33,7 @@ pub(super) unsafe fn locate<K, V>(directory: *const Base, place: Place) -> NonNu
     let place = place.0.get() as usize;
     // SAFETY: the directory has the place's chunk, and the sum is an address within that.
     unsafe {
-        let base = (*directory.add(place >> OFFSET_BITS)).load(Relaxed);
+        let base = (*directory.add(place >> OFFSET_BITS)).get();
         NonNull::new_unchecked(base.wrapping_add(place.wrapping_mul(UNIT)).cast())
     }
 }
@@ -139,7 +139,7 @@ impl<K, V> Slab<K, V> {
 
         let known = self.directories.last().map_or(&[][..], Vec::as_slice);
         if number >= known.len() {
-            let base = |index| known.get(index).map(|base: &Base| base.load(Relaxed));
+            let base = |index| known.get(index).map(|base: &Base| base.get());
             let copy = |index| Base::new(base(index).unwrap_or(ptr::null_mut()));
             let longer: Vec<Base> = (0..(2 * number).max(8)).map(copy).collect();
             self.directory = longer.as_ptr();
@@ -148,7 +148,7 @@ impl<K, V> Slab<K, V> {
         let base = start
             .as_ptr()
             .wrapping_sub((first as usize).wrapping_mul(UNIT));
-        self.directories[self.directories.len() - 1][number].store(base, Relaxed);
+        self.directories[self.directories.len() - 1][number].set(base);
         (self.rooms[words].next, self.rooms[words].left) = (first, count as u32);
     }
 }

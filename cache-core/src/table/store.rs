@@ -6,6 +6,7 @@
 
 use std::collections::{HashSet, TryReserveError};
 use std::mem;
+use std::ops::Deref;
 
 use hashbrown::Equivalent;
 
@@ -71,19 +72,94 @@ impl<K, V> Store<K, V> {
     /// # Safety
     /// `place` is in this store's `places`, array or `Retired`.
     #[inline(always)]
-    pub(super) unsafe fn entry(&self, place: Place) -> Entry<'_, K, V> {
+    pub(super) unsafe fn entry_at(&self, place: Place) -> Entry<'_, K, V> {
         // SAFETY: such a place holds a node, and taking that needs `&mut self`.
         unsafe { Entry::from_ptr(self.slab.node(place)) }
+    }
+
+    #[inline(always)]
+    pub(crate) fn len(&self) -> usize {
+        self.places.len() - self.free_ids.len()
+    }
+
+    /// Every id in use is below this.
+    pub(crate) fn id_limit(&self) -> u32 {
+        self.places.len() as u32
+    }
+
+    #[inline(always)]
+    pub(crate) fn get(&self, id: Id) -> Option<Entry<'_, K, V>> {
+        let place = (*self.places.get(id.index())?)?;
+        // SAFETY: it is in `places`.
+        Some(unsafe { self.entry_at(place) })
+    }
+
+    /// The entry of an id that is known to be in use.
+    #[inline(always)]
+    pub(crate) fn entry(&self, id: Id) -> Entry<'_, K, V> {
+        self.get(id).expect("the id is in use")
+    }
+
+    /// The entry in a slot that is known to be in use.
+    #[inline(always)]
+    pub(crate) fn entry_in(&self, slot: Slot) -> Entry<'_, K, V> {
+        // SAFETY: it is in the array.
+        unsafe { self.entry_at(self.array.buckets().get(slot)) }
+    }
+
+    /// The entries, in the order of their ids.
+    pub(crate) fn entries(&self) -> impl Iterator<Item = Entry<'_, K, V>> {
+        (0..self.id_limit()).filter_map(|id| self.get(Id(id)))
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn find<Q>(&self, hash: u32, key: &Q) -> Option<(Entry<'_, K, V>, Slot)>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        // The hash is compared too, because a replacement needs it to be the same.
+        self.array.buckets().find(hash, move |place, slot| {
+            // SAFETY: it is in the array.
+            let entry = unsafe { self.entry_at(place) };
+            (entry.hash() == hash && entry.has_key(key)).then_some((entry, slot))
+        })
+    }
+
+    #[inline(always)]
+    pub(crate) fn prefetch_entry(&self, id: Id) {
+        if let Some(&Some(place)) = self.places.get(id.index()) {
+            // SAFETY: it is in `places`.
+            Entry::prefetch(unsafe { self.slab.node(place) });
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn prefetch_bucket(&self, hash: u32) {
+        self.array.buckets().prefetch(hash);
+    }
+
+    /// The ids in use. Panics if the index and the nodes disagree.
+    pub(crate) fn validate(&self) -> Vec<Id> {
+        let places = (0..).map(Id).zip(&self.places);
+        let stored: Vec<_> = places.filter_map(|(id, at)| Some((id, (*at)?))).collect();
+        assert_eq!(stored.len(), self.len(), "free ids");
+        let buckets = self.array.buckets();
+        buckets.validate(stored.iter().map(|&(id, place)| {
+            assert_eq!(self.entry(id).id(), id, "a node's id");
+            (self.entry(id).hash(), place)
+        }));
+        stored.into_iter().map(|(id, _)| id).collect()
     }
 
     /// Takes the node out of a place, which becomes free.
     ///
     /// # Safety
     /// `place` has just left this store's `places` or `Retired`, and no reader holds its node.
+    #[inline(never)]
     pub(super) unsafe fn free(&mut self, place: Place) -> (K, V) {
         // SAFETY: the place holds a node that only the caller can reach, in room for its words.
         unsafe {
-            let words = self.entry(place).words().len();
+            let words = self.entry_at(place).words().len();
             let pair = Node::take(self.slab.node(place));
             self.slab.release(place, words);
             pair
@@ -108,61 +184,31 @@ pub(crate) struct Writer<'a, K, V> {
     pub(super) published: &'a Published,
 }
 
+impl<K, V> Deref for Writer<'_, K, V> {
+    type Target = Store<K, V>;
+
+    #[inline(always)]
+    fn deref(&self) -> &Store<K, V> {
+        self.store
+    }
+}
+
 impl<K, V> Writer<'_, K, V> {
+    /// The same access, for a call that is not inlined. That lets `self` stay in registers.
     #[inline(always)]
-    pub(crate) fn len(&self) -> usize {
-        self.store.places.len() - self.store.free_ids.len()
-    }
-
-    /// Every id in use is below this.
-    pub(crate) fn id_limit(&self) -> u32 {
-        self.store.places.len() as u32
-    }
-
-    #[inline(always)]
-    pub(crate) fn get(&self, id: Id) -> Option<Entry<'_, K, V>> {
-        let place = (*self.store.places.get(id.index())?)?;
-        // SAFETY: it is in `places`.
-        Some(unsafe { self.store.entry(place) })
-    }
-
-    /// The entry of an id that is known to be in use.
-    #[inline(always)]
-    pub(crate) fn entry(&self, id: Id) -> Entry<'_, K, V> {
-        self.get(id).expect("the id is in use")
-    }
-
-    /// The entry in a slot that is known to be in use.
-    #[inline(always)]
-    pub(crate) fn entry_in(&self, slot: Slot) -> Entry<'_, K, V> {
-        // SAFETY: it is in the array.
-        unsafe { self.store.entry(self.store.array.buckets().get(slot)) }
-    }
-
-    /// The entries, in the order of their ids.
-    pub(crate) fn entries(&self) -> impl Iterator<Item = Entry<'_, K, V>> {
-        (0..self.id_limit()).filter_map(|id| self.get(Id(id)))
-    }
-
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn find<Q>(&self, hash: u32, key: &Q) -> Option<(Entry<'_, K, V>, Slot)>
-    where
-        Q: Equivalent<K> + ?Sized,
-    {
-        let store = &*self.store;
-        // The hash is compared too, because a replacement needs it to be the same.
-        store.array.buckets().find(hash, move |place, slot| {
-            // SAFETY: it is in the array.
-            let entry = unsafe { store.entry(place) };
-            (entry.hash() == hash && key.equivalent(entry.key())).then_some((entry, slot))
-        })
+    pub(crate) fn reborrow(&mut self) -> Writer<'_, K, V> {
+        Writer {
+            store: self.store,
+            retired: self.retired,
+            published: self.published,
+        }
     }
 
     /// Makes sure that `insert` can follow. If that is impossible it panics, having changed nothing.
     #[inline(always)]
     pub(crate) fn prepare_insert(&mut self) {
         if self.len() >= self.store.capacity {
-            self.grow();
+            self.reborrow().grow();
         }
     }
 
@@ -196,7 +242,7 @@ impl<K, V> Writer<'_, K, V> {
         let array = BucketArray::with_capacity(entries.max(self.len()))?;
         for &place in self.store.places.iter().flatten() {
             // SAFETY: it is in `places`.
-            let hash = unsafe { self.store.entry(place) }.hash();
+            let hash = unsafe { self.store.entry_at(place) }.hash();
             array.buckets().insert(hash, place);
         }
         self.store.capacity = array.capacity();
@@ -211,14 +257,14 @@ impl<K, V> Writer<'_, K, V> {
         {
             // SAFETY: it has just left `Retired`, and being ripe it has no reader.
             unsafe {
-                if self.store.entry(place).words().len() == words {
+                if self.store.entry_at(place).words().len() == words {
                     garbage.push(Node::take(self.store.slab.node(place)));
                     return place;
                 }
                 garbage.push(self.store.free(place));
             }
         }
-        self.allocate(words)
+        self.reborrow().allocate(words)
     }
 
     #[inline(never)]
@@ -262,16 +308,17 @@ impl<K, V> Writer<'_, K, V> {
     }
 
     /// Gives the entry in `slot` new contents, in one step for readers. That counts as a hit.
+    /// Returns the old contents, which stay readable until the next change.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn replace(
         &mut self,
         slot: Slot,
         draft: Draft<'_, K, V>,
         garbage: &mut Garbage<K, V>,
-    ) {
+    ) -> Entry<'_, K, V> {
         let old = self.store.array.buckets().get(slot);
         // SAFETY: it is in the array.
-        let entry = unsafe { self.store.entry(old) };
+        let entry = unsafe { self.store.entry_at(old) };
         let header @ (_, id, _) = (entry.hash(), entry.id(), entry.hits_after_one_more());
         let place = self.vacancy(draft.words.len(), garbage);
         // SAFETY: `vacancy` gave this room, for so many words.
@@ -280,17 +327,22 @@ impl<K, V> Writer<'_, K, V> {
         self.store.array.buckets().set(slot, place);
         self.retired.push(old);
         self.prefetch_vacancy();
+        // SAFETY: it is in `Retired`.
+        unsafe { self.store.entry_at(old) }
     }
 
+    /// Returns the entry, which stays readable until the next change.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn remove(&mut self, id: Id) {
+    pub(crate) fn remove(&mut self, id: Id) -> Entry<'_, K, V> {
         let store = &mut *self.store;
         let place = store.places[id.index()].take().expect("the id is in use");
         // SAFETY: it is still in the array.
-        let hash = unsafe { store.entry(place) }.hash();
+        let hash = unsafe { store.entry_at(place) }.hash();
         store.array.buckets().remove(hash, place);
         store.free_ids.push(id);
         self.retired.push(place);
+        // SAFETY: it is in `Retired`.
+        unsafe { store.entry_at(place) }
     }
 
     /// Notes the weight of a value that has left, so that heavy ones are dropped sooner.
@@ -302,36 +354,21 @@ impl<K, V> Writer<'_, K, V> {
     /// Starts to fetch the room that the next write will reuse.
     #[inline(always)]
     pub(crate) fn prefetch_vacancy(&self) {
-        if let Some(place) = self.retired.oldest() {
+        if let Some(place) = self.retired.next_ripe() {
             // SAFETY: it is in `Retired`.
             Entry::prefetch(unsafe { self.store.slab.node(place) });
         }
     }
 
+    /// Starts to fetch what this write will drop. The write before has fetched its node.
     #[inline(always)]
-    pub(crate) fn prefetch_entry(&self, id: Id) {
-        if let Some(&Some(place)) = self.store.places.get(id.index()) {
-            // SAFETY: it is in `places`.
-            Entry::prefetch(unsafe { self.store.slab.node(place) });
+    pub(crate) fn prefetch_displaced(&self) {
+        if !Node::<K, V>::IS_PLAIN
+            && let Some(place) = self.retired.next_ripe()
+        {
+            // SAFETY: it is in `Retired`.
+            unsafe { self.store.entry_at(place) }.prefetch_contents();
         }
-    }
-
-    #[inline(always)]
-    pub(crate) fn prefetch_bucket(&self, hash: u32) {
-        self.store.array.buckets().prefetch(hash);
-    }
-
-    /// The ids in use. Panics if the index and the nodes disagree.
-    pub(crate) fn validate(&self) -> Vec<Id> {
-        let places = (0..).map(Id).zip(&self.store.places);
-        let stored: Vec<_> = places.filter_map(|(id, at)| Some((id, (*at)?))).collect();
-        assert_eq!(stored.len(), self.len(), "free ids");
-        let buckets = self.store.array.buckets();
-        buckets.validate(stored.iter().map(|&(id, place)| {
-            assert_eq!(self.entry(id).id(), id, "a node's id");
-            (self.entry(id).hash(), place)
-        }));
-        stored.into_iter().map(|(id, _)| id).collect()
     }
 }
 

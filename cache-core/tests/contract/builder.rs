@@ -93,18 +93,6 @@ fn extreme_settings_that_make_sense_work() {
 }
 
 #[test]
-fn the_concurrency_level_is_the_most_segments() {
-    let segments = |builder: Builder| seam::engine(&builder.build()).segment_count();
-    for (level, expected) in [(1, 1), (3, 2), (8, 8)] {
-        assert_eq!(segments(Builder::new().concurrency_level(level)), expected);
-    }
-    assert_eq!(
-        segments(Builder::new().concurrency_level(8).maximum_size(100)),
-        1
-    );
-}
-
-#[test]
 fn the_later_of_two_settings_holds() {
     let cache = Builder::new()
         .maximum_size(1)

@@ -134,7 +134,6 @@ fn survives_random_lies<T: seam::Key>(token: &T) {
         let builder = builder.expire_after(|_: &_, _: &_| Some(secs(3)));
         builder.removal_listener(drop)
     });
-    // The bare ones take the short lane.
     for builder in builders().chain(timed) {
         let ticker = ManualTicker::new();
         let cache = builder.maximum_size(10).ticker(ticker.clone()).build();

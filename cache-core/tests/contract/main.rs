@@ -1,9 +1,12 @@
 //! The cache's promises, through its public interface.
 
+mod any_key;
 mod basics;
 mod builder;
 mod callbacks;
+mod compaction;
 mod crowds;
+mod deadlines;
 mod entries;
 mod fixtures;
 mod goals;
@@ -11,7 +14,11 @@ mod interruptions;
 mod loads;
 mod lying_keys;
 mod map;
+mod ordered_listener;
+mod pins;
 mod reclamation;
 mod references;
+mod scaling;
 mod size;
+mod tags;
 mod time;

@@ -1,10 +1,13 @@
 //! When the values that have left a cache are dropped.
 
 use std::cell::Cell;
+use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 
-use cache_core::{Cache, CacheBuilder, ManualTicker, WeakCache};
+use cache_core::{Cache, CacheBuilder, EvictionPolicy, ManualTicker, WeakCache};
 
 use crate::fixtures::*;
 
@@ -131,4 +134,120 @@ fn a_value_that_is_not_stored_is_dropped_at_once() {
     cache.put_if_absent(1, Arc::clone(&token));
     cache.replace(2, Arc::clone(&token));
     assert_eq!(clones(&token), 0);
+}
+
+#[test]
+fn with_drop_on_removal_every_kind_of_removal_drops_before_it_returns() {
+    type Removal = fn(&Cache<u32, Arc<()>>, &ManualTicker);
+    let removals: [Removal; 7] = [
+        |cache, _| cache.invalidate(&1),
+        |cache, _| cache.put(1, Arc::default()),
+        |cache, _| drop(cache.compute(1, |_| None)),
+        |cache, _| cache.invalidate_all(),
+        |cache, _| cache.invalidate_tag("any"),
+        |cache, _| cache.set_maximum_size(0),
+        |cache, ticker| {
+            ticker.advance(secs(1));
+            assert_eq!(cache.get_if_present(&1), None);
+        },
+    ];
+    let other = CacheBuilder::new().build();
+    beside_a_stalled_read(&other, || {
+        for (remove, builder) in removals
+            .iter()
+            .flat_map(|it| builders().map(move |b| (it, b)))
+        {
+            let (token, ticker) = (Arc::new(()), ManualTicker::new());
+            let builder = builder.drop_on_removal().removal_listener(drop);
+            let builder = builder.tagger(|_, _| ["any"]).ticker(ticker.clone());
+            let cache = builder.expire_after_write(secs(1)).build();
+            cache.put(1, Arc::clone(&token));
+            assert!(cache.get_if_present(&1).is_some());
+            remove(&cache, &ticker);
+            assert_eq!(clones(&token), 0);
+            assert_sound(&cache);
+        }
+    });
+}
+
+#[test]
+fn with_drop_on_removal_readers_do_not_starve_a_writer_of_permits() {
+    const READERS: usize = 4;
+    let (permits, is_done) = (Arc::new(()), AtomicBool::new(false));
+    let cache = Cache::builder()
+        .maximum_size(1_000)
+        .drop_on_removal()
+        .build();
+    let most = thread::scope(|scope| {
+        for _ in 0..READERS {
+            scope.spawn(|| {
+                let keys = (0..10_000).cycle().take_while(|_| !is_done.load(Relaxed));
+                keys.for_each(|key: u32| drop(cache.get_if_present(&key)));
+            });
+        }
+        let in_use = (0..10_000).map(|key| {
+            cache.put(key, Arc::clone(&permits));
+            clones(&permits)
+        });
+        let most = in_use.max();
+        is_done.store(true, Relaxed);
+        most
+    });
+    assert!(most <= Some(1_000 + READERS), "{most:?}");
+}
+
+#[test]
+fn with_drop_on_removal_a_read_still_counts_for_lru() {
+    let builder = shaped(EvictionPolicy::Lru, 1).maximum_size(2);
+    let cache = builder.drop_on_removal().build();
+    cache.put_all([(1_u32, 1_u32), (2, 2)]);
+    cache.get_if_present(&1);
+    cache.put(3, 3);
+    assert_eq!(sorted(cache.iter()), [(1, 1), (3, 3)]);
+}
+
+/// Its `Clone` stays within a read until its gate is opened.
+struct Stalling(Option<Arc<Gate>>, Arc<()>);
+
+impl Clone for Stalling {
+    fn clone(&self) -> Self {
+        self.0.iter().for_each(|gate| gate.hold(()));
+        Self(None, Arc::clone(&self.1))
+    }
+}
+
+/// Runs `code` while another thread is within a read of the key 0 of `cache`.
+fn beside_a_stalled_read(cache: &Cache<u32, Stalling>, code: impl FnOnce()) {
+    let (gate, own) = (Arc::new(Gate::default()), Arc::new(()));
+    cache.put(0, Stalling(Some(Arc::clone(&gate)), Arc::clone(&own)));
+    thread::scope(|scope| {
+        let reader = scope.spawn(|| cache.get_if_present(&0));
+        gate.reached.wait();
+        let outcome = panic::catch_unwind(AssertUnwindSafe(code));
+        gate.exit.open();
+        assert!(Arc::ptr_eq(&reader.join().unwrap().unwrap().1, &own));
+        outcome.unwrap();
+    });
+}
+
+#[test]
+fn removed_values_do_not_pile_up_behind_a_stalled_read() {
+    let sized = || shaped(EvictionPolicy::Adaptive, 1).maximum_size(16);
+    let weighed = || sized().weigher(|_, _| 1 << 16).maximum_weight(1 << 20);
+    for (builder, most) in [(sized(), 300), (weighed(), 100)] {
+        let (cache, token) = (builder.build(), Arc::new(()));
+        beside_a_stalled_read(&cache, || {
+            cache.invalidate(&0);
+            for key in 1..5_000 {
+                cache.put(key % 40 + 1, Stalling(None, Arc::clone(&token)));
+                assert!(cache.get_if_present(&(key % 40 + 1)).is_some());
+                assert!(clones(&token) <= most, "{} values", clones(&token));
+            }
+        });
+        wait_until(|| {
+            cache.clean_up();
+            clones(&token) == 16
+        });
+        assert_sound(&cache);
+    }
 }

@@ -13,25 +13,28 @@ pub type Subject = Cache<u32, Pausing>;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Shape {
-    /// Reads and writes take the short lane.
+    /// No option is set.
     Bare,
-    /// Writes take the short lane, and reads the full one.
+    /// Reads reorder and count.
     Counted,
-    /// The first `put_with_ttl` ends the short lane, in the middle of the history.
+    /// The first `put_with_ttl` starts the clock, in the middle of the history.
     BareAtFirst,
-    /// Reads take the short lane at first, and writes never.
+    /// Writes tell a listener.
     Listened,
-    /// Nothing takes the short lane.
+    /// Each value has times of its own.
     Timed,
+    /// Reads take the lock, and writes wait for the listener.
+    Locked,
 }
 
 impl Shape {
-    pub const ALL: [Self; 5] = [
+    pub const ALL: [Self; 6] = [
         Self::Bare,
         Self::Counted,
         Self::BareAtFirst,
         Self::Listened,
         Self::Timed,
+        Self::Locked,
     ];
 
     pub fn allows_lifetimes(self) -> bool {
@@ -45,6 +48,7 @@ impl Shape {
             Self::Bare | Self::BareAtFirst => builder,
             Self::Counted => builder.eviction_policy(EvictionPolicy::Lru).record_stats(),
             Self::Listened => builder.maximum_size(1_000).removal_listener(drop),
+            Self::Locked => builder.drop_on_removal().ordered_removal_listener(drop),
             Self::Timed => builder.expire_after(|_: &_, _: &_| Some(LIFETIME)),
         };
         builder.build()

@@ -152,8 +152,7 @@ impl Model {
                 | Step::Compute(key, _)
                 | Step::FailToCompute(key)
                 | Step::Invalidate(key)
-                | Step::Remove(key)
-                | Step::RemoveIf(key, _) => *key == load.key,
+                | Step::Remove(key) => *key == load.key,
                 Step::PutAll(entries) => entries.iter().any(|(key, _)| *key == load.key),
                 Step::InvalidateMany(keys) => keys.contains(&load.key),
                 Step::InvalidateIf(_) | Step::InvalidateAll => true,

@@ -18,7 +18,6 @@ macro_rules! memory_options {
             fn miss_cost(cost: impl Fn(&K, &V) -> u64 + Send + Sync + 'static);
             fn expire_after_write(limit: ::std::time::Duration);
             fn expire_after_access(limit: ::std::time::Duration);
-            fn expire_after(expiry: impl $crate::Expiry<K, V>);
             fn soft_values(gauge: impl $crate::MemoryGauge);
             fn initial_capacity(entries: usize);
             fn concurrency_level(segments: usize);
@@ -32,6 +31,15 @@ macro_rules! memory_options {
             #[cfg(feature = "metrics")]
             fn record_metrics();
             fn name(name: impl Into<String>);
+        }
+
+        /// As [`CacheBuilder::expire_after`](cache_core::CacheBuilder::expire_after).
+        pub fn expire_after<Form>(
+            mut self,
+            expiry: impl ::cache_core::seam::IntoExpiry<K, V, Form>,
+        ) -> Self {
+            self.$($field).+ = self.$($field).+.expire_after(expiry);
+            self
         }
 
         /// As [`CacheBuilder::tagger`](cache_core::CacheBuilder::tagger).

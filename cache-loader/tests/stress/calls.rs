@@ -59,6 +59,9 @@ fn write<T: Item>(subject: &Subject<T>, key: &T) {
         2 if with_lifetime => {
             cache.put_with_ttl(key.clone(), key.value(), fastrand::u32(..5) * TICK);
         }
+        3 if with_lifetime => {
+            attempt(|| _ = cache.set_time_to_live(key, fastrand::u32(..5) * TICK));
+        }
         _ => cache.put(key.clone(), key.value()),
     }
 }
@@ -123,8 +126,9 @@ fn expect_refusal(error: LoadError<Refused>) {
 }
 
 fn inspect<T: Item>(cache: &Cache<T, T>, key: &T) {
-    match fastrand::u8(..3) {
+    match fastrand::u8(..4) {
         0 => _ = cache.contains_key(key),
+        3 => cache.pin(key).iter().for_each(|it| key.assert_owns(it)),
         1 => _ = cache.entry_info(key),
         _ => (cache.iter().take(20)).for_each(|(key, value)| key.assert_owns(&value)),
     }
@@ -136,6 +140,7 @@ fn maintain<T: Item>(subject: &Subject<T>) {
         (0, _) => cache.invalidate_all(),
         (1, _) => attempt(|| cache.invalidate_if(|_, value| is_even(value))),
         (2..5, _) => cache.clean_up(),
+        (5..8, _) => cache.invalidate_tag("0"),
         (_, Bound::Size(most)) => cache.set_maximum_size(fastrand::u64(most / 4..=most)),
         (_, Bound::Weight(most)) => cache.set_maximum_weight(fastrand::u64(most / 4..=most)),
         (_, Bound::None) => {}

@@ -22,7 +22,7 @@ pub enum Bound {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Time {
     None,
-    /// None, until a rare `put_with_ttl`. That ends a bare cache's short lane under load.
+    /// None, until a rare `put_with_ttl`. That starts the clock under load.
     Late,
     /// After write and after access, with refresh.
     Fixed,
@@ -33,13 +33,15 @@ pub enum Time {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Extra {
-    /// With no time or weigher either, reads and writes take the short lane.
+    /// No other option.
     Bare,
     /// Statistics, with which writes still do.
     Counter,
     Listener,
     /// A listener, statistics and a memory gauge.
     Watched,
+    /// A listener and tags, with reads that take the lock.
+    Locked,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -77,7 +79,7 @@ macro_rules! shapes {
     };
 }
 
-pub const SHAPES: [Shape; 13] = shapes! {
+pub const SHAPES: [Shape; 14] = shapes! {
     Adaptive, 1, 4, Spread, Bound::None, None, Bare;
     Adaptive, 4, 400, Spread, Bound::Size(100), None, Bare;
     Lfu, 2, 80, Four, Bound::Size(40), None, Bare;
@@ -91,6 +93,7 @@ pub const SHAPES: [Shape; 13] = shapes! {
     Lru, 1, 8, Spread, Bound::None, Fixed, Listener;
     Lfu, 2, 40, Four, Bound::Weight(60), PerEntry, Listener;
     Fifo, 4, 30, Spread, Bound::Weight(12), Fixed, Watched;
+    Adaptive, 2, 60, Spread, Bound::Weight(150), Fixed, Locked;
 };
 
 impl Shape {
@@ -119,6 +122,9 @@ impl Shape {
         }
         match self.extra {
             Extra::Bare | Extra::Listener => builder,
+            Extra::Locked => builder
+                .drop_on_removal()
+                .tagger(|_, value: &T| [(value.number_at(Site::Weigher) % 4).to_string()]),
             Extra::Counter => builder.stats_counter(Faulty(())),
             Extra::Watched => builder.stats_counter(Faulty(())).soft_values(|| {
                 pass(Site::Gauge);

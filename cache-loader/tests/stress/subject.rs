@@ -57,7 +57,10 @@ impl<T: Item> Subject<T> {
         let (ticker, (queue, jobs)) = (ManualTicker::new(), unbounded());
         let reported = Arc::<Mutex<HashSet<u64>>>::default();
         let mut builder = shape.builder::<T>(&ticker);
-        if matches!(shape.extra, Extra::Listener | Extra::Watched) {
+        if matches!(
+            shape.extra,
+            Extra::Listener | Extra::Watched | Extra::Locked
+        ) {
             let reported = Arc::clone(&reported);
             builder = builder.removal_listener(move |removal| {
                 removal.key.assert_owns(&removal.value);

@@ -1,6 +1,7 @@
 //! Writers in two segments against the one budget. `race` checks the totals and the bounds.
 
 use cache_core::Cache;
+use cache_core::seam::engine;
 
 use super::explore::{explore, explore_lanes, race};
 use super::fixture::{FAR_KEY, KEY, two_segments, values};
@@ -73,5 +74,32 @@ fn a_put_obeys_a_maximum_weight_that_is_being_set() {
         let cache = two_segments().weigher(|_, _| 6).build();
         race(&cache, put(KEY, 1), |cache| cache.set_maximum_weight(5));
         cache.weighted_size()
+    });
+}
+
+/// Room for 100, of which the first segment has 64 and, by now, credit for one more.
+fn lending() -> Cache<u8, u32> {
+    let builder = two_segments().weigher(|_, &value| u64::from(value));
+    let cache = builder.maximum_weight(100).build();
+    engine(&cache).simulate_collision();
+    cache.put_all([(KEY, 65), (KEY, 64)]);
+    cache
+}
+
+#[test]
+fn credit_that_is_not_used_is_recalled_before_anything_is_evicted() {
+    explore([vec![36, 63]], || {
+        let cache = lending();
+        race(&cache, put(KEY, 63), put(FAR_KEY, 36));
+        values(&cache)
+    });
+}
+
+#[test]
+fn credit_that_is_used_during_its_recall_still_counts() {
+    explore([true], || {
+        let cache = lending();
+        race(&cache, put(KEY, 65), put(FAR_KEY, 36));
+        values(&cache).len() == 1
     });
 }

@@ -14,8 +14,13 @@ use loom::sync::mpsc::channel;
 
 use super::fixture::Lane;
 
-/// How often a schedule may switch away from a thread that could go on.
-const PREEMPTIONS: usize = 4;
+/// How often a schedule may switch away from a thread that could go on. With crossbeam-epoch, whose
+/// own atomics loom sees too, each call has many times the steps.
+const PREEMPTIONS: usize = if cfg!(feature = "read-counters") {
+    4
+} else {
+    2
+};
 
 /// Which call of a race starts. Loom looks for conflicts only with the latest access to an object,
 /// so one order alone misses schedules.
@@ -58,7 +63,7 @@ pub fn explore_lanes<R: Ord + Debug + Send + 'static>(
     expected: impl IntoIterator<Item = R> + Clone,
     model: impl Fn(Lane) -> R + Copy + Send + Sync + 'static,
 ) {
-    for lane in [Lane::Short, Lane::Full] {
+    for lane in [Lane::Bare, Lane::Full] {
         print!("{lane:?} ");
         explore(expected.clone(), move || model(lane));
     }
@@ -78,6 +83,7 @@ pub fn race<V: Value, A: 'static, B>(
 }
 
 /// The same, but the thread that runs `first` has never read before.
+#[cfg(feature = "read-counters")]
 pub fn race_a_new_thread<V: Value, A: 'static, B>(
     cache: &Cache<u8, V>,
     first: impl FnOnce(&Cache<u8, V>) -> A + 'static,

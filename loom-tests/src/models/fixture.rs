@@ -34,16 +34,20 @@ pub fn two_segments<V: Value>() -> CacheBuilder<u8, V> {
 }
 
 fn with_segments<V: Value>(segments: usize) -> CacheBuilder<u8, V> {
-    let mut builder = CacheBuilder::new().hasher(BuildHasherDefault::<Tens>::default());
+    let mut builder = sized_by_itself();
     seam::settings(&mut builder).segments = Some(segments);
     builder
 }
 
-/// Which code a cache with no time limit runs for reads, puts and loads.
+pub fn sized_by_itself<V: Value>() -> CacheBuilder<u8, V> {
+    CacheBuilder::new().hasher(BuildHasherDefault::<Tens>::default())
+}
+
+/// Which code a cache with no time limit runs for reads, and which options its writes serve.
 #[derive(Clone, Copy, Debug)]
 pub enum Lane {
-    Short,
-    /// A listener takes writes off the short lane, and statistics do so for reads.
+    Bare,
+    /// With a listener and statistics.
     Full,
 }
 
@@ -58,7 +62,7 @@ impl Lane {
 
     fn steer<V: Value>(self, builder: CacheBuilder<u8, V>) -> CacheBuilder<u8, V> {
         match self {
-            Self::Short => builder,
+            Self::Bare => builder,
             Self::Full => builder
                 .removal_listener(drop)
                 .record_stats()

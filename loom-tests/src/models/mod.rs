@@ -2,11 +2,13 @@
 
 mod budget;
 mod claims;
+mod closing;
 mod explore;
 mod fixture;
 mod loads;
 mod notifications;
 mod refresh;
+#[cfg(feature = "read-counters")]
 mod seats;
 mod table;
 mod time;

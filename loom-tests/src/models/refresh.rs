@@ -81,7 +81,7 @@ fn two_readers_reload_a_due_value_once() {
     });
 }
 
-/// A cache with no time limit reloads only on request, and can take the short lane.
+/// A cache with no time limit reloads only on request.
 fn wins_against_a_requested_reload(write: fn(&Cache<u8, u32>), value: Option<u32>) {
     explore_lanes([value], move |lane| {
         let cache = lane.one_segment().maximum_size(1).build();

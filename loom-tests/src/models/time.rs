@@ -39,7 +39,7 @@ fn the_first_two_lifetimes_in_a_cache_without_a_clock_both_hold() {
     });
 }
 
-/// Races `write`, which sets out on the short lane, against the lifetime that closes that lane.
+/// Races `write`, which sets out in a cache with no clock, against the lifetime that starts one.
 fn races_the_first_lifetime(write: fn(&Cache<u8, u32>), expected: [&[u32]; 2]) {
     explore(expected.map(<[u32]>::to_vec), move || {
         let ticker = ManualTicker::new();
@@ -130,4 +130,25 @@ fn the_expiry_of_a_read_never_applies_to_a_newer_value() {
             (seen, cache.entry_info(&KEY).unwrap().time_left())
         },
     );
+}
+
+#[test]
+fn an_entry_that_was_seen_as_expired_is_not_revived_by_a_read() {
+    // The read, the look at the deadline, and a later look.
+    explore([(None, false, false), (Some(1), true, true)], || {
+        let seconds = Seconds::default();
+        let builder = one_segment().ticker(seconds.clone());
+        let cache = builder.expire_after_access(2 * SECOND).build();
+        cache.put(KEY, 1_u32);
+        seconds.advance(1);
+        let (read, is_seen) = race(
+            &cache,
+            |cache| cache.get_if_present(&KEY),
+            |cache| {
+                seconds.advance(1);
+                cache.contains_key(&KEY)
+            },
+        );
+        (read, is_seen, cache.contains_key(&KEY))
+    });
 }

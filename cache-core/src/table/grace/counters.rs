@@ -94,10 +94,7 @@ impl Seat {
 }
 
 /// Keeps a thread's seat until the thread ends.
-struct Tenancy(
-    Seat,
-    #[expect(dead_code, reason = "it counts while it lives")] Reader,
-);
+struct Tenancy(Seat, Reader);
 
 impl Drop for Tenancy {
     fn drop(&mut self) {

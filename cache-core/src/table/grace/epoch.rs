@@ -68,7 +68,7 @@ fn pin_during_exit() -> Guard {
 
 /// Whether this thread is within a read, in which case waiting for a grace period is futile.
 pub(crate) fn is_reading() -> bool {
-    PARTICIPANT.try_with(|own| own.handle.is_pinned()) == Ok(true)
+    (PARTICIPANT.try_with(|own| own.handle.is_pinned())).unwrap_or(false)
 }
 
 /// Tries to advance the epoch, which otherwise only reads and new periods do.
