@@ -8,13 +8,15 @@ use super::entry::{self, Entry};
 #[derive(Clone)]
 pub(super) enum Change {
     Put(Arc<Entry>),
+    /// A longer life for the value in the file, which stays right if this is lost.
+    Renew(Arc<Entry>),
     Remove,
 }
 
 impl Change {
     pub(super) fn entry(&self) -> Option<&Entry> {
         match self {
-            Self::Put(entry) => Some(entry),
+            Self::Put(entry) | Self::Renew(entry) => Some(entry),
             Self::Remove => None,
         }
     }
@@ -87,8 +89,10 @@ impl Batch {
     pub(super) fn hide(&mut self, lost: &Self) {
         self.clears |= lost.clears;
         self.corrects |= lost.corrects;
-        for key in lost.changes.keys() {
-            self.insert(key.clone(), Change::Remove);
+        for (key, _, change) in lost.changes() {
+            if !matches!(change, Change::Renew(_)) {
+                self.insert(key.to_vec(), Change::Remove);
+            }
         }
     }
 }

@@ -30,6 +30,8 @@ const MOST_HIDDEN: u64 = 64 << 20;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Older {
     Absent,
+    /// It is the same value, with a shorter life.
+    Same,
     /// A crash may bring it back.
     Harmless,
     /// A crash must not. It was in the next batch when so many had been taken, and may have set off
@@ -210,7 +212,7 @@ impl Buffer {
         for Push { key, change, older } in pushes {
             state.next.insert(key, change);
             corrects |= match older {
-                Older::Absent | Older::Harmless => false,
+                Older::Absent | Older::Same | Older::Harmless => false,
                 // A change that is replaced while it is still in `next` never reaches the file.
                 Older::Buffered { taken } => taken != state.taken,
                 Older::Committed => true,
@@ -233,7 +235,8 @@ impl Buffer {
         let (refusal, before) = (state.outcome(), state.next.bytes());
         let corrects = pushes.iter().any(|push| push.older == Older::Committed);
         let only_removes = pushes.iter().all(|push| push.change.entry().is_none());
-        for push in pushes.into_iter().filter(|it| it.older != Older::Absent) {
+        let outdates = |push: &Push| !matches!(push.older, Older::Absent | Older::Same);
+        for push in pushes.into_iter().filter(outdates) {
             state.next.insert(push.key, Change::Remove);
         }
         let State { next, failure, .. } = &mut *state;

@@ -82,7 +82,11 @@ impl OpenTier {
             if let Some(older) = self.older(&key, new.as_ref(), now)? {
                 pushes.push(Push {
                     key,
-                    change: new.map_or(Change::Remove, |new| Change::Put(Arc::new(new))),
+                    change: match (new, older) {
+                        (None, _) => Change::Remove,
+                        (Some(new), Older::Same) => Change::Renew(Arc::new(new)),
+                        (Some(new), _) => Change::Put(Arc::new(new)),
+                    },
                     older: self.as_concerns(origin, older),
                 });
             }
@@ -104,12 +108,15 @@ impl OpenTier {
         let buffered = self.buffer.older(key)?;
         let judge = |old: Entry<&[u8]>| match new {
             Some(new) if buffered == Older::Absent && new.repeats(&old) => None,
-            Some(new) if new.extends(&old) || old.deadline() <= now => Some(Older::Harmless),
+            Some(new) if new.extends(&old) => Some(Older::Same),
+            Some(_) if old.deadline() <= now => Some(Older::Harmless),
             _ => Some(Older::Committed),
         };
         let committed = self.buffer.database.read(|it| it.get(key, judge));
         Ok(match committed {
-            Ok(None | Some(Some(Older::Harmless))) if buffered != Older::Absent => Some(buffered),
+            Ok(None | Some(Some(Older::Same | Older::Harmless))) if buffered != Older::Absent => {
+                Some(buffered)
+            }
             Ok(None) => new.map(|_| Older::Absent),
             Ok(Some(older)) => older,
             Err(_) => Some(Older::Committed),
@@ -119,7 +126,9 @@ impl OpenTier {
     /// Only a program's write to a persistent tier has to outlast a crash.
     fn as_concerns(&self, origin: Origin, older: Older) -> Older {
         match (self.settings().role, origin, older) {
-            (TierRole::Persistent, Origin::Program, _) | (_, _, Older::Absent) => older,
+            (TierRole::Persistent, Origin::Program, _) | (_, _, Older::Absent | Older::Same) => {
+                older
+            }
             _ => Older::Harmless,
         }
     }

@@ -195,7 +195,7 @@ impl Tables<'_> {
         changes.sort_unstable_by_key(|(_, arrival, _)| *arrival);
         for (sequence, (key, _, change)) in (first..).zip(changes) {
             match change {
-                Change::Put(entry) => self.insert(key, entry, sequence)?,
+                Change::Put(entry) | Change::Renew(entry) => self.insert(key, entry, sequence)?,
                 Change::Remove => self.remove(key)?,
             }
         }

@@ -8,6 +8,7 @@ use tempfile::tempdir;
 
 use super::*;
 use crate::child::{self, Child};
+use crate::waiting::MINUTE;
 
 /// No file may grow past 2 MiB.
 const NEARLY_FULL: &str = "trap '' XFSZ; ulimit -f 4096";
@@ -64,6 +65,24 @@ fn new_keys_that_find_no_room_erase_nothing_that_has_overflowed() {
                 > 20_000
         );
         assert!((0..1000_u32).all(|key| tier.get(&key.to_be_bytes()).unwrap().is_some()));
+    });
+}
+
+#[test]
+fn a_longer_life_that_finds_no_room_leaves_the_entry_as_it_was() {
+    with_disk(NEARLY_FULL, |folder| {
+        let tier = opened(DiskTier::persistent(folder, "other"));
+        let put = |key, length, hours: u32| {
+            tier.put(
+                &[key],
+                Record::new(vec![7; length], Some(hours * 60 * MINUTE)),
+            )
+        };
+        put(0, 10, 1).and(tier.flush()).unwrap();
+        put(0, 10, 2).and(put(1, 3 << 20, 1)).unwrap();
+        assert_eq!(tier.flush().unwrap_err().kind(), Io);
+        drop(put(0, 10, 3));
+        assert!(tier.get(&[0]).unwrap().is_some());
     });
 }
 
