@@ -57,6 +57,8 @@ pub struct CacheSettings {
     pub concurrency_level: Option<usize>,
     /// Whether statistics are counted.
     pub record_stats: bool,
+    /// Whether a value is dropped by the call that removes it, as one that owns a file or a permit needs.
+    pub drop_on_removal: bool,
     /// A tier on disk, below memory.
     pub disk: Option<DiskSettings>,
     /// A tier in Redis, shared with other processes.
@@ -98,6 +100,7 @@ impl CacheSettings {
         settings.expire_after_access = self.expire_after_access;
         settings.initial_capacity = self.initial_capacity.unwrap_or_default();
         settings.concurrency_level = self.concurrency_level;
+        settings.drop_on_removal = self.drop_on_removal;
         settings.unmatched.refresh_after_write = self.refresh_after_write;
         // Two of the policies are limits that the engine keeps without a call on each use.
         let tighten = |limit: &mut Option<Duration>, to: Duration| {
@@ -127,6 +130,7 @@ impl CacheSettings {
         self.initial_capacity = Some(settings.initial_capacity).filter(|&entries| entries > 0);
         self.concurrency_level = settings.concurrency_level;
         self.refresh_after_write = settings.unmatched.refresh_after_write;
+        self.drop_on_removal = settings.drop_on_removal;
         self.record_stats = settings.stats.is_some() || settings.record_metrics;
     }
 
@@ -197,6 +201,7 @@ impl fmt::Display for CacheSettings {
         line(f, "initial_capacity", self.initial_capacity)?;
         line(f, "concurrency_level", self.concurrency_level)?;
         line(f, "record_stats", Some(self.record_stats))?;
+        line(f, "drop_on_removal", self.drop_on_removal.then_some(true))?;
         if let Some(disk) = &self.disk {
             disk.write_lines(f)?;
         }

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::entry::{self, Entry};
+use super::outdated::Outdated;
 
 #[derive(Clone)]
 pub(super) enum Change {
@@ -31,8 +32,8 @@ impl Change {
 pub(super) struct Batch {
     /// Whether the database is emptied before the changes are made.
     pub(super) clears: bool,
-    /// Whether the file holds a value that this batch makes wrong.
-    pub(super) corrects: bool,
+    /// The keys whose values in the file this batch makes wrong.
+    pub(super) outdated: Outdated,
     /// Each key's last change, with its place in the order of arrival.
     changes: HashMap<Vec<u8>, (u64, Change)>,
     arrivals: u64,
@@ -43,7 +44,6 @@ impl Batch {
     pub(super) fn clearing() -> Self {
         Self {
             clears: true,
-            corrects: true,
             ..Self::default()
         }
     }
@@ -88,7 +88,7 @@ impl Batch {
     /// Takes over the keys of a batch whose values are lost, as removals.
     pub(super) fn hide(&mut self, lost: &Self) {
         self.clears |= lost.clears;
-        self.corrects |= lost.corrects;
+        self.outdated.extend(&lost.outdated);
         for (key, _, change) in lost.changes() {
             if !matches!(change, Change::Renew(_)) {
                 self.insert(key.to_vec(), Change::Remove);

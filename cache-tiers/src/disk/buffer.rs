@@ -11,7 +11,7 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard, Weak};
 use std::time::{Duration, Instant};
 
 use super::batch::{Batch, Change};
-use super::database::Database;
+use super::database::{Database, FirstCommit};
 use super::entry::Entry;
 use crate::TierError;
 use crate::background::{self, Timer};
@@ -101,7 +101,7 @@ pub(super) struct Buffer {
 }
 
 impl Buffer {
-    pub(super) fn new(database: Database, failure: Option<TierError>) -> Arc<Self> {
+    pub(super) fn new(database: Database, first: FirstCommit) -> Arc<Self> {
         let buffer = Arc::new_cyclic(|this| Self {
             batch_bytes: database.settings.batch_bytes(),
             database,
@@ -109,8 +109,7 @@ impl Buffer {
             progress: Condvar::new(),
             this: this.clone(),
         });
-        let outcome = failure.map_or(Ok(()), Err);
-        buffer.end(&mut lock(&buffer.state), &Batch::default(), outcome);
+        buffer.end(&mut lock(&buffer.state), &first.batch, first.outcome);
         buffer
     }
 
@@ -182,18 +181,21 @@ impl Buffer {
             has_tag.then(|| key.to_vec())
         };
         keys.extend(state.batches().flat_map(Batch::entries).filter_map(tagged));
-        let found = keys.len();
+        let corrects = older == Older::Committed && !keys.is_empty();
+        if corrects {
+            keys.iter().for_each(|key| state.next.outdated.insert(key));
+        }
         // A newer value without the tag stays, and takes the older one's place in the file.
         keys.retain(|key| {
             let newest = state.get(key).and_then(Change::entry);
             newest.is_none_or(|entry| tagged((key, entry)).is_some())
         });
         if keys.is_empty() {
-            if found == 0 || older != Older::Committed {
-                return Ok(());
-            }
-            state.next.corrects = true;
-            return self.await_next(state);
+            return if corrects {
+                self.await_next(state)
+            } else {
+                Ok(())
+            };
         }
         let removal = |key| Push {
             key,
@@ -210,15 +212,18 @@ impl Buffer {
         let (before, mut corrects) = (state.next.bytes(), false);
         let is_bulk = pushes.len() > 1;
         for Push { key, change, older } in pushes {
-            state.next.insert(key, change);
-            corrects |= match older {
+            let outdates = match older {
                 Older::Absent | Older::Same | Older::Harmless => false,
                 // A change that is replaced while it is still in `next` never reaches the file.
                 Older::Buffered { taken } => taken != state.taken,
                 Older::Committed => true,
             };
+            if outdates {
+                corrects = true;
+                state.next.outdated.insert(&key);
+            }
+            state.next.insert(key, change);
         }
-        state.next.corrects |= corrects;
         let after = state.next.bytes();
         if corrects || (is_bulk && after > self.batch_bytes) {
             return self.await_next(state);
@@ -237,6 +242,9 @@ impl Buffer {
         let only_removes = pushes.iter().all(|push| push.change.entry().is_none());
         let outdates = |push: &Push| !matches!(push.older, Older::Absent | Older::Same);
         for push in pushes.into_iter().filter(outdates) {
+            if push.older == Older::Committed {
+                state.next.outdated.insert(&push.key);
+            }
             state.next.insert(push.key, Change::Remove);
         }
         let State { next, failure, .. } = &mut *state;
@@ -249,7 +257,6 @@ impl Buffer {
         if !corrects {
             return refusal;
         }
-        state.next.corrects = true;
         let removed = self.await_next(state);
         if only_removes { removed } else { refusal }
     }

@@ -11,9 +11,10 @@ use std::time::{Duration, Instant};
 use redb::{CompactionMode, Error};
 
 use super::backend::Backend;
-use super::batch::Batch;
+use super::batch::{Batch, Change};
 use super::entry::Millis;
 use super::file::{self, Contents, Header, TierFile, Version};
+use super::outdated::Outdated;
 use super::settings::Settings;
 use super::tables::{Commit, Snapshot, Tables, Tagging};
 use crate::locks::lock;
@@ -47,12 +48,17 @@ struct Redb {
     backend: Backend,
 }
 
+/// The commit that opening makes. It fails if the file can be read, but not written for now.
+pub(super) struct FirstCommit {
+    pub(super) batch: Batch,
+    pub(super) outcome: Result<(), TierError>,
+}
+
 impl Database {
-    /// Also returns why the file cannot be written for now, if it can be read all the same.
     pub(super) fn open(
         settings: Settings,
         context: TierContext,
-    ) -> Result<(Self, Option<TierError>), TierError> {
+    ) -> Result<(Self, FirstCommit), TierError> {
         let (file, header) = TierFile::open(&settings)?;
         let database = Self {
             settings,
@@ -67,13 +73,20 @@ impl Database {
             }),
             size: Mutex::default(),
         };
-        let failure = database.start(&mut lock(&database.writing))?;
-        Ok((database, failure))
+        let first = database.start(&mut lock(&database.writing))?;
+        Ok((database, first))
     }
 
-    fn start(&self, writing: &mut Writing) -> Result<Option<TierError>, TierError> {
-        if writing.header.contents == Contents::Scratch || self.settings.role == TierRole::Overflow
-        {
+    fn start(&self, writing: &mut Writing) -> Result<FirstCommit, TierError> {
+        let outdated = match writing.header.contents {
+            Contents::Kept => Some(Outdated::default()),
+            Contents::PartlyOutdated => {
+                Outdated::decode(&self.guard(|| Ok(self.file.read_outdated()?))?)
+            }
+            Contents::Scratch => None,
+        };
+        let outdated = outdated.filter(|_| self.settings.role == TierRole::Persistent);
+        if outdated.is_none() {
             self.guard(|| self.discard(writing))?;
         } else if self.guard(|| Ok(self.file.database_len()?))? == 0 {
             return Err(file::damaged(&self.file.path, "it ends after its header"));
@@ -86,12 +99,43 @@ impl Database {
             }
             writing.tagging = Tagging::Complete;
         }
-        match self.guard(|| self.write(writing, &Batch::default())) {
-            Err(error) if error.kind() == TierErrorKind::Io && self.read(|_| Ok(())).is_ok() => {
-                Ok(Some(error))
+        let batch = self.removal_of(outdated.unwrap_or_default())?;
+        match self.guard(|| self.write(writing, &batch)) {
+            Err(error) if error.kind() != TierErrorKind::Io || self.read(|_| Ok(())).is_err() => {
+                Err(error)
             }
-            outcome => outcome.map(|()| None),
+            outcome => {
+                if outcome.is_err() {
+                    writing.detach();
+                }
+                Ok(FirstCommit { batch, outcome })
+            }
         }
+    }
+
+    fn removal_of(&self, outdated: Outdated) -> Result<Batch, TierError> {
+        let mut batch = Batch::default();
+        if !outdated.is_empty() {
+            for key in self.keys(Millis(0), |key| outdated.contains(key))? {
+                batch.insert(key, Change::Remove);
+            }
+        }
+        batch.outdated = outdated;
+        Ok(batch)
+    }
+
+    /// The wanted keys that are alive at `now`. It reads in steps, so that no commit waits long for it.
+    pub(super) fn keys(
+        &self,
+        now: Millis,
+        is_wanted: impl Fn(&[u8]) -> bool,
+    ) -> Result<Vec<Vec<u8>>, TierError> {
+        let (mut keys, mut step, mut from) = (Vec::new(), Vec::new(), Some(Vec::new()));
+        while let Some(first) = from {
+            from = self.read(|snapshot| snapshot.list(&first, now, &mut step))?;
+            keys.extend(step.drain(..).filter(|key| is_wanted(key)));
+        }
+        Ok(keys)
     }
 
     /// Tags what was stored without a tagger, which `invalidate_tag` would otherwise miss.
@@ -143,12 +187,28 @@ impl Database {
             self.write(writing, batch)
         });
         if outcome.is_err() {
-            writing.redb.iter().for_each(|redb| redb.backend.detach());
-            if batch.corrects {
-                drop(self.mark(writing, |header| header.contents = Contents::Scratch));
+            writing.detach();
+            if !writing.is_scratch() && (batch.clears || !batch.outdated.is_empty()) {
+                drop(self.distrust(writing, batch));
             }
         }
         outcome
+    }
+
+    /// Keeps the next opening from the values that a failed batch was to correct.
+    fn distrust(&self, writing: &mut Writing, batch: &Batch) -> io::Result<()> {
+        let list = batch.outdated.encode().filter(|_| !batch.clears);
+        let contents = match list.map(|list| self.file.write_outdated(&list)) {
+            Some(Ok(())) => Contents::PartlyOutdated,
+            _ => Contents::Scratch,
+        };
+        let header = Header {
+            contents,
+            ..writing.header
+        };
+        self.file.mark(header)?;
+        writing.header = header;
+        Ok(())
     }
 
     fn write(&self, writing: &mut Writing, batch: &Batch) -> Result<(), Error> {
@@ -306,6 +366,10 @@ impl Database {
 impl Writing {
     fn redb(&self) -> Result<&Redb, Error> {
         self.redb.as_ref().ok_or(Error::PreviousIo)
+    }
+
+    fn detach(&self) {
+        self.redb.iter().for_each(|redb| redb.backend.detach());
     }
 
     fn is_scratch(&self) -> bool {

@@ -20,6 +20,7 @@ use crate::{TierError, TierErrorKind, TierRole};
 const MAGIC: &[u8; 16] = b"cache-tiers\r\n\x1a\n\0";
 const VERSION_AT: usize = MAGIC.len();
 const CONTENTS_AT: usize = VERSION_AT + 4;
+const OUTDATED_AT: u64 = CONTENTS_AT as u64 + 1;
 /// Where the database starts.
 pub(super) const PAGE: u64 = 4096;
 
@@ -54,9 +55,11 @@ impl fmt::Display for Version {
 /// Whether the next opening may trust the database.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Contents {
-    /// An overflow store, one that is being created, or one that missed an invalidation.
+    /// An overflow store, one that is being created, or one that missed too many invalidations.
     Scratch = b'S' as isize,
     Kept = b'K' as isize,
+    /// Kept, but for the keys that the rest of the page lists.
+    PartlyOutdated = b'P' as isize,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -80,7 +83,7 @@ impl Header {
         let mut bytes = Vec::new();
         let mut file = file;
         file.rewind()
-            .and_then(|()| file.take(CONTENTS_AT as u64 + 1).read_to_end(&mut bytes))
+            .and_then(|()| file.take(OUTDATED_AT).read_to_end(&mut bytes))
             .map_err(|error| io_error(path, &error))?;
         if bytes.is_empty() {
             return Ok(None);
@@ -97,7 +100,7 @@ impl Header {
             );
             return Err(unreadable(path, &why));
         }
-        let contents = [Contents::Scratch, Contents::Kept]
+        let contents = [Contents::Scratch, Contents::Kept, Contents::PartlyOutdated]
             .into_iter()
             .find(|known| *known as u8 == contents)
             .ok_or_else(|| damaged(path, "its header is not valid"))?;
@@ -159,7 +162,7 @@ impl TierFile {
         let handles = RwLock::new(Some(Handles { file, at_offsets }));
         let file = Self { path, handles };
         if found.clone()?.is_none() {
-            let written = file.write_header(Header::EMPTY);
+            let written = file.write_at(0, &Header::EMPTY.to_bytes());
             written.map_err(|error| io_error(&file.path, &error))?;
         }
         Ok((file, found?.unwrap_or(Header::EMPTY)))
@@ -176,15 +179,30 @@ impl TierFile {
 
     /// It overwrites the one that is there, which works on a full disk too.
     pub(super) fn mark(&self, header: Header) -> io::Result<()> {
-        self.write_header(header)?;
+        self.write_at(0, &header.to_bytes())?;
         self.with(|handles| handles.file.sync_data())
     }
 
-    fn write_header(&self, header: Header) -> io::Result<()> {
+    /// Stores the list of outdated keys, which the next `mark` syncs.
+    pub(super) fn write_outdated(&self, list: &[u8]) -> io::Result<()> {
+        self.write_at(OUTDATED_AT, list)
+    }
+
+    /// The list, and what follows it in the page.
+    pub(super) fn read_outdated(&self) -> io::Result<Vec<u8>> {
+        self.with(|handles| {
+            let (mut file, mut list) = (&handles.file, Vec::new());
+            file.seek(SeekFrom::Start(OUTDATED_AT))?;
+            file.take(PAGE - OUTDATED_AT).read_to_end(&mut list)?;
+            Ok(list)
+        })
+    }
+
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.with(|handles| {
             let mut file = &handles.file;
-            file.seek(SeekFrom::Start(0))?;
-            file.write_all(&header.to_bytes())
+            file.seek(SeekFrom::Start(offset))?;
+            file.write_all(bytes)
         })
     }
 

@@ -11,6 +11,7 @@ mod entry;
 mod file;
 mod naming;
 mod open_tier;
+mod outdated;
 mod settings;
 mod tables;
 

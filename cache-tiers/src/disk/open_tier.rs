@@ -33,9 +33,9 @@ pub(super) enum Origin {
 impl OpenTier {
     pub(super) fn open(settings: Settings, context: TierContext) -> Result<Self, TierError> {
         settings.check()?;
-        let (database, failure) = Database::open(settings, context)?;
+        let (database, first) = Database::open(settings, context)?;
         Ok(Self {
-            buffer: Buffer::new(database, failure),
+            buffer: Buffer::new(database, first),
             process: Process::current(),
             closed: Mutex::new(false),
         })
@@ -137,15 +137,13 @@ impl OpenTier {
         self.buffer()?.clear()
     }
 
-    /// The keys that have not expired. It reads in steps, so that no commit waits long for it.
+    /// The keys that have not expired.
     pub(super) fn keys(&self) -> Result<Vec<Vec<u8>>, TierError> {
         let buffer = self.buffer()?;
         let (now, pending) = (buffer.database.now(), buffer.pending()?);
-        let (mut keys, mut from) = (Vec::new(), Some(Vec::new()));
-        while let Some(first) = from {
-            from = buffer.database.read(|it| it.list(&first, now, &mut keys))?;
-        }
-        keys.retain(|key| pending.get(key).is_none());
+        let mut keys = buffer
+            .database
+            .keys(now, |key| pending.get(key).is_none())?;
         let live = pending.entries().filter(|(_, it)| now < it.deadline());
         keys.extend(live.map(|(key, _)| key.to_vec()));
         Ok(keys)

@@ -33,6 +33,7 @@ pub(super) fn read(
         initial_capacity,
         concurrency_level,
         record_stats,
+        drop_on_removal,
         disk,
         redis,
     ] = table.fields([
@@ -53,6 +54,7 @@ pub(super) fn read(
         "initial_capacity",
         "concurrency_level",
         "record_stats",
+        "drop_on_removal",
         "disk",
         "redis",
     ])?;
@@ -104,6 +106,7 @@ pub(super) fn read(
         or_none(positive),
     )?;
     set(&mut cache.record_stats, record_stats, boolean)?;
+    set(&mut cache.drop_on_removal, drop_on_removal, boolean)?;
     if let Some(disk) = disk {
         cache.disk = tier(&disk, || read_disk(&disk, cache.disk.take()))?;
     }

@@ -70,6 +70,7 @@ fn settings(rng: &mut Rng) -> CacheSettings {
     cache.initial_capacity = maybe(rng, |rng| rng.usize(..1000));
     cache.concurrency_level = maybe(rng, |rng| rng.usize(1..1000));
     cache.record_stats = rng.bool();
+    cache.drop_on_removal = rng.bool();
     cache.disk = maybe(rng, |rng| {
         let mode = rng
             .choice([DiskMode::Overflow, DiskMode::Persistent])

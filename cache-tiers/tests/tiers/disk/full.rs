@@ -15,7 +15,7 @@ const NEARLY_FULL: &str = "trap '' XFSZ; ulimit -f 4096";
 /// Nothing past the tier's own header may be written.
 const UNWRITABLE: &str = "trap '' XFSZ; ulimit -f 8";
 
-/// Runs `part` in a child under `limit`, on a folder that holds 1,000 entries, and returns the folder.
+/// Runs `part` in a child under `limit`, on a folder that holds 1,100 entries, and returns the folder.
 fn with_disk(limit: &str, part: impl FnOnce(&Path)) -> Option<tempfile::TempDir> {
     if let Some(folder) = child::orders() {
         part(Path::new(&folder));
@@ -23,7 +23,7 @@ fn with_disk(limit: &str, part: impl FnOnce(&Path)) -> Option<tempfile::TempDir>
         return None;
     }
     let folder = tempdir().unwrap();
-    fill(&persistent(folder.path()).unwrap(), 0..1000);
+    fill(&persistent(folder.path()).unwrap(), 0..1100);
     let mut child = Child::start(limit, folder.path().to_str().unwrap());
     assert_eq!(child.hear().as_deref(), Some("done"));
     Some(folder)
@@ -41,7 +41,7 @@ fn new_keys_that_find_no_room_erase_nothing() {
     let folder = with_disk(NEARLY_FULL, |folder| {
         let tier = DiskTier::persistent(folder, "test").write_buffer_bytes(1 << 20);
         let cache = over(tier).unwrap();
-        let refused = (1000..60_000).filter(|key| cache.put(*key, text(*key).repeat(50)).is_err());
+        let refused = (2000..60_000).filter(|key| cache.put(*key, text(*key).repeat(50)).is_err());
         assert!(refused.count() > 20_000);
         assert_holds(&cache, 0..1000);
     });
@@ -92,7 +92,7 @@ fn every_read_is_answered_while_commits_fail_and_the_file_is_recovered() {
         let cache = over(DiskTier::persistent(folder, "test").page_cache_bytes(0)).unwrap();
         std::thread::scope(|scope| {
             let writer = scope.spawn(|| {
-                for key in 1000..1005 {
+                for key in 2000..2005 {
                     cache.get_or_load(&key, || "x".repeat(3 << 20));
                     assert_eq!(cache.flush().unwrap_err().kind(), Io);
                     cache.flush().unwrap();
@@ -120,15 +120,34 @@ fn a_file_that_cannot_be_written_is_opened_and_read() {
 }
 
 #[test]
-fn an_invalidation_that_cannot_be_written_still_holds_after_a_restart() {
+fn corrections_that_cannot_be_written_hold_after_a_restart_and_erase_nothing_else() {
+    let assert_corrected = |cache: Texts| {
+        assert_eq!(cache.get_all_present(&[0, 1, 2]), [].into());
+        assert_holds(&cache, 3..1000);
+    };
     let folder = with_disk(UNWRITABLE, |folder| {
         let cache = persistent(folder).unwrap();
         assert_eq!(cache.invalidate(&0).unwrap_err().kind(), Io);
-        assert_eq!(cache.get_if_present(&0), None);
-        assert_holds(&cache, 1..1000);
+        assert_eq!(cache.put(1, "new".into()).unwrap_err().kind(), Io);
+        drop(cache);
+        let cache = persistent(folder).unwrap();
+        assert_eq!(cache.invalidate(&2).unwrap_err().kind(), Io);
+        assert_corrected(cache);
+    });
+    if let Some(folder) = folder {
+        (0..2).for_each(|_| assert_corrected(persistent(folder.path()).unwrap()));
+    }
+}
+
+#[test]
+fn more_corrections_than_can_be_listed_leave_the_tier_empty() {
+    let folder = with_disk(UNWRITABLE, |folder| {
+        let cache = persistent(folder).unwrap();
+        assert!(cache.invalidate_many(&Vec::from_iter(0..1001)).is_err());
         std::mem::forget(cache);
     });
     if let Some(folder) = folder {
-        assert_eq!(persistent(folder.path()).unwrap().get_if_present(&0), None);
+        let size = persistent(folder.path()).unwrap().tier_size().unwrap();
+        assert_eq!(size.entry_count(), 0);
     }
 }
