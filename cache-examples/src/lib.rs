@@ -64,6 +64,10 @@ struct Tiers;
 struct Disk;
 
 #[cfg(doctest)]
+#[doc = include_str!("../../docs/encoding.md")]
+struct Encoding;
+
+#[cfg(doctest)]
 #[doc = include_str!("../../docs/redis.md")]
 struct Redis;
 

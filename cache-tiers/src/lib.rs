@@ -42,13 +42,15 @@ mod context;
 #[cfg(feature = "disk")]
 #[clippy::msrv = "1.90"] // As redb needs.
 mod disk;
+mod encoding_options;
 mod error;
 #[cfg(any(feature = "disk", feature = "redis"))]
 mod escape;
 mod levels;
 mod loading;
 mod locks;
-#[allow(dead_code)]
+#[cfg(any(feature = "disk", feature = "redis"))]
+#[cfg_attr(not(feature = "disk"), allow(dead_code))]
 mod process;
 #[cfg(feature = "redis")]
 mod redis;

@@ -4,12 +4,18 @@ use std::fmt;
 use std::time::Duration;
 
 use cache_core::seam::{self, spec::Spec};
-use cache_core::{CacheBuilder, EvictionPolicy};
+use cache_core::{CacheBuilder, EvictionGoal, EvictionPolicy};
 
 use super::error::{ConfigError, Place};
 use super::tiers::{DiskMode, DiskSettings, RedisSettings};
 use super::units::{Quoted, Size, Span, line, span};
 use crate::expiry::ExpiryPolicy;
+
+pub(super) const GOALS: [(&str, EvictionGoal); 3] = [
+    ("weight", EvictionGoal::Weight),
+    ("hits", EvictionGoal::Hits),
+    ("load_time", EvictionGoal::LoadTime),
+];
 
 /// Everything about a cache that a file can say. `None` leaves the builder's default: no bound,
 /// no time limit, no tier.
@@ -31,6 +37,8 @@ pub struct CacheSettings {
     pub maximum_weight: Option<u64>,
     /// Which entries leave a full cache.
     pub eviction_policy: EvictionPolicy,
+    /// What the adaptive policy tries to serve most of.
+    pub eviction_goal: Option<EvictionGoal>,
     /// How long an entry lives after it was last written.
     pub expire_after_write: Option<Duration>,
     /// How long an entry lives after it was last read or written.
@@ -59,6 +67,8 @@ pub struct CacheSettings {
     pub record_stats: bool,
     /// Whether a value is dropped by the call that removes it, as one that owns a file or a permit needs.
     pub drop_on_removal: bool,
+    /// Keeps the values in a tier apart from those of other versions of the program.
+    pub schema_version: u32,
     /// A tier on disk, below memory.
     pub disk: Option<DiskSettings>,
     /// A tier in Redis, shared with other processes.
@@ -96,6 +106,7 @@ impl CacheSettings {
         let settings = seam::settings(&mut builder);
         settings.maximum_size = self.maximum_size;
         settings.maximum_weight = self.maximum_weight;
+        settings.eviction_goal = self.eviction_goal;
         settings.expire_after_write = self.expire_after_write;
         settings.expire_after_access = self.expire_after_access;
         settings.initial_capacity = self.initial_capacity.unwrap_or_default();
@@ -125,6 +136,7 @@ impl CacheSettings {
         self.maximum_size = settings.maximum_size;
         self.maximum_weight = settings.maximum_weight;
         self.eviction_policy = settings.eviction_policy;
+        self.eviction_goal = settings.eviction_goal;
         self.expire_after_write = settings.expire_after_write;
         self.expire_after_access = settings.expire_after_access;
         self.initial_capacity = Some(settings.initial_capacity).filter(|&entries| entries > 0);
@@ -163,6 +175,7 @@ impl CacheSettings {
         }
         self.maximum_size = spec.maximum_size.or(self.maximum_size);
         self.maximum_weight = spec.maximum_weight.or(self.maximum_weight);
+        self.eviction_goal = spec.eviction_goal.or(self.eviction_goal);
         self.expire_after_write = spec.expire_after_write.or(self.expire_after_write);
         self.expire_after_access = spec.expire_after_access.or(self.expire_after_access);
         self.refresh_after_write = spec.refresh_after_write.or(self.refresh_after_write);
@@ -178,12 +191,17 @@ impl fmt::Display for CacheSettings {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let policy = format!("{:?}", self.eviction_policy).to_lowercase();
         let expiry = (self.expiry != ExpiryPolicy::Eternal).then_some(Quoted(self.expiry));
+        let goal = GOALS
+            .iter()
+            .find(|(_, goal)| Some(*goal) == self.eviction_goal);
+        let schema_version = Some(self.schema_version).filter(|version| *version != 0);
         let backoff = self
             .refresh_backoff
             .map(|(first, longest)| Quoted(format!("{} to {}", Span(first), Span(longest))));
         line(f, "maximum_size", self.maximum_size)?;
         line(f, "maximum_weight", self.maximum_weight.map(Size))?;
         line(f, "eviction_policy", Some(Quoted(policy)))?;
+        line(f, "eviction_goal", goal.map(|(name, _)| Quoted(name)))?;
         line(f, "expire_after_write", span(self.expire_after_write))?;
         line(f, "expire_after_access", span(self.expire_after_access))?;
         line(f, "expiry", expiry)?;
@@ -202,6 +220,7 @@ impl fmt::Display for CacheSettings {
         line(f, "concurrency_level", self.concurrency_level)?;
         line(f, "record_stats", Some(self.record_stats))?;
         line(f, "drop_on_removal", self.drop_on_removal.then_some(true))?;
+        line(f, "schema_version", schema_version)?;
         if let Some(disk) = &self.disk {
             disk.write_lines(f)?;
         }

@@ -44,7 +44,6 @@ impl<K> Clone for Codec<K> {
     }
 }
 
-#[allow(dead_code)]
 impl<K> Codec<K> {
     pub(crate) fn set_schema_version(&mut self, version: u32) {
         self.schema_version = version;
@@ -87,9 +86,7 @@ impl<K> Codec<K> {
 }
 
 /// Two keys must never share their bytes, as they would if they differed in a skipped field.
-pub(crate) fn encode_key<K: Serialize + DeserializeOwned + Eq>(
-    key: &K,
-) -> Result<Vec<u8>, TierError> {
+fn encode_key<K: Serialize + DeserializeOwned + Eq>(key: &K) -> Result<Vec<u8>, TierError> {
     for form in Form::ALL {
         let bytes = form.write(key).map_err(unfit::<K>)?;
         if decode_key::<K>(&bytes).is_some_and(|back| back == *key) {

@@ -86,3 +86,39 @@ fn split<T: DeserializeOwned>(mut bytes: &[u8]) -> Option<(T, &[u8])> {
     let first = rmp_serde::from_read(&mut bytes).ok()?;
     Some((first, bytes))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read<T: DeserializeOwned>(record: &[u8], version: u32) -> Option<T> {
+        find_map(record, version, |value| rmp_serde::from_slice(value).ok())
+    }
+
+    #[test]
+    fn a_record_has_the_documented_bytes() {
+        let (zero, two, text) = (
+            alone(0, vec![7]),
+            alone(2, vec![8]),
+            alone(0, b"\xA1x".into()),
+        );
+        assert_eq!((&*zero, &*two), (&[7][..], &[0xC1, 2, 8][..]));
+        let all = join(&join(&two, &zero), &text);
+        assert_eq!(all, b"\x07\x02\x08\x00\xA1x");
+        assert_eq!(
+            [0, 1, 2].map(|version| read(&all, version)),
+            [Some(7), None, Some(8)]
+        );
+        assert_eq!(read(&all, 0), Some('x'));
+    }
+
+    #[test]
+    fn the_oldest_value_gives_way_and_so_does_what_is_no_value() {
+        let add =
+            |record: Vec<u8>, version: u8| join(&record, &alone(version.into(), vec![version]));
+        assert_eq!(
+            (1..=5).fold(vec![0xDB], add),
+            [0xC1, 2, 2, 3, 3, 4, 4, 5, 5]
+        );
+    }
+}

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::fmt::Debug;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use cache_tiers::TierErrorKind::Codec;
 use cache_tiers::prelude::*;
@@ -176,4 +176,60 @@ fn a_value_that_would_never_read_back_is_refused() {
     let error = after_a_restart(Terse { items: vec![] }).unwrap_err();
     assert_eq!(error.kind(), Codec);
     assert!(error.to_string().contains("Terse"), "{error}");
+}
+
+#[test]
+fn a_value_of_another_schema_version_is_a_miss() {
+    let folder = tempdir().unwrap();
+    let open = |version| -> TieredCache<u8, Option<u32>> {
+        let builder = CacheBuilder::new().tier(DiskTier::persistent(folder.path(), "test"));
+        builder.schema_version(version).build().unwrap()
+    };
+    for (version, other) in [(0, 1), (1, 0), (u32::MAX, 1)] {
+        open(version).put(1, Some(version)).unwrap();
+        assert_eq!(open(other).get_if_present(&1), None);
+        assert_eq!(open(version).get_if_present(&1), Some(Some(version)));
+    }
+}
+
+#[test]
+fn an_equal_key_that_is_spelt_otherwise_reaches_the_entry_that_memory_holds() {
+    let folder = tempdir().unwrap();
+    let open = || -> TieredCache<PathBuf, u8> {
+        let tier = DiskTier::persistent(folder.path(), "test");
+        CacheBuilder::new().tier(tier).build().unwrap()
+    };
+    let spellings = ["a/b", "a/b/", "a//b"].map(PathBuf::from);
+    let stored = || spellings.clone().map(|key| open().get_if_present(&key));
+    let [first, second, third] = spellings.clone();
+    for removed in &spellings {
+        let cache = open();
+        cache.put(first.clone(), 1).unwrap();
+        cache.put_all([(second.clone(), 2)]).unwrap();
+        cache.invalidate(removed).unwrap();
+        drop(cache);
+        assert_eq!(stored(), [None; 3], "{removed:?}");
+    }
+    open().put(first.clone(), 1).unwrap();
+    let cache = open();
+    assert_eq!(cache.get_if_present(&first), Some(1));
+    cache.put(third, 3).unwrap();
+    drop(cache);
+    assert_eq!(Vec::from_iter(stored().into_iter().flatten()), [3]);
+}
+
+#[test]
+fn a_canonical_form_gives_equal_keys_one_entry_and_must_be_equal_itself() {
+    let folder = tempdir().unwrap();
+    let open = |form: fn(&PathBuf) -> PathBuf| {
+        let builder = CacheBuilder::new().tier(DiskTier::persistent(folder.path(), "test"));
+        builder.canonical_key(form).build().unwrap()
+    };
+    let tidy = || open(|path| path.components().collect());
+    tidy().put("a//b".into(), 1_u8).unwrap();
+    assert_eq!(tidy().get_if_present(Path::new("a/./b")), Some(1));
+    tidy().invalidate(Path::new("a/b/")).unwrap();
+    assert_eq!(tidy().get_if_present(Path::new("a//b")), None);
+    let lossy = open(|_| "one".into());
+    assert_eq!(lossy.put("other".into(), 1).unwrap_err().kind(), Codec);
 }

@@ -7,6 +7,7 @@ use cache_core::EvictionPolicy;
 use super::setting::{duration, interval, is_none, or_none, set, some};
 use super::tree::Field;
 use crate::config::error::{ConfigError, Place};
+use crate::config::settings::GOALS;
 use crate::config::values::{boolean, count, one_of, shown, size};
 use crate::config::{CacheSettings, DiskMode, DiskSettings};
 use crate::expiry::ExpiryPolicy;
@@ -20,6 +21,7 @@ pub(super) fn read(
         maximum_size,
         maximum_weight,
         eviction_policy,
+        eviction_goal,
         expire_after_write,
         expire_after_access,
         expiry,
@@ -34,6 +36,7 @@ pub(super) fn read(
         concurrency_level,
         record_stats,
         drop_on_removal,
+        schema_version,
         disk,
         redis,
     ] = table.fields([
@@ -41,6 +44,7 @@ pub(super) fn read(
         "maximum_size",
         "maximum_weight",
         "eviction_policy",
+        "eviction_goal",
         "expire_after_write",
         "expire_after_access",
         "expiry",
@@ -55,6 +59,7 @@ pub(super) fn read(
         "concurrency_level",
         "record_stats",
         "drop_on_removal",
+        "schema_version",
         "disk",
         "redis",
     ])?;
@@ -65,6 +70,11 @@ pub(super) fn read(
     set(&mut cache.maximum_size, maximum_size, or_none(count))?;
     set(&mut cache.maximum_weight, maximum_weight, or_none(bytes))?;
     set(&mut cache.eviction_policy, eviction_policy, policy)?;
+    set(
+        &mut cache.eviction_goal,
+        eviction_goal,
+        or_none(|goal| one_of(goal, &GOALS)),
+    )?;
     set(
         &mut cache.expire_after_write,
         expire_after_write,
@@ -107,6 +117,7 @@ pub(super) fn read(
     )?;
     set(&mut cache.record_stats, record_stats, boolean)?;
     set(&mut cache.drop_on_removal, drop_on_removal, boolean)?;
+    set(&mut cache.schema_version, schema_version, version)?;
     if let Some(disk) = disk {
         cache.disk = tier(&disk, || read_disk(&disk, cache.disk.take()))?;
     }
@@ -195,6 +206,11 @@ fn read_disk(
 
 fn length(text: &str) -> Result<usize, String> {
     count(text).map(|count| usize::try_from(count).unwrap_or(usize::MAX))
+}
+
+fn version(text: &str) -> Result<u32, String> {
+    let too_large = |_| format!("found {}; write at most {}", shown(text), u32::MAX);
+    count(text)?.try_into().map_err(too_large)
 }
 
 fn positive(text: &str) -> Result<usize, String> {

@@ -71,6 +71,11 @@ fn settings(rng: &mut Rng) -> CacheSettings {
     cache.concurrency_level = maybe(rng, |rng| rng.usize(1..1000));
     cache.record_stats = rng.bool();
     cache.drop_on_removal = rng.bool();
+    cache.schema_version = rng.u32(..) >> rng.u32(..32);
+    cache.eviction_goal = maybe(rng, |rng| {
+        use cache_manager::EvictionGoal::{Hits, LoadTime, Weight};
+        rng.choice([Weight, Hits, LoadTime]).unwrap()
+    });
     cache.disk = maybe(rng, |rng| {
         let mode = rng
             .choice([DiskMode::Overflow, DiskMode::Persistent])

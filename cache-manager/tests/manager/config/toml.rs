@@ -72,6 +72,20 @@ fn a_spec_stands_between_the_defaults_and_the_keys() {
 }
 
 #[test]
+fn an_eviction_goal_reaches_the_builder_from_a_key_or_a_spec() {
+    for goal in [
+        "eviction_goal = 'load_time'",
+        "spec = 'evictionGoal=loadTime'",
+    ] {
+        let settings = one(&format!(
+            "maximum_size = 9\neviction_policy = 'lru'\n{goal}"
+        ));
+        let error = settings.to_builder::<u32, u32>().try_build().unwrap_err();
+        assert!(error.to_string().contains("eviction_goal"), "{error}");
+    }
+}
+
+#[test]
 fn tiers_are_read() {
     let config = read(TOML);
     let disk = config.cache("pages").unwrap().disk.as_ref().unwrap();

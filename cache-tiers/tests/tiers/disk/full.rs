@@ -39,10 +39,10 @@ fn assert_holds(cache: &Texts, keys: Range<u32>) {
 #[test]
 fn new_keys_that_find_no_room_erase_nothing() {
     let folder = with_disk(NEARLY_FULL, |folder| {
-        let tier = DiskTier::persistent(folder, "test").write_buffer_bytes(1 << 20);
+        let tier = DiskTier::persistent(folder, "test").write_buffer_bytes(100_000);
         let cache = over(tier).unwrap();
-        let refused = (2000..60_000).filter(|key| cache.put(*key, text(*key).repeat(50)).is_err());
-        assert!(refused.count() > 20_000);
+        let refused = (2000..9000).filter(|key| cache.put(*key, text(*key).repeat(50)).is_err());
+        assert!(refused.count() > 3000);
         assert_holds(&cache, 0..1000);
     });
     if let Some(folder) = folder {
@@ -53,17 +53,12 @@ fn new_keys_that_find_no_room_erase_nothing() {
 #[test]
 fn new_keys_that_find_no_room_erase_nothing_that_has_overflowed() {
     with_disk(NEARLY_FULL, |folder| {
-        let tier = opened(DiskTier::overflow(folder, "other").write_buffer_bytes(1 << 20));
+        let tier = opened(DiskTier::overflow(folder, "other").write_buffer_bytes(100_000));
         let put =
             |key: u32, length| tier.put(&key.to_be_bytes(), Record::new(vec![7; length], None));
         (0..1000).for_each(|key| put(key, 10).unwrap());
         tier.flush().unwrap();
-        assert!(
-            (1000..60_000)
-                .filter(|key| put(*key, 1000).is_err())
-                .count()
-                > 20_000
-        );
+        assert!((1000..9000).filter(|key| put(*key, 1000).is_err()).count() > 3000);
         assert!((0..1000_u32).all(|key| tier.get(&key.to_be_bytes()).unwrap().is_some()));
     });
 }

@@ -1,12 +1,15 @@
 //! The disk tier.
 
 mod bounds;
+mod bulk;
 mod crashes;
 mod faults;
+mod formats;
 mod full;
 mod lifetimes;
 mod processes;
 mod restarts;
+mod tags;
 
 use std::path::Path;
 

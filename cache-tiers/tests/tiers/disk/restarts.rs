@@ -2,7 +2,6 @@
 
 use std::fs;
 
-use serde::{Deserialize, Serialize};
 use tempfile::tempdir;
 
 use super::*;
@@ -98,32 +97,4 @@ fn close_frees_the_file_while_handles_remain() {
         persistent(folder.path()).unwrap().get_if_present(&0),
         Some(text(0))
     );
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-struct Product {
-    title: String,
-    cents: u32,
-    tags: Vec<String>,
-}
-
-/// The fixture was written with the clock set to 2020, and must never be regenerated.
-#[test]
-fn the_format_1_fixture_is_read() {
-    let folder = tempdir().unwrap();
-    let tier = DiskTier::persistent(folder.path(), "products");
-    fs::write(tier.path(), include_bytes!("../../fixtures/format-1.tier")).unwrap();
-    let cache: TieredCache<(String, u32), Product> =
-        CacheBuilder::new().tier(tier).build().unwrap();
-    let get = |name: &str| cache.get_if_present(&(name.to_owned(), 1));
-    let tea = Product {
-        title: "Tea".into(),
-        cents: 350,
-        tags: vec!["hot".into()],
-    };
-    assert_eq!(get("eternal"), Some(tea.clone()));
-    assert_eq!(get("for 500 years"), Some(tea));
-    assert_eq!(get("for a minute"), None);
-    assert_eq!(get("invalidated"), None);
-    assert_eq!(cache.tier_size().unwrap().entry_count(), 2);
 }

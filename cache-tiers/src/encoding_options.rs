@@ -1,0 +1,47 @@
+//! The builder's options for keys and values.
+
+use crate::TieredCacheBuilder;
+
+impl<K, V> TieredCacheBuilder<K, V> {
+    /// Keeps this cache's values apart from those of other versions of the program. Change it when a
+    /// value's meaning changes. The default is 0.
+    ///
+    /// A value of another version is a miss. In a shared tier each version keeps the value that it
+    /// loaded, and a write or an invalidation by any version reaches them all.
+    ///
+    /// ```
+    /// # use cache_tiers::{DiskTier, prelude::*};
+    /// # let folder = tempfile::tempdir()?;
+    /// let prices = || CacheBuilder::<u32, u32>::new().tier(DiskTier::persistent(folder.path(), "prices"));
+    /// prices().build()?.put(7, 3)?; // In euros.
+    /// let in_cents = prices().schema_version(1).build()?;
+    /// assert_eq!(in_cents.get_or_load(&7, || 300), 300);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn schema_version(mut self, version: u32) -> Self {
+        self.codec.set_schema_version(version);
+        self
+    }
+
+    /// Gives the form in which a key is stored, for a type whose equal keys serialise differently.
+    /// `form` must return a key that is equal to its argument, and the same one for all equal keys.
+    ///
+    /// ```
+    /// # use std::path::{Path, PathBuf};
+    /// # use cache_tiers::{DiskTier, prelude::*};
+    /// # let folder = tempfile::tempdir()?;
+    /// let open = || {
+    ///     CacheBuilder::<PathBuf, u64>::new()
+    ///         .tier(DiskTier::persistent(folder.path(), "sizes"))
+    ///         .canonical_key(|path| path.components().collect())
+    ///         .build()
+    /// };
+    /// open()?.put("a//b/".into(), 7)?;
+    /// assert_eq!(open()?.get_if_present(Path::new("a/b")), Some(7));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn canonical_key(mut self, form: impl Fn(&K) -> K + Send + Sync + 'static) -> Self {
+        self.codec.set_canonical_key(form);
+        self
+    }
+}
