@@ -5,7 +5,7 @@ use cache_manager::{ManagerConfig, RedisSettings};
 fn redis(lines: &str) -> Result<RedisSettings, String> {
     let config = format!("[caches.a.redis]\n{lines}").parse::<ManagerConfig>();
     let config = config.map_err(|error| error.to_string())?;
-    Ok(config.caches["a"].redis.clone().unwrap())
+    Ok(config.cache("a").unwrap().redis.clone().unwrap())
 }
 
 #[test]
