@@ -121,15 +121,18 @@ impl Function {
 
     /// Gives each argument that is a pattern its `whole` name.
     pub(crate) fn name_patterns(&mut self) {
-        let inputs = self.item.sig.inputs.iter_mut();
-        let typed = inputs.filter_map(|input| match input {
-            FnArg::Typed(typed) => Some(typed),
-            FnArg::Receiver(_) => None,
-        });
+        let typed = typed_inputs(&mut self.item);
         for (typed, Argument { whole, pattern, .. }) in typed.zip(&self.arguments) {
             if pattern.is_some() {
                 *typed.pat = parse_quote!(#whole);
             }
+        }
+    }
+
+    /// For an argument that the body gets in another variable of the same name.
+    pub(crate) fn allow_unused_mut(&mut self, position: usize) {
+        if let Some(typed) = typed_inputs(&mut self.item).nth(position) {
+            typed.attrs.push(parse_quote!(#[allow(unused_mut)]));
         }
     }
 
@@ -152,7 +155,22 @@ impl Function {
     }
 }
 
+fn typed_inputs(item: &mut ItemFn) -> impl Iterator<Item = &mut syn::PatType> {
+    item.sig.inputs.iter_mut().filter_map(|input| match input {
+        FnArg::Typed(typed) => Some(typed),
+        FnArg::Receiver(_) => None,
+    })
+}
+
 impl Argument {
+    pub(crate) fn is_reference(&self) -> bool {
+        let mut declared = &self.declared;
+        while let Type::Group(group) = declared {
+            declared = &group.elem;
+        }
+        matches!(declared, Type::Reference(_))
+    }
+
     fn new(index: usize, typed: &syn::PatType) -> Self {
         let mut bindings = Bindings(Vec::new());
         bindings.visit_pat_mut(&mut (*typed.pat).clone());

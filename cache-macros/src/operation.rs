@@ -18,6 +18,8 @@ pub(crate) struct Operation {
     pub(crate) options: Options,
     pub(crate) target: Target,
     pub(crate) key: Key,
+    /// The position of the argument that is a list of ids, each with an entry of its own.
+    pub(crate) list: Option<usize>,
     /// Whether each instantiation of a generic `impl` would make the same keys, perhaps for one cache.
     /// The attribute cannot see the `impl`, so this is checked when the function runs.
     pub(crate) needs_one_instantiation: bool,
@@ -81,7 +83,10 @@ impl Operation {
                 generator: options.value("key_generator").cloned().map(Box::new),
             },
         };
+        let list = options.value("each");
+        let list = list.map(|list| list_of_ids(list, &key, function));
         let mut operation = Self {
+            list: list.transpose()?,
             kind,
             span,
             options,
@@ -160,7 +165,9 @@ impl Operation {
             Kind::Evict if self.is_early() => "remove `before_invocation`",
             _ => return Ok(()),
         };
-        for name in ["key", "condition"] {
+        // With a list, a closure in `key` takes an id.
+        let key = self.list.is_none().then_some("key");
+        for name in key.into_iter().chain(["condition"]) {
             let value = self.options.value(name);
             if let Some(value) = value.filter(|value| uses_result(value, function)) {
                 let problem =
@@ -174,6 +181,28 @@ impl Operation {
 
     pub(crate) fn is_early(&self) -> bool {
         self.options.is_on("before_invocation")
+    }
+}
+
+/// The position of the argument that `each` names.
+fn list_of_ids(list: &Expr, key: &Key, function: &Function) -> Result<usize> {
+    let name = list.to_token_stream().to_string();
+    let mut arguments = function.arguments.iter();
+    let Some(position) = arguments.position(|it| it.pattern.is_none() && it.whole == name) else {
+        let problem = "`each` names the argument that is a list of ids, as in `each = ids`";
+        return Err(Error::new_spanned(list, problem));
+    };
+    match key {
+        Key::AllEntries => {
+            let problem = "`each` and `all_entries` both choose what is evicted; remove one";
+            Err(Error::new_spanned(list, problem))
+        }
+        Key::Written(key) if !matches!(&**key, Expr::Closure(it) if it.inputs.len() == 1) => {
+            let problem = "with `each`, every id has a key of its own; write a closure of the id, \
+                           as in `key = |id| (tenant, id)`";
+            Err(Error::new_spanned(key, problem))
+        }
+        Key::Written(_) | Key::Arguments { .. } => Ok(position),
     }
 }
 

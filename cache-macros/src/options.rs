@@ -12,6 +12,7 @@ use syn::{Error, Expr, ExprLit, Lit, LitBool, LitStr, Result, Token, parse_quote
 use crate::kind::Kind::{self, Cacheable, Config, Evict, Put};
 
 const ALL: &[Kind] = &[Cacheable, Put, Evict, Config];
+const STORES: &[Kind] = &[Cacheable, Put, Config];
 const READS: &[Kind] = &[Cacheable, Config];
 
 /// Each option, the attributes that take it, and an example of its value. A flag has none.
@@ -25,19 +26,20 @@ const KNOWN: &[(&str, &[Kind], Option<&str>)] = &[
     ("maximum_size", READS, Some("1000")),
     ("expire_after_write", READS, Some("\"10m\"")),
     ("expire_after_access", READS, Some("\"10m\"")),
+    ("expire_not_found_after", READS, Some("\"10s\"")),
     ("record_stats", READS, None),
     ("builder", READS, Some("CacheBuilder::new()")),
     ("key", ALL, Some("user.id")),
+    ("each", &[Cacheable, Evict], Some("ids")),
     ("key_generator", ALL, Some("make_key")),
     ("ignore_self", ALL, None),
     ("ignore_generics", ALL, None),
     ("condition", ALL, Some("id > 0")),
-    (
-        "unless",
-        &[Cacheable, Put, Config],
-        Some("result.is_none()"),
-    ),
+    ("unless", STORES, Some("result.is_none()")),
     ("sync", READS, None),
+    ("refresh_after_write", STORES, Some("\"1m\"")),
+    ("stale_if_error", STORES, Some("\"1h\"")),
+    ("wait_timeout", READS, Some("\"30s\"")),
     ("value", &[Put], Some("Some(result.clone())")),
     ("all_entries", &[Evict], None),
     ("before_invocation", &[Evict], None),
@@ -55,9 +57,13 @@ pub(crate) const PRIVATE: &[&str] = &[
     "maximum_size",
     "expire_after_write",
     "expire_after_access",
+    "expire_not_found_after",
     "record_stats",
     "builder",
 ];
+
+/// The limits of a look-up, whichever cache it uses.
+pub(crate) const TIME_LIMITS: &[&str] = &["refresh_after_write", "stale_if_error", "wait_timeout"];
 
 /// Ways to choose the cache. An attribute uses one, and inherits nothing from the others.
 const CACHE_CHOICES: &[&[&str]] = &[&["name", "manager"], &["cache"], &["resolver"], PRIVATE];
@@ -231,6 +237,8 @@ fn nearest<'a>(found: &str, known: &[&'a str]) -> Option<&'a str> {
         "cacheresolver" => "resolver",
         "size" | "maxsize" | "capacity" => "maximumsize",
         "ttl" | "time" => "expireafterwrite",
+        "refresh" | "refreshafter" => "refreshafterwrite",
+        "batch" | "bulk" | "keys" => "each",
         other => other,
     };
     let distances = known
@@ -242,7 +250,8 @@ fn nearest<'a>(found: &str, known: &[&'a str]) -> Option<&'a str> {
 
 /// Turns a duration's text into an expression, and refuses text where Rust is due.
 fn checked(name: &Ident, value: Expr, example: &str) -> Result<Expr> {
-    let is_duration = name.to_string().starts_with("expire_after");
+    let text = name.to_string();
+    let is_duration = text.starts_with("expire_") || TIME_LIMITS.contains(&&*text);
     let problem = match literal(&value) {
         Some(Lit::Str(text)) if is_duration => return duration(name, text),
         Some(_) if is_duration => format!(

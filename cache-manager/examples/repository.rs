@@ -54,7 +54,7 @@ impl Users {
     }
 
     /// The database chooses a new user's id, so the key comes from the result.
-    #[cache_put(key = result.id, value = Some(result.clone()))]
+    #[cache_put(key = result.id)]
     fn save(&self, id: Option<i64>, name: &str) -> Result<User> {
         let upsert = "INSERT INTO users VALUES (?1, ?2)
                       ON CONFLICT (id) DO UPDATE SET name = ?2 RETURNING id";

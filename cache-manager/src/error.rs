@@ -5,6 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use cache_core::BuildError;
+use cache_core::seam::Failure;
 
 /// An error from a loader, a writer or a tier. Downcast it to get the original.
 pub type SourceError = Arc<dyn Error + Send + Sync>;
@@ -65,6 +66,22 @@ impl CacheError {
         Self::Closed {
             name: name.to_owned(),
         }
+    }
+
+    /// The error of a tier, as the path of a cache hands it up.
+    #[cold]
+    pub(crate) fn tier(failure: Failure) -> Self {
+        #[cfg(feature = "tiers")]
+        if let Ok(error) = failure.downcast::<cache_tiers::TierError>() {
+            return Self::Tier(error);
+        }
+        #[cfg(not(feature = "tiers"))]
+        drop(failure);
+        Self::Tier(Arc::from(Box::from("it gave no reason")))
+    }
+
+    pub(crate) fn load(error: impl Into<Box<dyn Error + Send + Sync>>) -> Self {
+        Self::Load(Arc::from(error.into()))
     }
 
     pub(crate) fn setting(name: &str, setting: &'static str, problem: impl Into<String>) -> Self {

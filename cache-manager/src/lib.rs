@@ -28,6 +28,7 @@
 #![forbid(unsafe_code)]
 
 mod attributes;
+mod backend;
 mod cache;
 mod config;
 mod error;

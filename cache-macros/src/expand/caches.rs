@@ -42,6 +42,18 @@ impl Expansion<'_> {
         Ok(declarations)
     }
 
+    /// The `#[cacheable]` whose private cache a put uses, or else the put itself.
+    pub(super) fn owner_of_cache<'o>(&'o self, put: &'o Operation) -> &'o Operation {
+        let is_private = |it: &Operation| matches!(it.target, Target::Private);
+        let mut owners = self
+            .operations
+            .iter()
+            .filter(|it| it.kind == Kind::Cacheable);
+        owners
+            .find(|it| is_private(it) && is_private(put))
+            .unwrap_or(put)
+    }
+
     fn private_cache(&self, operation: &Operation) -> TokenStream {
         let (options, library) = (&operation.options, self.library(operation.span));
         let mut builder = match options.value("builder") {
@@ -56,6 +68,10 @@ impl Expansion<'_> {
         }
         if options.is_on("record_stats") {
             builder.extend(code!(.record_stats()));
+        }
+        if let Some(limit) = options.value("expire_not_found_after") {
+            let library = self.library(limit.span());
+            builder = code!(at limit.span() => #library::expire_not_found_after(#builder, #limit));
         }
         let home = match options.value("handle") {
             Some(handle) => code!(at handle.span() => &#handle),
@@ -130,10 +146,10 @@ impl Expansion<'_> {
             Key::AllEntries => (
                 code!(AllEntries),
                 code!(all_of),
-                code!(#library::Eviction::CLEAR_UNOPENED),
+                code!(#library::Eviction::unopened_without_key()),
             ),
             _ => (
-                code!(OneKey),
+                code!(Keys),
                 code!(given),
                 (self.serializable(operation, "serializable_key"))
                     .map_or_else(|| code!(::core::option::Option::None), |it| code!(#it())),

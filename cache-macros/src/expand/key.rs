@@ -6,16 +6,25 @@ use syn::spanned::Spanned;
 use syn::{Expr, Index, Type};
 
 use super::{Expansion, code, local};
-use crate::operation::{Key, Receiver};
+use crate::function::Argument;
+use crate::operation::{Key, Operation, Receiver};
 
 /// The standard library hashes and compares no longer tuple.
 const WIDEST_TUPLE: usize = 12;
 
 impl Expansion<'_> {
-    /// Evaluates `then` with the borrowed key in `__key`.
-    pub(super) fn with_key(&self, key: &Key, then: &TokenStream) -> TokenStream {
-        let (receiver, generator) = match key {
-            Key::Written(written) => return self.with_written_key(written, then),
+    /// Evaluates `then` with the borrowed key in `__key`. With a list, it is the key of `__id`.
+    pub(super) fn with_key(&self, operation: &Operation, then: &TokenStream) -> TokenStream {
+        let (receiver, generator) = match &operation.key {
+            Key::Written(written) => {
+                return match (&**written, operation.list) {
+                    (Expr::Closure(key), Some(_)) => {
+                        let (id, keyed) = (&key.inputs, self.with_written_key(&key.body, then));
+                        code!({ let #id = __id; #keyed })
+                    }
+                    _ => self.with_written_key(written, then),
+                };
+            }
             Key::AllEntries => return self.with_parts(&Part::Tuple(Vec::new()), then),
             Key::Arguments {
                 receiver,
@@ -25,8 +34,11 @@ impl Expansion<'_> {
         let receiver = (self.function.receiver.iter())
             .filter(|_| *receiver == Receiver::InKey)
             .map(|it| Part::One(it.to_token_stream(), it.span(), Role::Receiver));
-        let arguments = (self.function.arguments.iter())
-            .map(|it| Part::declared(it.whole.to_token_stream(), &it.declared));
+        let arguments = self.function.arguments.iter().enumerate();
+        let arguments = arguments.map(|(at, it)| match operation.list == Some(at) {
+            true => Part::One(code!(*__id), it.declared.span(), Role::Other),
+            false => Part::declared(it.whole.to_token_stream(), &it.declared),
+        });
         let parts = Part::Tuple(receiver.chain(arguments).collect());
         let Some(generator) = generator else {
             return self.with_parts(&parts, then);
@@ -39,6 +51,12 @@ impl Expansion<'_> {
 
     pub(super) fn with_written_key(&self, written: &Expr, then: &TokenStream) -> TokenStream {
         self.with_parts(&Part::written(written), then)
+    }
+
+    /// The owned form of `__id`, which is its key in the function's map.
+    pub(super) fn owned_id(&self, list: &Argument) -> TokenStream {
+        let id = Part::One(code!(*__id), list.declared.span(), Role::Other);
+        self.with_parts(&id, &self.owned())
     }
 
     /// Makes `__key` owned.

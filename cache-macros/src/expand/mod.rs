@@ -7,6 +7,7 @@
 
 mod caches;
 mod key;
+mod list;
 mod read;
 mod write;
 
@@ -47,6 +48,9 @@ pub(crate) fn expand(mut function: Function, operations: &[Operation]) -> Result
         let unpacked;
         (copies, unpacked) = patterns(&function, operations);
         statements = code!(#unpacked #statements);
+    }
+    for list in operations.iter().filter_map(|it| it.list) {
+        function.allow_unused_mut(list);
     }
     let mut roots = operations.iter().map(|it| &it.options);
     let options = roots.find(|it| it.get("crate").is_some());
@@ -98,12 +102,17 @@ impl Expansion<'_> {
             }
         }
         let plans = early.iter().chain(&late).map(|it| &it.plan);
+        let guards = late.iter().map(|it| &it.guard);
         let [early, late] = [&early, &late].map(|writes| {
             let actions = writes.iter().map(|it| &it.action);
             let handlers = writes.iter().map(|it| &it.on_error);
             code!(#(#actions)* #(#handlers)*)
         });
-        let value = self.read_or_call(&self.call(statements));
+        let call = self.call(statements);
+        let value = match self.list_reader()? {
+            Some((index, list)) => self.read_each_or_call(index, list, &call),
+            None => self.read_or_call(&call),
+        };
         let library = self.library(Span::call_site());
         Ok(code! {
             #shape
@@ -111,6 +120,7 @@ impl Expansion<'_> {
             let __on = #library::caching_is_on();
             #(#plans)*
             #early
+            #(#guards)*
             let __value = #value;
             #late
             __shape.success(__value)
@@ -133,7 +143,8 @@ impl Expansion<'_> {
             _ => code!(#library::Returns::<#output>::new().shape()),
         };
         let stores_result = |it: &Operation| {
-            it.kind == Kind::Cacheable || it.kind == Kind::Put && it.options.get("value").is_none()
+            it.kind == Kind::Cacheable && it.list.is_none()
+                || it.kind == Kind::Put && it.options.get("value").is_none()
         };
         let check = (self.operations.iter().any(stores_result))
             .then(|| code!(at at => #library::check_value(__shape.value());));
@@ -172,7 +183,9 @@ impl Expansion<'_> {
         writes
             .filter(|it| it.kind != Kind::Cacheable)
             .flat_map(|it| {
-                let values = ["key", "condition", "value"].map(|name| it.options.value(name));
+                let [key, condition, value] =
+                    ["key", "condition", "value"].map(|name| it.options.value(name));
+                let values = [key.filter(|_| it.list.is_none()), condition, value];
                 let values = values.into_iter().flatten();
                 values
                     .filter(|value| uses_result(value, self.function))

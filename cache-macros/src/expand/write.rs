@@ -2,6 +2,7 @@
 //! that a missing cache is noticed before the function has changed anything.
 
 use proc_macro2::{Ident, TokenStream};
+use quote::ToTokens;
 use syn::Expr;
 use syn::spanned::Spanned;
 
@@ -29,6 +30,8 @@ impl Timed {
 /// The statements of a put or an eviction.
 pub(super) struct Write {
     pub(super) plan: TokenStream,
+    /// Declares the guard that evicts if the call is cancelled or panics before the action.
+    pub(super) guard: Option<TokenStream>,
     pub(super) action: TokenStream,
     /// Apart from the action, so that a `return` in it skips no other write.
     pub(super) on_error: Option<TokenStream>,
@@ -43,10 +46,25 @@ impl Expansion<'_> {
             Some(Timed::After(condition)) => after.push(condition),
             None => {}
         }
-        let key = match &operation.key {
-            Key::Written(key) => self.timed(key, |key| self.with_written_key(key, &self.owned())),
-            other => Timed::Before(self.with_key(other, &self.owned())),
+        let key = match (&operation.key, operation.list) {
+            (_, Some(list)) => {
+                let keys = self.for_each_id(list, &self.with_key(operation, &self.owned()));
+                Timed::Before(code!(#library::Removal::Keys(#keys)))
+            }
+            (Key::AllEntries, _) => Timed::Before(code!(#library::Removal::<()>::All)),
+            (key, None) => {
+                let owned = self.owned();
+                let owned = match operation.kind {
+                    Kind::Evict => code!(#library::Removal::Key(#owned)),
+                    _ => owned,
+                };
+                match key {
+                    Key::Written(key) => self.timed(key, |key| self.with_written_key(key, &owned)),
+                    _ => Timed::Before(self.with_key(operation, &owned)),
+                }
+            }
         };
+        let is_key_known = matches!(key, Timed::Before(_));
         let (planned_key, key) = key.split(code!(__planned_key));
         let (target, planned_value, entry) = if operation.kind == Kind::Put {
             if let Some(unless) = options.value("unless") {
@@ -60,7 +78,8 @@ impl Expansion<'_> {
             let (planned_value, value) = value.split(code!(__planned_value));
             let stores = self.stores(index, operation);
             let function = self.full_name();
-            let put = code!(at operation.span => #library::Put::new(#stores, #function));
+            let rules = self.rules(self.owner_of_cache(operation));
+            let put = code!(at operation.span => #library::Put::new(#stores, #rules, #function));
             (put, planned_value, code!((#key, #value)))
         } else {
             (self.eviction(index, operation), code!(()), key)
@@ -75,7 +94,22 @@ impl Expansion<'_> {
                 ::core::option::Option::None
             };
         };
-        let apply = self.method("apply", &code!(at operation.span => __entry));
+        let guard = (!operation.is_early()).then(|| {
+            let (guard, key) = match is_key_known {
+                true => (local("guard", index), code!(Some(&__plan.1))),
+                false => (local("guard", index), code!(None)),
+            };
+            code! {
+                let __plan = #name.as_ref();
+                let #guard = __plan.map(|__plan| __plan.0.guard(::core::option::Option::#key));
+            }
+        });
+        let dismiss = self.dismissal(index, operation);
+        let guarding = match operation.is_early() {
+            true => code!(::core::option::Option::None),
+            false => local("guard", index).into_token_stream(),
+        };
+        let apply = self.method("apply", &code!(at operation.span => __entry, #guarding));
         let error = local("error", index);
         let action = code! {
             let #error = match #name {
@@ -85,14 +119,25 @@ impl Expansion<'_> {
                     let __entry = #entry;
                     __target.#apply.err()
                 }
-                _ => ::core::option::Option::None,
+                _ => {
+                    #dismiss
+                    ::core::option::Option::None
+                }
             };
         };
         Write {
             plan,
+            guard,
             action,
             on_error: options.value("on_error").map(|it| on_error(it, &error)),
         }
+    }
+
+    /// Tells the operation's guard, if it has one, that the call was not interrupted.
+    pub(super) fn dismissal(&self, index: usize, operation: &Operation) -> Option<TokenStream> {
+        let (guard, library) = (local("guard", index), self.library(operation.span));
+        let is_guarded = operation.kind != Kind::Cacheable && !operation.is_early();
+        is_guarded.then(|| code!(#library::Guard::dismiss(#guard);))
     }
 
     fn timed(&self, value: &Expr, then: impl FnOnce(&Expr) -> TokenStream) -> Timed {

@@ -7,7 +7,7 @@ use std::any::TypeId;
 use std::marker::PhantomData;
 use std::sync::OnceLock;
 
-use crate::ManagedCache;
+use crate::registry::Member;
 
 /// The first instantiation that used a global cache through one attribute.
 #[derive(Debug, Default)]
@@ -52,7 +52,7 @@ impl<Site, I> Caller<Site, I> {
 
 impl<Site: 'static, I: 'static> Caller<Site, I> {
     /// Panics if another instantiation of this attribute has used `cache`.
-    pub(super) fn check<K, V>(&self, cache: &ManagedCache<K, V>, function: &str) {
+    pub(super) fn check(&self, cache: &dyn Member, function: &str) {
         let this = TypeId::of::<I>();
         if cache.first_caller(TypeId::of::<Site>(), this) != this {
             refuse(function);

@@ -7,17 +7,18 @@
 #![allow(missing_docs, missing_debug_implementations)]
 #![allow(clippy::new_without_default)]
 
+mod batch;
+mod eviction;
 mod instantiation;
 mod key;
 mod lookup;
 mod named;
-mod place;
 mod private;
+mod search;
 mod serializable;
 mod shape;
 mod store;
 mod switch;
-mod tiered;
 mod write;
 
 pub use self::private::PrivateCache;
@@ -36,19 +37,22 @@ pub use cache_macros::cacheable;
 #[doc(hidden)]
 pub mod __private {
     pub use std::boxed::Box;
+    pub use std::vec::Vec;
 
     pub use cache_core::CacheBuilder;
     pub use cache_macros::inherited_cache_config;
 
+    pub use super::batch::{Missing, batch, borrow_as, ids, narrow, narrow_copy};
+    pub use super::eviction::{Eviction, Removal, Scope};
     pub use super::instantiation::{Caller, OneInstantiation};
     pub use super::key::{BorrowedKey, Part, check_key, check_receiver};
     pub use super::lookup::Lookups;
     pub use super::named::{Manager, Named};
-    pub use super::place::Sharing;
-    pub use super::private::{PrivateCache, private_cache};
+    pub use super::private::{PrivateCache, expire_not_found_after, private_cache};
     pub use super::serializable::{serializable, serializable_key};
     pub use super::shape::{Plain, Returns, check_value};
     pub use super::store::{resolved, store};
     pub use super::switch::caching_is_on;
-    pub use super::write::{Eviction, Put, Scope};
+    pub use super::write::{Guard, Put};
+    pub use crate::backend::{Rules, Verdict};
 }

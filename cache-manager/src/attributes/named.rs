@@ -17,16 +17,27 @@ use cache_core::seam::{Key, Value};
 
 use super::instantiation::Caller;
 use super::store::{Handles, Stores};
-use crate::cache::Backend;
-use crate::registry::Shortcuts;
+use crate::backend::Backend;
+use crate::registry::{Member, Shortcuts};
 use crate::{CacheError, CacheManager, CachingProvider, ManagedCache, ManagedCacheBuilder};
 
 /// A cache, as caller `C` remembers it.
-struct Filed<C, K, V>(ManagedCache<K, V>, PhantomData<fn() -> C>);
+struct Filed<C, K, V> {
+    /// `None` if it holds its values in another form than the caller's.
+    exact: Option<ManagedCache<K, V>>,
+    backend: Arc<dyn Backend<K, V>>,
+    member: Arc<dyn Member>,
+    caller: PhantomData<fn() -> C>,
+}
 
 impl<C, K, V> Filed<C, K, V> {
     fn is_open(&self) -> bool {
-        !self.0.is_closed()
+        !self.member.is_closed()
+    }
+
+    #[inline(always)]
+    fn memory(&self) -> Option<&Cache<K, V>> {
+        self.exact.as_ref()?.open_memory()
     }
 }
 
@@ -85,11 +96,10 @@ impl<Site: 'static, I: 'static, K: Key, V: Value, const N: usize> Stores<K, V>
         let (shortcuts, name) = (self.manager.shortcuts(), *self.names.first()?);
         let home = Shortcuts::home(name, self.caller.line);
         let cache = shortcuts.at::<Filed<(Site, I), K, V>>(home, name);
-        match cache.and_then(|filed| filed.0.memory()) {
+        match cache.and_then(Filed::memory) {
             Some(memory) => Some(memory),
             None => shortcuts
                 .search(home, name, Filed::<(Site, I), K, V>::is_open)?
-                .0
                 .memory(),
         }
     }
@@ -123,20 +133,28 @@ impl<Site: 'static, I: 'static, K: Key, V: Value, const N: usize> Named<'_, Site
     fn find(&self, name: &str) -> Option<Result<Arc<dyn Backend<K, V>>, CacheError>> {
         let shortcuts = self.manager.shortcuts();
         let home = Shortcuts::home(name, self.caller.line);
-        if let Some(Filed(cache, _)) =
-            shortcuts.search(home, name, Filed::<(Site, I), K, V>::is_open)
-        {
-            return Some(Ok(cache.handle()));
+        if let Some(filed) = shortcuts.search(home, name, Filed::<(Site, I), K, V>::is_open) {
+            return Some(Ok(Arc::clone(&filed.backend)));
         }
-        let opened = self.manager.get()?.cache_with(name, self.set_up);
-        Some(opened.map(|cache| {
-            self.caller.check(&cache, self.function);
-            shortcuts.add(
-                home,
-                name,
-                Filed::<(Site, I), K, V>(cache.clone(), PhantomData),
-            );
-            cache.handle()
+        let set_up = |builder| (self.set_up)(builder).refreshed_by_callers();
+        let member = self.manager.get()?.member_with(name, set_up);
+        Some(member.and_then(|member| {
+            let (backend, exact) = match ManagedCache::of(Arc::clone(&member)) {
+                Ok(cache) => (cache.to_backend(), Some(cache)),
+                Err(other) => (
+                    Arc::clone(&member).into_views().converted().ok_or(other)?,
+                    None,
+                ),
+            };
+            self.caller.check(&*member, self.function);
+            let filed = Filed::<(Site, I), K, V> {
+                exact,
+                backend: Arc::clone(&backend),
+                member,
+                caller: PhantomData,
+            };
+            shortcuts.add(home, name, filed);
+            Ok(backend)
         }))
     }
 }

@@ -7,12 +7,14 @@ use std::any::Any;
 use std::fmt;
 use std::iter::successors;
 use std::marker::PhantomData;
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
-use cache_core::seam::{self, Key, Value};
+use cache_core::seam::{self, Key, Levels, Value};
 use cache_core::{Cache, CacheBuilder, CacheStats};
+use cache_loader::seam::Options;
 
-use crate::registry::KeyType;
+use crate::backend::{Evictable, KeyType};
 
 /// The bound of a private cache that sets none.
 const DEFAULT_MAXIMUM_SIZE: u64 = 10_000;
@@ -52,6 +54,7 @@ struct Link {
 
 trait AnyCache: Any + Send + Sync {
     fn key_type(&self) -> KeyType;
+    fn evictable(&self) -> Arc<dyn Evictable>;
     fn invalidate(&self, key: &dyn Any);
     fn invalidate_all(&self);
     fn clean_up(&self);
@@ -64,6 +67,10 @@ struct Filed<Site, K, V>(Cache<K, V>, PhantomData<fn() -> Site>);
 impl<Site: 'static, K: Key, V: Value> AnyCache for Filed<Site, K, V> {
     fn key_type(&self) -> KeyType {
         KeyType::of::<K>()
+    }
+
+    fn evictable(&self) -> Arc<dyn Evictable> {
+        Arc::new(Levels::from(self.0.clone()))
     }
 
     fn invalidate(&self, key: &dyn Any) {
@@ -121,6 +128,15 @@ impl PrivateCache {
             )),
             _ => Ok(()),
         }
+    }
+
+    /// The caches whose keys have this type, or else all.
+    pub(super) fn caches_with(&self, keys: Option<KeyType>) -> Vec<Arc<dyn Evictable>> {
+        let fits = |cache: &&dyn AnyCache| keys.is_none_or(|keys| keys.id == cache.key_type().id);
+        self.caches()
+            .filter(fits)
+            .map(AnyCache::evictable)
+            .collect()
     }
 
     /// Removes every entry. The results of calls that are running will not be stored.
@@ -203,12 +219,25 @@ fn find_or_build<'a, K: Key, V: Value, Site: Fn() -> CacheBuilder<K, V> + 'stati
     }
 }
 
+/// The option `expire_not_found_after`, for a function that returns an `Option`.
+pub fn expire_not_found_after<K, T>(
+    mut builder: CacheBuilder<K, Option<T>>,
+    limit: Duration,
+) -> CacheBuilder<K, Option<T>> {
+    seam::settings(&mut builder).not_found = Some((Option::is_none, limit));
+    builder
+}
+
 fn build<K: Key, V: Value>(mut builder: CacheBuilder<K, V>, function: &str) -> Cache<K, V> {
     let settings = seam::settings(&mut builder);
     if settings.maximum_weight.is_none() {
         settings.maximum_size.get_or_insert(DEFAULT_MAXIMUM_SIZE);
     }
     settings.name.get_or_insert_with(|| function.to_owned());
-    let built = builder.try_build();
+    // The function reloads, so a spec may ask for refresh.
+    let not_found = settings.not_found;
+    let prepared = Options::<K, V, ()>::default().prepare(&mut builder);
+    seam::settings(&mut builder).not_found = not_found;
+    let built = prepared.and_then(|()| builder.try_build());
     built.unwrap_or_else(|error| panic!("the cache of `{function}`: {error}"))
 }

@@ -2,7 +2,7 @@
 
 use cache_core::seam::{Key, Value};
 
-use super::write::EvictUnopened;
+use super::eviction::Unopened;
 use crate::ManagedCacheBuilder;
 
 #[cfg(feature = "tiers")]
@@ -36,9 +36,12 @@ pub fn serializable<K: Key + Serializable, V: Value + Serializable>(
 }
 
 /// How an eviction reaches a cache that is not open.
-pub fn serializable_key<K: Key + Serializable>() -> Option<EvictUnopened<K>> {
+pub fn serializable_key<K: Key + Serializable>() -> Option<Unopened<K>> {
     #[cfg(feature = "tiers")]
-    return Some(crate::cache::evict_unopened);
+    return Some(Unopened(
+        crate::cache::with_unopened::<K>,
+        std::marker::PhantomData,
+    ));
     #[cfg(not(feature = "tiers"))]
     None
 }

@@ -8,10 +8,10 @@ use std::ops::Deref;
 use std::sync::Arc;
 
 use cache_core::Cache;
-use cache_core::seam::{Key, Value};
+use cache_core::seam::{Key, Levels, Value};
 use smallvec::SmallVec;
 
-use crate::cache::Backend;
+use crate::backend::Backend;
 use crate::{CacheError, ManagedCache};
 
 /// The caches of one attribute, in order.
@@ -26,6 +26,8 @@ pub trait Stores<K, V> {
 /// Caches that borrow nothing, so that the function's body may change or drop their owner.
 pub struct Handles<K, V> {
     pub(super) caches: SmallVec<[Arc<dyn Backend<K, V>>; 4]>,
+    /// The first one's memory, if a resolver gave them.
+    memory: Option<Cache<K, V>>,
     /// Why one is missing, unless its manager has just been closed.
     pub(super) failure: Option<CacheError>,
 }
@@ -34,6 +36,7 @@ impl<K, V> Handles<K, V> {
     pub(super) fn of(caches: impl IntoIterator<Item = Arc<dyn Backend<K, V>>>) -> Self {
         Self {
             caches: caches.into_iter().collect(),
+            memory: None,
             failure: None,
         }
     }
@@ -41,7 +44,7 @@ impl<K, V> Handles<K, V> {
 
 impl<K, V> Stores<K, V> for Handles<K, V> {
     fn first(&self) -> Option<&Cache<K, V>> {
-        self.caches.first()?.memory()
+        self.memory.as_ref()
     }
 
     fn open(self) -> Self {
@@ -49,9 +52,50 @@ impl<K, V> Stores<K, V> for Handles<K, V> {
     }
 }
 
+/// A kind of cache that an attribute can be given.
+trait Kind<K, V> {
+    /// The entries in memory, unless the cache is closed.
+    fn memory(&self) -> Option<&Cache<K, V>>;
+    fn backend(&self) -> Arc<dyn Backend<K, V>>;
+}
+
+impl<K: Key, V: Value> Kind<K, V> for Cache<K, V> {
+    #[inline]
+    fn memory(&self) -> Option<&Cache<K, V>> {
+        Some(self)
+    }
+
+    fn backend(&self) -> Arc<dyn Backend<K, V>> {
+        Arc::new(Levels::from(self.clone()))
+    }
+}
+
+impl<K: Key, V: Value> Kind<K, V> for ManagedCache<K, V> {
+    #[inline]
+    fn memory(&self) -> Option<&Cache<K, V>> {
+        self.open_memory()
+    }
+
+    fn backend(&self) -> Arc<dyn Backend<K, V>> {
+        self.to_backend()
+    }
+}
+
+#[cfg(feature = "tiers")]
+impl<K: Key, V: Value> Kind<K, V> for cache_tiers::TieredCache<K, V> {
+    #[inline]
+    fn memory(&self) -> Option<&Cache<K, V>> {
+        Some(cache_tiers::seam::levels(self).memory())
+    }
+
+    fn backend(&self) -> Arc<dyn Backend<K, V>> {
+        Arc::new(cache_tiers::seam::levels(self).clone())
+    }
+}
+
 /// A borrowed cache of any kind.
 pub struct Store<'a, K, V> {
-    cache: &'a dyn Backend<K, V>,
+    cache: &'a (dyn Kind<K, V> + Sync),
     /// Taken beforehand, so that a hit makes no call through the trait object.
     memory: Option<&'a Cache<K, V>>,
 }
@@ -65,8 +109,8 @@ impl<K, V, const N: usize> Stores<K, V> for [Store<'_, K, V>; N] {
     #[inline(always)]
     fn open(self) -> Handles<K, V> {
         #[inline(never)]
-        fn handles<K, V>(caches: &[&dyn Backend<K, V>]) -> Handles<K, V> {
-            Handles::of(caches.iter().map(|cache| cache.handle()))
+        fn handles<K, V>(caches: &[&(dyn Kind<K, V> + Sync)]) -> Handles<K, V> {
+            Handles::of(caches.iter().map(|cache| cache.backend()))
         }
         handles(&self.map(|store| store.cache))
     }
@@ -98,7 +142,7 @@ macro_rules! directly {
 
             #[inline(always)]
             fn as_store(&self) -> Store<'_, K, V> {
-                Store { cache: self, memory: Backend::memory(self) }
+                Store { cache: self, memory: Kind::memory(self) }
             }
         }
     };
@@ -129,5 +173,13 @@ pub fn store<C: AsStore<Via>, Via>(cache: &C) -> Store<'_, C::Key, C::Value> {
 pub fn resolved<C: AsStore<Via>, Via>(
     caches: impl IntoIterator<Item = C>,
 ) -> Handles<C::Key, C::Value> {
-    Handles::of(caches.into_iter().map(|it| it.as_store().cache.handle()))
+    let mut handles = Handles::of([]);
+    for cache in caches {
+        let store = cache.as_store();
+        if handles.caches.is_empty() {
+            handles.memory = store.memory.cloned();
+        }
+        handles.caches.push(store.cache.backend());
+    }
+    handles
 }

@@ -1,24 +1,27 @@
 //! Puts a managed cache together from what its builder has gathered.
 
-use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, Mutex};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Mutex, RwLock};
 
 use cache_core::CacheBuilder;
-use cache_core::seam::{self, Key, Value};
-use cache_loader::{CacheBuilderExt, Job, StripedCounter};
+use cache_core::seam::{self, Key, Levels, Pool, Value};
+use cache_loader::StripedCounter;
+use cache_loader::seam::Core;
 
 use super::Inner;
+use super::absences::Absences;
 use super::builder::ManagedCacheBuilder;
-use super::source::{Loader, ReadThrough};
-use super::store::{Sieve, Store, Tiered};
+use super::journal::{Journal, Witness};
 use super::write_through::WriteThrough;
-use crate::CacheError;
 use crate::events::Hub;
 use crate::registry::{Caching, Member};
 use crate::statistics::Statistics;
+use crate::{BuildError, CacheError};
 
-type OpenTier<K, V> =
-    Box<dyn FnOnce(CacheBuilder<K, V>) -> Result<Box<dyn Tiered<K, V>>, CacheError>>;
+/// The most writes that async callers have running in one cache that has a tier.
+const MOST_BLOCKING_WRITES: usize = 128;
+
+type OpenTier<K, V> = Box<dyn FnOnce(CacheBuilder<K, V>) -> Result<Levels<K, V>, CacheError>>;
 
 impl<K: Key, V: Value> ManagedCacheBuilder<K, V> {
     pub(crate) fn assemble(mut self) -> Result<Arc<dyn Member>, CacheError> {
@@ -29,7 +32,9 @@ impl<K: Key, V: Value> ManagedCacheBuilder<K, V> {
                 "it is empty; give the cache a name",
             ));
         }
-        self.settings.expiry = self.expiry.unwrap_or(self.settings.expiry);
+        for change in std::mem::take(&mut self.overrides) {
+            change(&mut self.settings);
+        }
         let adjustments = std::mem::take(&mut self.adjustments).into_iter();
         let mut builder = adjustments
             .fold(self.settings.to_builder(), |builder, adjust| {
@@ -49,71 +54,78 @@ impl<K: Key, V: Value> ManagedCacheBuilder<K, V> {
         if keeps_nothing {
             builder = builder.maximum_size(0);
         }
+        self.prepare_loading(&mut builder)?;
 
-        let Self {
-            registry,
-            name,
-            settings,
-            writer,
-            listeners,
-            source,
-            refresh_executor,
-            ..
-        } = self;
-        let statistics = switchable_statistics(&mut builder);
-        statistics.switch(settings.record_stats);
-        let events = Arc::new(Hub::new());
-        for listener in listeners {
-            events.add(listener);
-        }
-        let sieve = Sieve::new(Arc::clone(&events));
-        let observers = &mut seam::settings(&mut builder).observers;
-        observers.push(match tier {
-            Some(_) => Arc::clone(&sieve) as _,
-            None => Arc::clone(&events) as _,
+        let journal = Arc::new(Journal {
+            events: Hub::new(),
+            statistics: switchable_statistics(&mut builder),
+            witness: tier.as_ref().map_or(Witness::Memory, |_| Witness::Tier),
         });
+        journal.statistics.switch(self.settings.record_stats);
+        for listener in std::mem::take(&mut self.listeners) {
+            journal.events.add(listener);
+        }
+        let observers = &mut seam::settings(&mut builder).observers;
+        observers.push(Arc::clone(&journal) as _);
 
-        let refused = |error| CacheError::Build {
-            name: name.clone(),
-            error,
+        let pool = tier.as_ref().map(|_| Pool::new(MOST_BLOCKING_WRITES));
+        let levels = match tier {
+            Some(open) => open(builder)?,
+            None => Levels::from(builder.try_build().map_err(|error| self.refusal(error))?),
         };
-        let (store, in_memory) = match (tier, &source) {
-            (Some(open), _) => (Store::with_tier(open(builder)?, sieve), None),
-            (None, None) => (
-                Store::in_memory(builder.try_build().map_err(refused)?),
-                None,
-            ),
-            (None, Some(source)) => {
-                let mut builder = builder.loader(Loader(Arc::clone(source)));
-                if let Some(executor) = refresh_executor {
-                    builder = builder.executor(move |job: Job| executor.execute(job));
-                }
-                let loading = builder.try_build().map_err(refused)?;
-                let memory = cache_core::Cache::clone(&loading);
-                source.memory.get_or_init(|| memory.downgrade());
-                (Store::in_memory(memory), Some(loading))
-            }
-        };
+        let absences = (self.settings.expire_not_found_after)
+            .filter(|_| self.source.is_some() && !keeps_nothing)
+            .map(|limit| Absences::new(levels.memory(), limit));
+        let core = (self.source).map(|source| Core::new(levels.clone(), source, self.options));
         Ok(Arc::new(Inner {
-            name,
+            name: self.name,
             closed: AtomicBool::new(false),
             closing: Mutex::new(()),
-            store,
-            read_through: source.map(|source| ReadThrough { source, in_memory }),
-            writer: writer.map(WriteThrough::new),
-            gathering: Default::default(),
-            events,
-            statistics,
-            settings,
+            is_plain: self.writer.is_none() && pool.is_none() && absences.is_none(),
+            levels,
+            read_through: core.map(|core| RwLock::new(Some(core))),
+            absences,
+            writer: self.writer.map(WriteThrough::new),
+            journal,
+            pool,
+            key_order: Default::default(),
+            clears: AtomicU64::new(0),
+            fills: Default::default(),
+            settings: self.settings,
             keeps_nothing,
-            registry: Arc::downgrade(&registry),
+            registry: Arc::downgrade(&self.registry),
             callers: Default::default(),
             on_drop: Inner::release_on_drop,
         }))
     }
 
-    /// Overflow only adds room, so a cache can do without it. Persistence and sharing change what
-    /// the program can rely on, so without them there is no cache.
+    fn refusal(&self, error: BuildError) -> CacheError {
+        let name = self.name.clone();
+        CacheError::Build { name, error }
+    }
+
+    fn prepare_loading(&mut self, memory: &mut CacheBuilder<K, V>) -> Result<(), CacheError> {
+        let (settings, options) = (&self.settings, &mut self.options);
+        let can_reload = self.source.is_some() || self.is_refreshed_by_callers;
+        if settings.refresh_after_write.is_some() && !can_reload {
+            let problem = "nothing would reload a value; add .loader(..), or \
+                           .refreshed_by_callers() if cached functions do, or use expire_after_write";
+            return Err(CacheError::setting(
+                &self.name,
+                "refresh_after_write",
+                problem,
+            ));
+        }
+        options.refresh_jitter = settings.refresh_jitter;
+        options.refresh_backoff = settings.refresh_backoff;
+        options.refresh_wait = settings.refresh_wait;
+        options.stale_if_error = settings.stale_if_error;
+        options.wait_timeout = settings.wait_timeout;
+        options.prepare(memory).map_err(|error| self.refusal(error))
+    }
+
+    /// Overflow only adds room, so a cache that keeps something in memory can do without it.
+    /// Persistence and sharing change what the program can rely on, so without them there is no cache.
     fn choose_tier(&mut self) -> Result<Option<OpenTier<K, V>>, CacheError> {
         let asked = match (&self.settings.disk, &self.settings.redis) {
             (Some(_), Some(_)) => {
@@ -164,7 +176,8 @@ impl<K: Key, V: Value> ManagedCacheBuilder<K, V> {
             .take()
             .inspect(|_| (self.settings.disk, self.settings.redis) = (None, None));
         let tier = tier.or_else(|| super::tier::tier_of(&self.name, &self.settings))?;
-        Some(Box::new(move |memory| open(memory, tier)))
+        let name = self.name.clone();
+        Some(Box::new(move |memory| open(&name, memory, tier)))
     }
 
     #[cfg(not(feature = "tiers"))]

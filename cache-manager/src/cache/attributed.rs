@@ -1,52 +1,81 @@
 //! A managed cache as the caching attributes use it: with no read-through and no write-through.
 
-use std::any::TypeId;
 use std::sync::Arc;
 
 use cache_core::Cache;
-use cache_core::seam::{Key, Value};
+use cache_core::seam::{Boxed, Key, Lifetime, Mode, Old, OnDue, OnError, Pool, Terms, Value};
 
-use super::{Backend, ManagedCache, Tiered};
-use crate::CacheError;
-use crate::events::Deferral;
-use crate::locks::lock;
+use super::{Inner, ManagedCache};
+use crate::backend::{
+    self, Backend, Evictable, Evicted, KeyType, Known, Outcome, PerKey, Reservation, Rules, typed,
+};
 
-impl<K, V> ManagedCache<K, V> {
-    /// The instantiation in which the attribute `site` first used this cache.
-    pub(crate) fn first_caller(&self, site: TypeId, instantiation: TypeId) -> TypeId {
-        *lock(&self.inner.callers)
-            .entry(site)
-            .or_insert(instantiation)
+impl<K: Key, V: Value> ManagedCache<K, V> {
+    pub(crate) fn to_backend(&self) -> Arc<dyn Backend<K, V>> {
+        Arc::clone(&self.inner) as _
     }
 }
 
-impl<K: Key, V: Value> Backend<K, V> for ManagedCache<K, V> {
+impl<K, V> ManagedCache<K, V> {
+    /// The entries in memory, unless the cache is closed.
     #[inline]
-    fn memory(&self) -> Option<&Cache<K, V>> {
-        (!self.is_closed()).then(|| self.inner.store.memory())
+    pub(crate) fn open_memory(&self) -> Option<&Cache<K, V>> {
+        (!self.is_closed()).then(|| self.inner.levels.memory())
+    }
+}
+
+impl<K: Key, V: Value> Inner<K, V> {
+    async fn set(&self, key: &K, new: Option<(V, Lifetime)>, mode: Mode) -> Outcome {
+        let old = match (&new, self.journal.statistics.is_on()) {
+            (None, true) => Old::Read,
+            _ => Old::Ignored,
+        };
+        let held = self.open()?.hold(key, old, mode).await?;
+        self.commit(vec![(held, new)]).await
+    }
+}
+
+impl<K: Key, V: Value> Evictable for Inner<K, V> {
+    fn key_type(&self) -> KeyType {
+        KeyType::of::<K>()
     }
 
-    fn tiered(&self) -> Option<&dyn Tiered<K, V>> {
-        self.inner.store.tiered()
+    fn pool(&self) -> Option<&Pool> {
+        self.pool.as_ref()
     }
 
-    fn handle(&self) -> Arc<dyn Backend<K, V>> {
-        Arc::new(self.clone())
+    fn evict<'a>(&'a self, evicted: Evicted<'a>, mode: Mode) -> Boxed<'a, Outcome> {
+        Box::pin(async move {
+            match evicted {
+                Evicted::Key(key) => self.set(typed(key), None, mode).await,
+                Evicted::All => self.open()?.clear(mode).await,
+            }
+        })
+    }
+}
+
+impl<K: Key, V: Value> Backend<K, V> for Inner<K, V> {
+    fn reserve(
+        &self,
+        keys: PerKey<K>,
+        mut rules: Rules,
+        mode: Mode,
+    ) -> Boxed<'_, Reservation<'_, V>> {
+        if self.open().is_err() {
+            let known = keys.iter().map(|_| Known::Nothing).collect();
+            return Box::pin(async { Reservation { known, loads: None } });
+        }
+        if self.read_through.is_none() {
+            rules.due = OnDue::Reload;
+        }
+        if self.settings.stale_if_error.is_some() {
+            rules.stale = OnError::ServeStale;
+        }
+        Box::pin(backend::reserve(&self.levels, keys, rules, mode))
     }
 
-    fn put(&self, key: K, value: V) -> Result<(), CacheError> {
-        let (inner, _deferral) = (self.open()?, Deferral::new());
-        let held = inner.store.hold_to_overwrite(&key);
-        inner.commit_write(held, value).map(drop)
-    }
-
-    fn evict(&self, key: &K) -> Result<(), CacheError> {
-        let (inner, _deferral) = (self.open()?, Deferral::new());
-        inner.commit_delete(inner.store.hold(key)).map(drop)
-    }
-
-    fn evict_all(&self) -> Result<(), CacheError> {
-        self.clear()
+    fn put(&self, key: K, value: V, terms: Terms, mode: Mode) -> Boxed<'_, Outcome> {
+        Box::pin(async move { self.set(&key, Some((value, terms.into())), mode).await })
     }
 
     fn defers_events(&self) -> bool {

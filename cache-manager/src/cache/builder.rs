@@ -1,25 +1,25 @@
 //! Joins a cache's settings with the parts that only code can give.
 
-use std::error::Error;
 use std::fmt;
 use std::hash::Hash;
 use std::sync::Arc;
 
 use cache_core::CacheBuilder;
-use cache_loader::{CacheLoader, Executor};
+use cache_loader::seam::{Options, Source};
 
 use super::ManagedCache;
-use super::source::Source;
 use crate::registry::Registry;
 use crate::writer::{AnyWriter, Erased};
 use crate::{CacheError, CacheSettings, CacheWriter, EntryListener, ExpiryPolicy};
 
+type Override = Box<dyn FnOnce(&mut CacheSettings) + Send + Sync>;
 type Adjustment<K, V> = Box<dyn FnOnce(CacheBuilder<K, V>) -> CacheBuilder<K, V> + Send + Sync>;
 #[cfg(feature = "tiers")]
 type Opener<K, V> = fn(
+    &str,
     CacheBuilder<K, V>,
     Box<dyn cache_tiers::Tier>,
-) -> Result<Box<dyn super::store::Tiered<K, V>>, CacheError>;
+) -> Result<cache_core::seam::Levels<K, V>, CacheError>;
 
 /// Sets up a managed cache, from [`CacheManager::builder`](crate::CacheManager::builder).
 ///
@@ -30,12 +30,14 @@ pub struct ManagedCacheBuilder<K, V> {
     pub(super) registry: Arc<Registry>,
     pub(super) name: String,
     pub(super) settings: CacheSettings,
-    pub(super) expiry: Option<ExpiryPolicy>,
+    /// They apply after `settings`, in whichever order the calls came.
+    pub(super) overrides: Vec<Override>,
     pub(super) adjustments: Vec<Adjustment<K, V>>,
     pub(super) writer: Option<Arc<AnyWriter<K, V>>>,
     pub(super) listeners: Vec<EntryListener<K, V>>,
-    pub(super) source: Option<Arc<Source<K, V>>>,
-    pub(super) refresh_executor: Option<Box<dyn Executor>>,
+    pub(super) source: Option<Source<K, V, CacheError>>,
+    pub(super) options: Options<K, V, CacheError>,
+    pub(super) is_refreshed_by_callers: bool,
     /// Carries the serde bounds from where they were known.
     #[cfg(feature = "tiers")]
     pub(super) open_tier: Option<Opener<K, V>>,
@@ -53,12 +55,13 @@ where
             registry,
             name,
             settings,
-            expiry: None,
+            overrides: Vec::new(),
             adjustments: Vec::new(),
             writer: None,
             listeners: Vec::new(),
             source: None,
-            refresh_executor: None,
+            options: Options::default(),
+            is_refreshed_by_callers: false,
             #[cfg(feature = "tiers")]
             open_tier: None,
             #[cfg(feature = "tiers")]
@@ -111,46 +114,15 @@ where
     ///     .create()?;
     /// # Ok::<(), cache_manager::CacheError>(())
     /// ```
-    pub fn expiry(mut self, policy: ExpiryPolicy) -> Self {
-        self.expiry = Some(policy);
-        self
+    pub fn expiry(self, policy: ExpiryPolicy) -> Self {
+        self.overriding(move |settings| settings.expiry = policy)
     }
 
-    /// Makes the cache read-through: `get`, `get_all` and entry processors ask `loader` for what is
-    /// missing. It returns `None` for a key that the source does not have, which is not cached.
-    ///
-    /// ```
-    /// let numbers = cache_manager::CacheManager::new()
-    ///     .builder("numbers")
-    ///     .loader(|text: &String| text.parse::<u64>().map(Some))
-    ///     .create()?;
-    /// assert_eq!(numbers.get("42")?, Some(42));
-    /// assert!(numbers.get("many").is_err());
-    /// # Ok::<(), cache_manager::CacheError>(())
-    /// ```
-    pub fn loader(
+    pub(super) fn overriding(
         mut self,
-        loader: impl CacheLoader<K, Option<V>, Error: Into<Box<dyn Error + Send + Sync>>>,
+        change: impl FnOnce(&mut CacheSettings) + Send + Sync + 'static,
     ) -> Self {
-        self.source = Some(Arc::new(Source::new(&self.name, loader)));
-        self
-    }
-
-    /// Runs the reloads of `refresh_after_write` on `executor`, so that the reader gets the old
-    /// value at once. Without one, the reader reloads.
-    ///
-    /// ```
-    /// # use cache_manager::{CacheManager, CacheSettings, ThreadPool};
-    /// let numbers = CacheManager::new()
-    ///     .builder("numbers")
-    ///     .settings(CacheSettings::from_spec("refreshAfterWrite=1m")?)
-    ///     .loader(|text: &String| text.parse::<u64>().map(Some))
-    ///     .executor(ThreadPool::new(1, 100)?)
-    ///     .create()?;
-    /// # Ok::<(), Box<dyn std::error::Error>>(())
-    /// ```
-    pub fn executor(mut self, executor: impl Executor) -> Self {
-        self.refresh_executor = Some(Box::new(executor));
+        self.overrides.push(Box::new(change));
         self
     }
 
@@ -239,7 +211,7 @@ where
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn serializable(mut self) -> Self {
-        self.open_tier = Some(super::store::open);
+        self.open_tier = Some(super::tier::open);
         self
     }
 

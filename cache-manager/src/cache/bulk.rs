@@ -5,23 +5,23 @@ use std::collections::{HashMap, HashSet};
 use std::hash::{BuildHasher, Hash, RandomState};
 use std::sync::Mutex;
 
-use cache_core::seam::{Key, Value};
+use cache_core::seam::{Held, Key, Lifetime, Mode, Old, Value, block_on};
 
-use super::store::Held;
+use super::holding::Change;
 use super::{Inner, ManagedCache};
 use crate::events::Deferral;
 use crate::locks::lock;
 use crate::{BatchError, CacheError};
 
-/// `remove_all` holds this many keys at a time.
-const REMOVAL_BATCH: usize = 1024;
+/// A write that need not be one call to the writer holds this many keys at a time.
+const MOST_HELD: usize = 1024;
 
 /// Batches take their keys in the order of their hashes, so that no two wait for each other.
 #[derive(Default)]
-pub(super) struct Gathering {
-    order: RandomState,
+pub(super) struct KeyOrder {
+    hasher: RandomState,
     /// Keys with equal hashes have no order, so batches that have such keys take turns.
-    ties: Mutex<()>,
+    equal_hashes: Mutex<()>,
 }
 
 impl<K, V> ManagedCache<K, V>
@@ -33,44 +33,30 @@ where
     /// value. If the writer fails part way, the cache takes just the entries that it wrote.
     pub fn put_all(&self, entries: impl IntoIterator<Item = (K, V)>) -> Result<(), CacheError> {
         let inner = self.open()?;
-        if inner.writer.is_none() {
-            return entries
-                .into_iter()
-                .try_for_each(|(key, value)| self.put(key, value));
+        let mut entries = entries.into_iter().peekable();
+        if inner.is_plain {
+            return entries.try_for_each(|(key, value)| self.put(key, value));
         }
-        let entries = last_of_each(entries);
-        if entries.is_empty() {
-            return Ok(());
+        if inner.writer.is_some() {
+            return inner.write_all(last_of_each(entries));
         }
-        let _deferral = Deferral::new();
-        let held = inner.gather(entries.iter().map(|(key, _)| key));
-        let writing = inner.begin_writing()?;
-        let written = writing.tell(|writer| writer.write_all(&entries));
-        commit(
-            held.into_iter().zip(entries),
-            written,
-            |(held, (_, value))| inner.commit_write(held, value),
-        )
+        while entries.peek().is_some() {
+            // A repeated key begins a new batch, so that each of its writes is reported.
+            let mut seen = HashSet::new();
+            let is_new = || entries.next_if(|(key, _)| seen.insert(key.clone()));
+            inner.write_all(std::iter::from_fn(is_new).take(MOST_HELD).collect())?;
+        }
+        Ok(())
     }
 
     /// Removes each key, with one call to the writer's `delete_all`, whether or not the cache has
     /// them. If the writer fails part way, the cache drops just the keys that it deleted.
     pub fn remove_many(&self, keys: impl IntoIterator<Item = K>) -> Result<(), CacheError> {
         let inner = self.open()?;
-        if inner.writer.is_none() {
-            return keys
-                .into_iter()
-                .try_for_each(|key| self.remove(&key).map(drop));
+        if inner.writer.is_some() {
+            return inner.delete_all(distinct(keys));
         }
-        let keys = distinct(keys);
-        if keys.is_empty() {
-            return Ok(());
-        }
-        let _deferral = Deferral::new();
-        let held = inner.gather(keys.iter());
-        let writing = inner.begin_writing()?;
-        let deleted = writing.tell(|writer| writer.delete_all(&keys));
-        commit(held, deleted, |held| inner.commit_delete(held))
+        inner.delete_in_batches(keys)
     }
 
     /// Removes every entry, and tells the writer and the listeners of each.
@@ -79,65 +65,104 @@ where
     /// If a tier of your own cannot list its keys, the entries that are only there are cleared untold.
     pub fn remove_all(&self) -> Result<(), CacheError> {
         let inner = self.open()?;
-        let store = &inner.store;
-        let is_watched =
-            inner.writer.is_some() || inner.events.is_heard() || inner.statistics.is_on();
-        if store.tiered().is_some() && !is_watched {
-            // One step, where each removal would be a commit or a round trip.
-            return store.clear();
+        let (path, journal) = (inner.levels.path(), &inner.journal);
+        if inner.writer.is_none() && !journal.events.is_heard() && !journal.statistics.is_on() {
+            // One step, where each batch would be a commit or a round trip.
+            return self.clear();
         }
-        if let Some(keys) = store.keys_of_both_levels()? {
-            return self.remove_in_batches(keys.into_iter());
+        if let Some(keys) = block_on(path.keys(Mode::Blocking)).map_err(CacheError::tier)? {
+            return inner.delete_in_batches(keys);
         }
-        self.remove_in_batches(store.memory().iter().map(|(key, _)| key))?;
-        store.tiered().map_or(Ok(()), |tiered| tiered.clear())
-    }
-
-    fn remove_in_batches(&self, keys: impl Iterator<Item = K>) -> Result<(), CacheError> {
-        let mut keys = keys.peekable();
-        while keys.peek().is_some() {
-            self.remove_many(keys.by_ref().take(REMOVAL_BATCH))?;
+        inner.delete_in_batches(inner.levels.memory().iter().map(|(key, _)| key))?;
+        // What a tier could not list. In memory alone, this would drop a concurrent write untold.
+        if path.is_tiered() {
+            self.clear()
+        } else {
+            Ok(())
         }
-        Ok(())
     }
 }
 
 impl<K: Key, V: Value> Inner<K, V> {
+    fn write_all(&self, entries: Vec<(K, V)>) -> Result<(), CacheError> {
+        if entries.is_empty() {
+            return Ok(());
+        }
+        let _deferral = Deferral::new();
+        let held = self.hold_all(entries.iter().map(|(key, _)| key), Old::Ignored)?;
+        let writing = self.begin_writing()?;
+        let written = writing.tell(|writer| writer.write_all(&entries));
+        let values = entries
+            .into_iter()
+            .map(|(_, value)| Some((value, Lifetime::Default)));
+        self.commit_done(held.into_iter().zip(values).collect(), written)
+    }
+
+    fn delete_all(&self, keys: Vec<K>) -> Result<(), CacheError> {
+        if keys.is_empty() {
+            return Ok(());
+        }
+        let _deferral = Deferral::new();
+        // Only the count of removals needs the old values, unless there are listeners.
+        let old = if self.journal.statistics.is_on() {
+            Old::Read
+        } else {
+            Old::Ignored
+        };
+        let held = self.hold_all(keys.iter(), old)?;
+        let writing = self.begin_writing()?;
+        let deleted = writing.tell(|writer| writer.delete_all(&keys));
+        self.commit_done(held.into_iter().map(|held| (held, None)).collect(), deleted)
+    }
+
+    fn delete_in_batches(&self, keys: impl IntoIterator<Item = K>) -> Result<(), CacheError> {
+        let mut keys = keys.into_iter().peekable();
+        while keys.peek().is_some() {
+            self.delete_all(distinct(keys.by_ref().take(MOST_HELD)))?;
+        }
+        Ok(())
+    }
+
+    /// Commits every change that reached the source, even if a later one failed.
+    fn commit_done(
+        &self,
+        mut changes: Vec<Change<'_, K, V>>,
+        outcome: Result<(), BatchError<CacheError>>,
+    ) -> Result<(), CacheError> {
+        if let Err(batch) = &outcome {
+            changes.truncate(batch.done);
+        }
+        let committed = block_on(self.commit(changes));
+        outcome.map_err(|batch| batch.error).and(committed)
+    }
+
     /// Holds distinct keys, and returns them in the order given.
-    pub(super) fn gather<'k>(&self, keys: impl Iterator<Item = &'k K>) -> Vec<Held<'_, K, V>> {
-        let Gathering { order, ties } = &self.gathering;
+    pub(super) fn hold_all<'k>(
+        &self,
+        keys: impl Iterator<Item = &'k K>,
+        old: Old,
+    ) -> Result<Vec<Held<'_, K, V>>, CacheError> {
+        let KeyOrder {
+            hasher,
+            equal_hashes,
+        } = &self.key_order;
         let mut keys: Vec<_> = keys
             .enumerate()
-            .map(|(index, key)| (order.hash_one(key), index, key))
+            .map(|(index, key)| (hasher.hash_one(key), index, key))
             .collect();
         keys.sort_unstable_by_key(|&(rank, ..)| rank);
         let _alone = keys
             .windows(2)
             .any(|pair| pair[0].0 == pair[1].0)
-            .then(|| lock(ties));
-        let mut held: Vec<_> = keys
+            .then(|| lock(equal_hashes));
+        let hold = |(_, index, key)| Ok((index, block_on(self.hold(key, old, Mode::Blocking))?));
+        let mut held = keys
             .into_iter()
-            .map(|(_, index, key)| (index, self.store.hold(key)))
-            .collect();
+            .map(hold)
+            .collect::<Result<Vec<_>, CacheError>>()?;
         held.sort_unstable_by_key(|&(index, _)| index);
-        held.into_iter().map(|(_, held)| held).collect()
+        Ok(held.into_iter().map(|(_, held)| held).collect())
     }
-}
-
-/// Commits every item that reached the source, even after one fails: each is out of date otherwise.
-fn commit<T, R>(
-    items: impl IntoIterator<Item = T>,
-    outcome: Result<(), BatchError<CacheError>>,
-    commit: impl FnMut(T) -> Result<R, CacheError>,
-) -> Result<(), CacheError> {
-    let done = outcome
-        .as_ref()
-        .map_or_else(|batch| batch.done, |()| usize::MAX);
-    let mut result = outcome.map_err(|batch| batch.error);
-    for committed in items.into_iter().take(done).map(commit) {
-        result = result.and(committed.map(drop));
-    }
-    result
 }
 
 pub(super) fn distinct<K: Key>(keys: impl IntoIterator<Item = K>) -> Vec<K> {

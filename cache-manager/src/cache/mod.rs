@@ -1,20 +1,22 @@
 //! A managed cache: the handle, and its life from creation to close.
 //!
 //! Every operation checks `closed` first. A write that involves more than the engine (a writer, a
-//! processor, a tier) holds its key from the read to the commit; see `store`.
+//! processor, a tier) holds its key from the read to the commit; see `holding`.
 
+mod absences;
 mod assembly;
 mod attributed;
-mod backend;
 mod builder;
 mod bulk;
 mod gate;
+mod holding;
+mod journal;
 mod loading;
+mod loading_options;
 mod processor;
 mod read_through;
 mod reads;
 mod source;
-mod store;
 #[cfg(feature = "tiers")]
 mod tier;
 mod write_through;
@@ -24,24 +26,25 @@ use std::any::{Any, TypeId, type_name};
 use std::collections::HashMap;
 use std::fmt;
 use std::hash::Hash;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{AcqRel, Acquire};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex, RwLock, Weak};
 
-use cache_core::seam::{Key, Value};
+use cache_core::seam::{Key, Levels, Mode, Pool, Value, block_on};
 
-pub(crate) use self::backend::Backend;
+use self::absences::Absences;
 pub use self::builder::ManagedCacheBuilder;
+use self::gate::Gate;
+use self::journal::Journal;
 pub use self::processor::MutableEntry;
 pub use self::read_through::Existing;
 use self::source::ReadThrough;
-use self::store::Store;
-pub(crate) use self::store::{Loaded, Tiered, Unstored};
 #[cfg(feature = "tiers")]
-pub(crate) use self::tier::{erase_unopened, evict_unopened};
+pub(crate) use self::tier::{erase_unopened, with_unopened};
 use self::write_through::WriteThrough;
-use crate::events::{Deferral, EntryListener, Hub, ListenerId};
-use crate::registry::{CacheReport, Evictable, Member, Registry, Remains};
+use crate::backend::{Evictable, Views};
+use crate::events::{Deferral, EntryListener, ListenerId};
+use crate::registry::{CacheReport, Member, Registry, Remains};
 use crate::statistics::{ManagedStats, Statistics};
 use crate::{CacheError, CacheSettings, locks};
 
@@ -73,12 +76,19 @@ struct Inner<K, V> {
     closed: AtomicBool,
     /// Makes a second `close` wait until the tier's file is free for a successor.
     closing: Mutex<()>,
-    store: Store<K, V>,
-    read_through: Option<ReadThrough<K, V>>,
+    levels: Levels<K, V>,
+    read_through: Option<UntilClosed<ReadThrough<K, V>>>,
+    absences: Option<Absences<K>>,
     writer: Option<WriteThrough<K, V>>,
-    gathering: bulk::Gathering,
-    events: Arc<Hub<K, V>>,
-    statistics: Arc<Statistics>,
+    journal: Arc<Journal<K, V>>,
+    /// Whether a put concerns memory alone.
+    is_plain: bool,
+    /// Where async callers make their writes, if those do I/O.
+    pool: Option<Pool>,
+    key_order: bulk::KeyOrder,
+    /// With `fills`, keeps what was loaded under a held key from outliving a later `clear`.
+    clears: AtomicU64,
+    fills: Gate,
     settings: CacheSettings,
     /// A no-op manager's cache stays empty, whatever size it is given later.
     keeps_nothing: bool,
@@ -86,6 +96,16 @@ struct Inner<K, V> {
     callers: Mutex<HashMap<TypeId, TypeId>>,
     /// `Drop` cannot have the bounds that closing needs.
     on_drop: fn(&Self),
+}
+
+impl<K, V> Inner<K, V> {
+    #[inline]
+    fn open(&self) -> Result<&Self, CacheError> {
+        if self.closed.load(Acquire) {
+            return Err(CacheError::closed(&self.name));
+        }
+        Ok(self)
+    }
 }
 
 impl<K, V> ManagedCache<K, V> {
@@ -108,31 +128,30 @@ impl<K, V> ManagedCache<K, V> {
 
     #[inline]
     fn open(&self) -> Result<&Inner<K, V>, CacheError> {
-        if self.is_closed() {
-            return Err(CacheError::closed(self.name()));
-        }
-        Ok(&self.inner)
+        self.inner.open()
     }
 
     /// What has been counted while statistics were on, since they were last reset. It can still be
     /// read after the cache is closed.
     pub fn stats(&self) -> ManagedStats {
-        self.inner.statistics.since_reset()
+        self.inner.journal.statistics.since_reset()
     }
 
     /// Starts counting.
     pub fn enable_stats(&self) -> Result<(), CacheError> {
-        self.open().map(|inner| inner.statistics.switch(true))
+        self.open()
+            .map(|inner| inner.journal.statistics.switch(true))
     }
 
     /// Stops counting, and keeps the counts.
     pub fn disable_stats(&self) -> Result<(), CacheError> {
-        self.open().map(|inner| inner.statistics.switch(false))
+        self.open()
+            .map(|inner| inner.journal.statistics.switch(false))
     }
 
     /// Sets the counts to zero.
     pub fn reset_stats(&self) -> Result<(), CacheError> {
-        self.open().map(|inner| inner.statistics.reset())
+        self.open().map(|inner| inner.journal.statistics.reset())
     }
 }
 
@@ -151,35 +170,36 @@ where
     #[cfg(feature = "tiers")]
     #[must_use]
     pub fn tier_stats(&self) -> Option<cache_tiers::TierStats> {
-        self.inner.store.tiered().map(|tiered| tiered.stats())
+        cache_tiers::seam::tier_stats(&self.inner.levels)
     }
 
     /// Changes the most entries in memory, and evicts down to that before it returns.
     pub fn set_maximum_size(&self, entries: u64) -> Result<(), CacheError> {
         let inner = self.open()?;
         if !inner.keeps_nothing {
-            inner.store.memory().set_maximum_size(entries);
-            inner.store.clean_up();
+            inner.levels.memory().set_maximum_size(entries);
+            inner.levels.path().clean_up();
         }
         Ok(())
     }
 
     /// Changes the most weight in memory, and evicts down to that before it returns.
     pub fn set_maximum_weight(&self, weight: u64) -> Result<(), CacheError> {
-        let store = &self.open()?.store;
-        store.memory().set_maximum_weight(weight);
-        store.clean_up();
+        let levels = &self.open()?.levels;
+        levels.memory().set_maximum_weight(weight);
+        levels.path().clean_up();
         Ok(())
     }
 
     /// Removes, and reports, every entry that has expired.
     pub fn clean_up(&self) -> Result<(), CacheError> {
-        self.open().map(|inner| inner.store.clean_up())
+        self.open().map(|inner| inner.levels.path().clean_up())
     }
 
     /// Adds a listener, which hears of every later change.
     pub fn add_listener(&self, listener: EntryListener<K, V>) -> Result<ListenerId, CacheError> {
         self.open()?
+            .journal
             .events
             .add(listener)
             .ok_or_else(|| CacheError::closed(self.name()))
@@ -187,15 +207,15 @@ where
 
     /// Delivers a listener's pending events and drops it. Returns whether it was registered here.
     pub fn remove_listener(&self, id: ListenerId) -> Result<bool, CacheError> {
-        self.open().map(|inner| inner.events.remove(id))
+        self.open().map(|inner| inner.journal.events.remove(id))
     }
 
     /// Waits until the listeners have had every earlier event, and flushes the writer and the tier.
     pub fn flush(&self) -> Result<(), CacheError> {
         let inner = self.open()?;
-        inner.events.flush();
+        inner.journal.events.flush();
         let written = inner.begin_writing()?.tell(|writer| writer.flush());
-        written.and(inner.store.flush())
+        written.and(inner.levels.path().flush().map_err(CacheError::tier))
     }
 
     /// Closes the cache and takes it out of its manager. Closing it again does nothing.
@@ -231,9 +251,9 @@ where
 impl<K: Key, V: Value> Inner<K, V> {
     fn settings(&self) -> CacheSettings {
         CacheSettings {
-            maximum_size: self.store.memory().maximum_size(),
-            maximum_weight: self.store.memory().maximum_weight(),
-            record_stats: self.statistics.is_on(),
+            maximum_size: self.levels.memory().maximum_size(),
+            maximum_weight: self.levels.memory().maximum_weight(),
+            record_stats: self.journal.statistics.is_on(),
             ..self.settings.clone()
         }
     }
@@ -242,14 +262,16 @@ impl<K: Key, V: Value> Inner<K, V> {
     fn release(&self, remains: Remains) -> Result<(), CacheError> {
         let written = self.writer.as_ref().map_or(Ok(()), WriteThrough::close);
         if let Some(read_through) = &self.read_through {
-            read_through.source.close();
+            let loader = locks::write(read_through).take();
+            drop(loader);
         }
-        self.events.close();
+        self.journal.events.close();
         let erased = match remains {
-            Remains::Erase => self.store.clear(),
+            Remains::Erase => block_on(Inner::clear(self, Mode::Blocking)),
             Remains::Keep => Ok(()),
         };
-        written.and(erased).and(self.store.close())
+        let closed = self.levels.path().close().map_err(CacheError::tier);
+        written.and(erased).and(closed)
     }
 
     fn release_on_drop(&self) {
@@ -264,7 +286,17 @@ impl<K: Key, V: Value> Inner<K, V> {
 
 impl<K: Key, V: Value> Member for Inner<K, V> {
     fn into_evictable(self: Arc<Self>) -> Arc<dyn Evictable> {
-        Arc::new(ManagedCache { inner: self }.handle())
+        self
+    }
+
+    fn into_views(self: Arc<Self>) -> Views {
+        Views::of::<K, V>(self)
+    }
+
+    fn first_caller(&self, site: TypeId, instantiation: TypeId) -> TypeId {
+        *locks::lock(&self.callers)
+            .entry(site)
+            .or_insert(instantiation)
     }
 
     fn name(&self) -> &str {
@@ -280,7 +312,7 @@ impl<K: Key, V: Value> Member for Inner<K, V> {
     }
 
     fn statistics(&self) -> &Statistics {
-        &self.statistics
+        &self.journal.statistics
     }
 
     fn report(&self) -> CacheReport {
@@ -290,16 +322,16 @@ impl<K: Key, V: Value> Member for Inner<K, V> {
             settings: self.settings(),
             read_through: self.read_through.is_some(),
             write_through: self.writer.is_some(),
-            entry_count: self.store.memory().entry_count(),
-            weighted_size: self.store.memory().weighted_size(),
-            stats: self.statistics.since_reset(),
+            entry_count: self.levels.memory().entry_count(),
+            weighted_size: self.levels.memory().weighted_size(),
+            stats: self.journal.statistics.since_reset(),
             #[cfg(feature = "tiers")]
-            tier_stats: self.store.tiered().map(Tiered::stats),
+            tier_stats: cache_tiers::seam::tier_stats(&self.levels),
         }
     }
 
     fn clear(&self) -> Result<(), CacheError> {
-        self.store.clear()
+        block_on(Inner::clear(self, Mode::Blocking))
     }
 
     fn close(&self, remains: Remains) -> Result<(), CacheError> {
@@ -311,8 +343,8 @@ impl<K: Key, V: Value> Member for Inner<K, V> {
         }
         let released = self.release(remains);
         drop(closing);
-        self.store.memory().invalidate_all();
-        self.store.memory().clean_up();
+        self.levels.memory().invalidate_all();
+        self.levels.memory().clean_up();
         released
     }
 }

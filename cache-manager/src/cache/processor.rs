@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::convert::Infallible;
 use std::fmt;
 use std::hash::Hash;
+use std::slice;
 
 use super::ManagedCache;
 use super::bulk::distinct;
@@ -130,15 +131,13 @@ where
         processor: impl FnOnce(&mut MutableEntry<'_, K, V>) -> Result<R, E>,
     ) -> Result<Result<R, E>, CacheError> {
         self.examine(&key, |inner, held| {
-            let load = || match &inner.read_through {
-                Some(read_through) => inner.timed(|| read_through.source.load(&key, None)),
-                None => Ok(None),
-            };
+            let clears = inner.clears();
+            let load = || Ok(inner.fetch(slice::from_ref(&key))?.remove(&key));
             let mut entry = MutableEntry {
                 key: &key,
-                value: held.value.clone(),
+                value: held.value().cloned(),
                 state: State::Untouched,
-                load: held.value.is_none().then_some(&load),
+                load: held.value().is_none().then_some(&load),
                 failure: None,
             };
             let result = processor(&mut entry);
@@ -147,9 +146,9 @@ where
             }
             match (entry.state, entry.value) {
                 _ if result.is_err() => {}
-                (State::Created | State::Set, Some(value)) => drop(inner.write(held, value)?),
-                (State::Loaded, Some(value)) => inner.store.fill(held, value)?,
-                (State::Removed, _) => drop(inner.delete(held)?),
+                (State::Created | State::Set, Some(value)) => drop(inner.write(held, Some(value))?),
+                (State::Loaded, Some(value)) => inner.fill([(held, value)], clears)?,
+                (State::Removed, _) => drop(inner.write(held, None)?),
                 (State::Read, _) => inner.touch(&key),
                 _ => {}
             }

@@ -1,21 +1,20 @@
 //! Read-through: the reads that ask the cache's loader for what is missing.
 //!
-//! Unlike a `LoadingCache`'s, the loader may find no value. That is no error, and is not cached.
+//! Unlike a `LoadingCache`'s, the loader may find no value. That is no error, and no entry.
 
 use std::borrow::Borrow;
 use std::collections::HashMap;
 use std::hash::Hash;
-use std::sync::Arc;
 
-use cache_core::seam::{self, Acquired, Aftermath, Key, Lifetime, Owner, Tally, Value, contain};
-use cache_loader::{Executor, LoadError, LoadErrorKind};
+use cache_core::Equivalent;
+use cache_core::seam::{Borrowed, Freshness, Hit, Key, Mode, Old, Value, block_on, contain};
+use cache_loader::{Executor, LoadErrorKind};
 
 use super::bulk::distinct;
-use super::source::{ReadThrough, Source};
-use super::store::Unstored;
+use super::source::{ReadThrough, failure};
 use super::{Inner, ManagedCache};
-use crate::CacheError;
 use crate::events::Deferral;
+use crate::{CacheError, locks};
 
 /// What [`ManagedCache::load_all`] does with keys that the cache has already.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -41,27 +40,59 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        match &self.open()?.read_through {
-            Some(read_through) => self.inner.read_through(read_through, key),
-            None => self.get_if_present(key),
+        let inner = self.open()?;
+        match inner.hit(key) {
+            Some(hit) if hit.freshness == Freshness::Fresh => Ok(Some(hit.value)),
+            hit => inner.get_blocking(&Borrowed(key), hit),
+        }
+    }
+
+    /// [`get`](Self::get) for async code, on any runtime. A loader that blocks runs on another thread.
+    pub async fn get_async<Q>(&self, key: &Q) -> Result<Option<V>, CacheError>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        let inner = self.open()?;
+        match inner.hit(key) {
+            Some(hit) if hit.freshness == Freshness::Fresh => Ok(Some(hit.value)),
+            hit => Box::pin(inner.get(&Borrowed(key), hit, Mode::Async)).await,
         }
     }
 
     /// The values of those keys that have one, as by [`get`](Self::get).
     ///
-    /// The missing keys go to the loader's `load_all` in one call, and any further keys that it
-    /// returns are cached. A cache with both a loader and a tier takes the keys one by one.
+    /// The missing keys go to the loader's `load_all` in one call. In a cache with no tier, any
+    /// further keys that it returns are cached too.
     pub fn get_all(&self, keys: impl IntoIterator<Item = K>) -> Result<HashMap<K, V>, CacheError> {
-        let (inner, keys) = (self.open()?, distinct(keys));
-        match (inner.store.tiered(), &inner.read_through) {
-            (None, None) => Ok(inner.store.memory().get_all_present(&keys)),
-            (Some(tiered), None) => Ok(tiered.get_all(&keys)),
-            (None, Some(ReadThrough { source, .. })) => inner.read_all_through(source, keys, self),
-            (Some(_), Some(_)) => {
-                let mut values = HashMap::new();
-                self.get_each(keys, &mut values).map(|()| values)
-            }
-        }
+        let (inner, _deferral) = (self.open()?, Deferral::new());
+        block_on(inner.get_all(distinct(keys), Mode::Blocking))
+    }
+
+    /// [`get_all`](Self::get_all) for async code, on any runtime.
+    pub async fn get_all_async(
+        &self,
+        keys: impl IntoIterator<Item = K>,
+    ) -> Result<HashMap<K, V>, CacheError> {
+        self.open()?.get_all(distinct(keys), Mode::Async).await
+    }
+
+    /// Reloads each key, or loads it if it has no value, on the executor if there is one. Readers get
+    /// the old value meanwhile, and it stays if the loader fails.
+    ///
+    /// # Errors
+    /// If the cache has no loader. The loader's own go to `on_refresh_error`.
+    pub fn refresh_all(&self, keys: impl IntoIterator<Item = K>) -> Result<(), CacheError> {
+        let (inner, _deferral) = (self.open()?, Deferral::new());
+        block_on(inner.refresh_all(distinct(keys), Mode::Blocking))
+    }
+
+    /// [`refresh_all`](Self::refresh_all) for async code. It waits for the reloads to end.
+    pub async fn refresh_all_async(
+        &self,
+        keys: impl IntoIterator<Item = K>,
+    ) -> Result<(), CacheError> {
+        self.open()?.refresh_all(distinct(keys), Mode::Async).await
     }
 
     /// Fills the cache from its loader, as at start-up. The writer is not told.
@@ -74,31 +105,26 @@ where
         existing: Existing,
     ) -> Result<(), CacheError> {
         let inner = self.open()?;
-        let Some(ReadThrough { source, .. }) = &inner.read_through else {
-            return Err(CacheError::setting(
-                self.name(),
-                "loader",
-                "load_all needs one; add .loader(..)",
-            ));
-        };
+        let (loader, keys) = (inner.needed_loader("load_all")?, distinct(keys));
         if existing == Existing::Keep {
-            return self
-                .get_all(
-                    keys.into_iter()
-                        .filter(|key| !inner.store.contains_key(key)),
-                )
-                .map(drop);
+            let path = inner.levels.path();
+            let is_missing = |key: &K| block_on(path.peek(key, Mode::Blocking)).is_none();
+            return self.get_all(keys.into_iter().filter(is_missing)).map(drop);
         }
-        let keys = distinct(keys);
-        let at_once = if source.loads_in_bulk { usize::MAX } else { 1 };
+        let at_once = if loader.loads_in_bulk() {
+            usize::MAX
+        } else {
+            1
+        };
         keys.chunks(at_once).try_for_each(|keys| {
             let _deferral = Deferral::new();
-            let held = inner.gather(keys.iter());
-            let mut found = inner.timed(|| source.load_all(keys))?;
-            held.into_iter().try_for_each(|held| {
-                let value = found.remove(held.key()).flatten();
-                value.map_or(Ok(()), |value| inner.store.fill(held, value))
-            })
+            let (held, clears) = (inner.hold_all(keys.iter(), Old::Ignored)?, inner.clears());
+            let mut found = inner.fetch(keys)?;
+            let loaded = held.into_iter().filter_map(|held| {
+                let value = found.remove(held.key())?;
+                Some((held, value))
+            });
+            inner.fill(loaded, clears)
         })
     }
 
@@ -117,15 +143,8 @@ where
         let mut completion = Completion(Some(completion));
         executor.execute(Box::new(move || {
             let loaded = contain("a loader", || cache.load_all(keys, existing));
-            completion.call(loaded.unwrap_or_else(|| Err(load_error("it panicked"))));
+            completion.call(loaded.unwrap_or_else(|| Err(CacheError::load("it panicked"))));
         }));
-    }
-
-    fn get_each(&self, keys: Vec<K>, values: &mut HashMap<K, V>) -> Result<(), CacheError> {
-        for key in keys {
-            values.extend(self.get(&key)?.map(|value| (key, value)));
-        }
-        Ok(())
     }
 }
 
@@ -141,136 +160,114 @@ impl<F: FnOnce(Result<(), CacheError>)> Completion<F> {
 
 impl<F: FnOnce(Result<(), CacheError>)> Drop for Completion<F> {
     fn drop(&mut self) {
-        self.call(Err(load_error(
+        self.call(Err(CacheError::load(
             "the executor dropped the job without running it",
         )));
     }
 }
 
-fn load_error(message: impl Into<String>) -> CacheError {
-    CacheError::Load(Arc::from(Box::from(message.into())))
-}
-
-/// What a load that stored nothing comes to. `None` if it was a closure's, and is to be tried again.
-fn outcome<V: Clone>(unstored: &Unstored<V>) -> Option<Result<Option<V>, CacheError>> {
-    match unstored {
-        Unstored::Declined(value) => Some(Ok(Some(value.clone()))),
-        Unstored::Absent => Some(Ok(None)),
-        Unstored::Failed(error) => Some(Err(error.clone())),
-        Unstored::Private => None,
-    }
-}
-
 impl<K: Key, V: Value> Inner<K, V> {
-    fn read_through<Q>(
+    fn loader(&self) -> Result<Option<ReadThrough<K, V>>, CacheError> {
+        let open = |loader| {
+            Option::clone(&locks::read(loader)).ok_or_else(|| CacheError::closed(&self.name))
+        };
+        self.read_through.as_ref().map(open).transpose()
+    }
+
+    fn needed_loader(&self, by: &str) -> Result<ReadThrough<K, V>, CacheError> {
+        let problem = || format!("{by} needs one; add .loader(..)");
+        (self.loader()?).ok_or_else(|| CacheError::setting(&self.name, "loader", problem()))
+    }
+
+    #[inline(never)]
+    fn get_blocking(
         &self,
-        read_through: &ReadThrough<K, V>,
-        key: &Q,
-    ) -> Result<Option<V>, CacheError>
-    where
-        K: Borrow<Q>,
-        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
-    {
-        if let Some(loading) = &read_through.in_memory {
-            // The loader may change other keys, whose listeners may ask for this one.
-            let _deferral = self.events.is_heard().then(Deferral::new);
-            return loading.get(key).map(Some).or_else(|error: LoadError<_>| {
-                let other = || {
-                    Err(load_error(match error.kind() {
-                        LoadErrorKind::Recursive => {
-                            "a loader may ask for other keys, but not for its own or in a cycle"
-                        }
-                        _ => "it panicked",
-                    }))
-                };
-                error.inner().and_then(outcome).unwrap_or_else(other)
+        key: &impl Equivalent<K>,
+        hit: Option<Hit<V>>,
+    ) -> Result<Option<V>, CacheError> {
+        // The loader may change other keys, whose listeners may ask for this one.
+        let _deferral = self.journal.events.is_heard().then(Deferral::new);
+        block_on(self.get(key, hit, Mode::Blocking))
+    }
+
+    /// The rest of a `get` that found nothing in memory, or a value that is not fresh.
+    async fn get(
+        &self,
+        key: &impl Equivalent<K>,
+        hit: Option<Hit<V>>,
+        mode: Mode,
+    ) -> Result<Option<V>, CacheError> {
+        let absences = self.absences.as_ref().filter(|_| hit.is_none());
+        let version = absences.map(|absences| absences.before_load(&key.to_key()));
+        let Some(loader) = self.loader()?.filter(|_| version != Some(None)) else {
+            return Ok(match hit {
+                Some(hit) => Some(hit.value),
+                None => self.get_missed(key, mode).await,
             });
-        }
-        if let Some(hit) = seam::engine(self.store.memory()).hit(key) {
-            return Ok(Some(hit.value));
-        }
-        let (key, _deferral) = (key.to_owned(), Deferral::new());
-        let tiered = self
-            .store
-            .tiered()
-            .expect("a cache is in memory alone, or tiered");
-        loop {
-            match tiered.load(&key, &mut || read_through.source.find(&key, None)) {
-                Ok(value) => return Ok(Some(value)),
-                Err(unstored) => {
-                    if let Some(outcome) = outcome(&unstored) {
-                        return outcome;
-                    }
+        };
+        match loader.get(key, hit, mode).await {
+            Ok(value) => Ok(Some(value)),
+            Err(error) if error.kind() == LoadErrorKind::Missing => {
+                if let Some((absences, version)) = absences.zip(version.flatten()) {
+                    absences.note(key.to_key(), version);
                 }
+                Ok(None)
             }
+            Err(error) => Err(failure(&error)),
         }
     }
 
-    /// Loads together the keys that nobody else is loading. It ends those flights before it waits for
-    /// any other, so two calls never wait for each other.
-    fn read_all_through(
-        &self,
-        source: &Source<K, V>,
-        keys: Vec<K>,
-        cache: &ManagedCache<K, V>,
-    ) -> Result<HashMap<K, V>, CacheError> {
-        let engine = seam::engine(self.store.memory());
-        let (mut values, mut others, _deferral) = (HashMap::new(), Vec::new(), Deferral::new());
-        let mut after = Aftermath::new(engine);
-        let (missing, present): (Vec<_>, Vec<_>) = keys
-            .into_iter()
-            .partition(|key| source.loads_in_bulk && !self.store.memory().contains_key(key));
-        // First, so that the keys that are loaded cannot push them out.
-        cache.get_each(present, &mut values)?;
-        let mut flights = Vec::new();
-        for key in missing {
-            // A key that is left for `get` is counted there.
-            match engine.acquire(&key, Owner::thread(), &mut Tally::uncounted()) {
-                Acquired::Lead(flight) => flights.push(flight),
-                Acquired::Hit(_) | Acquired::Wait(_) => others.push(key),
+    async fn get_all(&self, keys: Vec<K>, mode: Mode) -> Result<HashMap<K, V>, CacheError> {
+        let Some(loader) = self.loader()? else {
+            return Ok(self.get_all_present(keys, mode).await);
+        };
+        let Some(absences) = &self.absences else {
+            return loader.get_all(keys, mode).await.map_err(|it| failure(&it));
+        };
+        let (mut asked, mut absent) = (Vec::new(), Vec::new());
+        for key in keys {
+            match absences.before_load(&key) {
+                Some(version) => asked.push((key, version)),
+                None => absent.push(key),
             }
         }
-        if !flights.is_empty() {
-            let keys: Vec<_> = flights.iter().map(|flight| flight.key().clone()).collect();
-            keys.iter()
-                .for_each(|_| self.statistics.record_look_up::<V>(None));
-            let watch = engine.watch();
-            let mut found = self.timed(|| source.load_all(&keys));
-            let mut take = |key| match &mut found {
-                Ok(found) => Ok(found.remove(key).flatten()),
-                Err(error) => Err(error.clone()),
-            };
-            let wanted: Vec<_> = keys.iter().map(&mut take).collect();
-            // The further keys first, so that they do not push the wanted ones out.
-            for (key, value) in found.iter_mut().flat_map(HashMap::drain) {
-                if let Some(value) = value {
-                    watch.offer(key, value, Lifetime::Default, &mut after);
-                }
+        let keys = asked.iter().map(|(key, _)| key.clone()).collect();
+        let mut values = loader
+            .get_all(keys, mode)
+            .await
+            .map_err(|it| failure(&it))?;
+        for (key, version) in asked {
+            if !values.contains_key(&key) {
+                absences.note(key, version);
             }
-            drop(watch);
-            for ((key, flight), value) in keys.into_iter().zip(flights).zip(wanted) {
-                match value {
-                    Ok(Some(value)) => {
-                        flight.complete_in(&value, Lifetime::Default, &mut after);
-                        values.insert(key, value);
-                    }
-                    Ok(None) => flight.fail(Arc::new(Unstored::<V>::Absent)),
-                    Err(error) => flight.fail(Arc::new(Unstored::<V>::Failed(error))),
-                }
-            }
-            found?;
         }
-        drop(after);
-        cache.get_each(others, &mut values)?;
+        // Another node may have written them.
+        values.extend(self.get_all_present(absent, mode).await);
         Ok(values)
     }
 
-    /// Counts a call to the loader in the statistics.
-    pub(super) fn timed<T>(
-        &self,
-        load: impl FnOnce() -> Result<T, CacheError>,
-    ) -> Result<T, CacheError> {
-        let stopwatch = seam::engine(self.store.memory()).stopwatch();
-        load().inspect(|_| stopwatch.succeed())
+    async fn get_all_present(&self, keys: Vec<K>, mode: Mode) -> HashMap<K, V> {
+        let values = self.levels.path().get_all(&keys, mode).await;
+        let entries = keys.into_iter().zip(values);
+        entries
+            .filter_map(|(key, value)| Some((key, value?)))
+            .collect()
+    }
+
+    async fn refresh_all(&self, keys: Vec<K>, mode: Mode) -> Result<(), CacheError> {
+        let loader = self.needed_loader("refresh_all")?;
+        if let Some(absences) = &self.absences {
+            keys.iter().for_each(|key| absences.forget(key));
+        }
+        loader.refresh(keys, mode).await;
+        Ok(())
+    }
+
+    /// Asks the loader, if there is one, for keys that the caller holds.
+    pub(super) fn fetch(&self, keys: &[K]) -> Result<HashMap<K, V>, CacheError> {
+        let Some(loader) = self.loader()? else {
+            return Ok(HashMap::new());
+        };
+        block_on(loader.fetch(keys, Mode::Blocking)).map_err(|it| failure(&it))
     }
 }

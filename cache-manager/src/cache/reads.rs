@@ -3,10 +3,10 @@
 use std::borrow::Borrow;
 use std::hash::Hash;
 
-use cache_core::seam::{self, Key, Value};
+use cache_core::Equivalent;
+use cache_core::seam::{self, Borrowed, Hit, Key, Mode, Value, block_on};
 
-use super::ManagedCache;
-use super::store::Store;
+use super::{Inner, ManagedCache};
 use crate::CacheError;
 
 impl<K, V> ManagedCache<K, V>
@@ -21,10 +21,10 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        let store = &self.open()?.store;
-        Ok(match store.tiered() {
-            None => self.get_without_reload(key),
-            Some(tiered) => in_memory(store, key).or_else(|| tiered.get(&key.to_owned())),
+        let inner = self.open()?;
+        Ok(match inner.hit(key) {
+            Some(hit) => Some(hit.value),
+            None => block_on(inner.get_missed(&Borrowed(key), Mode::Blocking)),
         })
     }
 
@@ -34,15 +34,12 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        let store = &self.open()?.store;
-        let Some(tiered) = store.tiered() else {
-            return Ok(self.get_without_reload(key));
-        };
-        if let Some(value) = in_memory(store, key) {
-            return Ok(Some(value));
+        let inner = self.open()?;
+        if let Some(hit) = inner.hit(key) {
+            return Ok(Some(hit.value));
         }
         let key = key.to_owned();
-        Ok(tiered.get_async(&key).await)
+        Ok(Box::pin(inner.get_missed(&key, Mode::Async)).await)
     }
 
     /// Whether the cache has the key. It loads nothing, and counts as no access.
@@ -51,9 +48,9 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        let store = &self.open()?.store;
-        Ok(store.memory().contains_key(key)
-            || (store.tiered().is_some() && store.contains_key(&key.to_owned())))
+        let levels = &self.open()?.levels;
+        Ok(levels.memory().contains_key(key)
+            || block_on(levels.path().peek(&Borrowed(key), Mode::Blocking)).is_some())
     }
 
     /// The entries, in no order. Each that is present throughout is met once. It counts as no access.
@@ -62,10 +59,11 @@ where
     /// written during the listing may be missed. A tier of your own that cannot list its keys adds
     /// nothing to memory's entries.
     pub fn iter(&self) -> Result<impl Iterator<Item = (K, V)>, CacheError> {
-        let store = &self.open()?.store;
-        let listed = store.keys_of_both_levels()?;
-        let in_memory = listed.is_none().then(|| store.memory().iter());
-        let entry = |key| store.tiered()?.peek(&key).map(|value| (key, value));
+        let levels = &self.open()?.levels;
+        let listed = block_on(levels.path().keys(Mode::Blocking)).map_err(CacheError::tier)?;
+        let in_memory = listed.is_none().then(|| levels.memory().iter());
+        let peek = |key: &K| block_on(levels.path().peek(key, Mode::Blocking));
+        let entry = move |key| peek(&key).map(|value| (key, value));
         let in_either = listed.into_iter().flatten().filter_map(entry);
         Ok(in_memory.into_iter().flatten().chain(in_either))
     }
@@ -73,36 +71,27 @@ where
     /// The number of entries in memory, which may include some that have just expired.
     #[doc(alias = "len")]
     pub fn entry_count(&self) -> Result<u64, CacheError> {
-        Ok(self.open()?.store.memory().entry_count())
+        Ok(self.open()?.levels.memory().entry_count())
     }
 
     /// The total weight of the entries in memory.
     pub fn weighted_size(&self) -> Result<u64, CacheError> {
-        Ok(self.open()?.store.memory().weighted_size())
+        Ok(self.open()?.levels.memory().weighted_size())
     }
+}
 
-    /// Memory's own `get_if_present` would start a refresh that is due.
+impl<K: Key, V: Value> Inner<K, V> {
+    /// Counts a hit, and leaves a miss for what follows to count. It starts no refresh.
     #[inline]
-    fn get_without_reload<Q>(&self, key: &Q) -> Option<V>
+    pub(super) fn hit<Q>(&self, key: &Q) -> Option<Hit<V>>
     where
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        let found = in_memory(&self.inner.store, key);
-        if found.is_none() {
-            self.inner.statistics.record_look_up::<V>(None);
-        }
-        found
+        seam::engine(self.levels.memory()).hit(key)
     }
-}
 
-/// Counts a hit, and leaves a miss for what follows to count.
-#[inline]
-fn in_memory<K, V, Q>(store: &Store<K, V>, key: &Q) -> Option<V>
-where
-    K: Key + Borrow<Q>,
-    V: Value,
-    Q: Hash + Eq + ?Sized,
-{
-    seam::engine(store.memory()).hit(key).map(|hit| hit.value)
+    pub(super) async fn get_missed(&self, key: &impl Equivalent<K>, mode: Mode) -> Option<V> {
+        Some(self.levels.path().get_missed(key, mode).await?.value)
+    }
 }

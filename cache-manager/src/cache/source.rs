@@ -1,126 +1,99 @@
-//! The user's loader, as a managed cache keeps it.
+//! The user's loader, as a managed cache keeps it: with `CacheError` for its error type.
 
 use std::collections::HashMap;
 use std::error::Error;
-use std::sync::{Arc, OnceLock, RwLock};
+use std::sync::Arc;
 
-use cache_core::WeakCache;
-use cache_core::seam::{self, Key, Value};
-use cache_loader::{CacheLoader, LoadingCache};
+use cache_core::seam::{Key, Value};
+#[cfg(feature = "tokio")]
+use cache_loader::AsyncCacheLoader;
+use cache_loader::seam::Core;
+use cache_loader::{CacheLoader, LoadError, LoadErrorKind};
 
-use super::UntilClosed;
-use super::store::Unstored;
-use crate::events::Deferral;
-use crate::{CacheError, locks};
+use crate::CacheError;
 
-pub(super) struct ReadThrough<K, V> {
-    pub(super) source: Arc<Source<K, V>>,
-    /// Without a tier, this runs single loads and refreshes.
-    pub(super) in_memory: Option<LoadingCache<K, V, Unstored<V>>>,
-}
+pub(super) type ReadThrough<K, V> = Arc<Core<K, V, CacheError>>;
+type Found<K, V> = Result<HashMap<K, Option<V>>, CacheError>;
 
-/// A `CacheLoader` whatever its error type.
-trait AnyLoader<K, V>: Send + Sync {
-    fn load(&self, key: &K, old: Option<&V>) -> Result<Option<V>, CacheError>;
-    fn load_all(&self, keys: &[K]) -> Result<HashMap<K, Option<V>>, CacheError>;
-}
+/// A loader whose errors are [`CacheError::Load`].
+pub(super) struct Erased<L>(pub(super) L);
 
-impl<K: Key, V: Value, L> AnyLoader<K, V> for L
+impl<K: Key, V: Value, L> CacheLoader<K, Option<V>> for Erased<L>
 where
     L: CacheLoader<K, Option<V>, Error: Into<Box<dyn Error + Send + Sync>>>,
 {
-    fn load(&self, key: &K, old: Option<&V>) -> Result<Option<V>, CacheError> {
-        let loaded = match old {
-            None => CacheLoader::load(self, key),
-            Some(old) => self.reload(key, &Some(old.clone())),
-        };
-        loaded.map_err(failed)
+    type Error = CacheError;
+
+    fn load(&self, key: &K) -> Result<Option<V>, CacheError> {
+        self.0.load(key).map_err(CacheError::load)
     }
 
-    fn load_all(&self, keys: &[K]) -> Result<HashMap<K, Option<V>>, CacheError> {
-        CacheLoader::load_all(self, keys).map_err(failed)
+    fn reload(&self, key: &K, old: &Option<V>) -> Result<Option<V>, CacheError> {
+        self.0.reload(key, old).map_err(CacheError::load)
+    }
+
+    fn load_all(&self, keys: &[K]) -> Found<K, V> {
+        self.0.load_all(keys).map_err(CacheError::load)
+    }
+
+    fn own_reload(&self, key: &K, old: &Option<V>) -> Option<Result<Option<V>, CacheError>> {
+        Some(self.0.own_reload(key, old)?.map_err(CacheError::load))
+    }
+
+    fn own_load_all(&self, keys: &[K]) -> Option<Found<K, V>> {
+        Some(self.0.own_load_all(keys)?.map_err(CacheError::load))
+    }
+
+    fn loads_in_bulk(&self) -> bool {
+        self.0.loads_in_bulk()
     }
 }
 
-fn failed(error: impl Into<Box<dyn Error + Send + Sync>>) -> CacheError {
-    CacheError::Load(Arc::from(error.into()))
+#[cfg(feature = "tokio")]
+impl<K: Key, V: Value, L> AsyncCacheLoader<K, Option<V>> for Erased<L>
+where
+    L: AsyncCacheLoader<K, Option<V>, Error: Into<Box<dyn Error + Send + Sync>>>,
+{
+    type Error = CacheError;
+
+    async fn load(&self, key: K) -> Result<Option<V>, CacheError> {
+        self.0.load(key).await.map_err(CacheError::load)
+    }
+
+    async fn reload(&self, key: K, old: Option<V>) -> Result<Option<V>, CacheError> {
+        self.0.reload(key, old).await.map_err(CacheError::load)
+    }
+
+    async fn load_all(&self, keys: Vec<K>) -> Found<K, V> {
+        self.0.load_all(keys).await.map_err(CacheError::load)
+    }
+
+    fn own_reload(
+        &self,
+        key: K,
+        old: Option<V>,
+    ) -> Option<impl Future<Output = Result<Option<V>, CacheError>> + Send> {
+        let loading = self.0.own_reload(key, old)?;
+        Some(async { loading.await.map_err(CacheError::load) })
+    }
+
+    fn own_load_all(&self, keys: Vec<K>) -> Option<impl Future<Output = Found<K, V>> + Send> {
+        let loading = self.0.own_load_all(keys)?;
+        Some(async { loading.await.map_err(CacheError::load) })
+    }
+
+    fn loads_in_bulk(&self) -> bool {
+        self.0.loads_in_bulk()
+    }
 }
 
-pub(super) struct Source<K, V> {
-    name: String,
-    loader: UntilClosed<Arc<dyn AnyLoader<K, V>>>,
-    pub(super) loads_in_bulk: bool,
-    /// Where a refresh removes an entry that the source no longer has.
-    pub(super) memory: OnceLock<WeakCache<K, V>>,
-}
-
-impl<K: Key, V: Value> Source<K, V> {
-    pub(super) fn new(
-        name: &str,
-        loader: impl CacheLoader<K, Option<V>, Error: Into<Box<dyn Error + Send + Sync>>>,
-    ) -> Self {
-        Self {
-            name: name.to_owned(),
-            loads_in_bulk: loader.loads_in_bulk(),
-            loader: RwLock::new(Some(Arc::new(loader))),
-            memory: OnceLock::new(),
+/// The loader's own error, or else the reason why the cache has no answer from it.
+pub(super) fn failure(error: &LoadError<CacheError>) -> CacheError {
+    match (error.inner(), error.kind()) {
+        (Some(own), _) => own.clone(),
+        (None, LoadErrorKind::Recursive) => {
+            CacheError::load("a loader may ask for other keys, but not for its own or in a cycle")
         }
-    }
-
-    fn loader(&self) -> Result<Arc<dyn AnyLoader<K, V>>, CacheError> {
-        locks::read(&self.loader)
-            .clone()
-            .ok_or_else(|| CacheError::closed(&self.name))
-    }
-
-    pub(super) fn load(&self, key: &K, old: Option<&V>) -> Result<Option<V>, CacheError> {
-        self.loader()?.load(key, old)
-    }
-
-    pub(super) fn load_all(&self, keys: &[K]) -> Result<HashMap<K, Option<V>>, CacheError> {
-        if keys.is_empty() {
-            Ok(HashMap::new())
-        } else {
-            self.loader()?.load_all(keys)
-        }
-    }
-
-    /// `load`, in the terms of a flight.
-    pub(super) fn find(&self, key: &K, old: Option<&V>) -> Result<V, Unstored<V>> {
-        self.load(key, old)
-            .map_err(Unstored::Failed)?
-            .ok_or(Unstored::Absent)
-    }
-
-    pub(super) fn close(&self) {
-        let loader = locks::write(&self.loader).take();
-        drop(loader);
-    }
-}
-
-/// A source as a `LoadingCache`'s loader.
-pub(super) struct Loader<K, V>(pub(super) Arc<Source<K, V>>);
-
-impl<K: Key, V: Value> CacheLoader<K, V> for Loader<K, V> {
-    type Error = Unstored<V>;
-
-    fn load(&self, key: &K) -> Result<V, Unstored<V>> {
-        self.0.find(key, None)
-    }
-
-    fn reload(&self, key: &K, old: &V) -> Result<V, Unstored<V>> {
-        let memory = self.0.memory.get().and_then(WeakCache::upgrade);
-        let age = || memory.as_ref()?.entry_info(key)?.age();
-        let age_before = age();
-        let found = self.0.find(key, Some(old));
-        if let (Err(Unstored::Absent), Some(memory)) = (&found, &memory) {
-            let _deferral = Deferral::new();
-            let (claim, _) = seam::engine(memory).claim(key);
-            // A younger value was written during the reload, and is newer than its answer.
-            if age_before.is_some() && age() >= age_before {
-                claim.remove();
-            }
-        }
-        found
+        (None, _) => CacheError::load(error.clone()),
     }
 }

@@ -1,9 +1,14 @@
 //! The tier that a cache's settings ask for, and what can be done to it while the cache is not open.
 
-use cache_core::seam::Key;
-use cache_tiers::{Tier, TierContext, TierRole};
+use std::sync::Arc;
 
-use super::store::{failed, open};
+use cache_core::CacheBuilder;
+use cache_core::seam::{Key, Levels, Value};
+use cache_tiers::{Tier, TierContext, TierError, TierErrorKind, TierRole};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::backend::{Evictable, Outcome};
 use crate::{CacheError, CacheSettings};
 
 /// The tier that `settings` ask for, if it is compiled in.
@@ -88,20 +93,35 @@ pub(crate) fn erase_unopened(name: &str, settings: &CacheSettings) -> Result<(),
     tier.clear().and(tier.close()).map_err(failed)
 }
 
-/// Removes `key`, or else everything, from the tier of a cache that is not open. No value is read,
-/// so their type does not matter.
-pub(crate) fn evict_unopened<K>(
+/// Runs `step` on the tier of a cache that is not open. It is to read no value, so their type does not
+/// matter.
+pub(crate) fn with_unopened<K: Key + Serialize + DeserializeOwned>(
     name: &str,
     settings: &CacheSettings,
-    key: Option<&K>,
-) -> Result<(), CacheError>
-where
-    K: Key + serde::Serialize + serde::de::DeserializeOwned,
-{
+    step: &dyn Fn(&dyn Evictable) -> Outcome,
+) -> Outcome {
     let Some(tier) = tier_of(name, settings) else {
         return Ok(());
     };
-    let cache = open::<K, ()>(cache_core::CacheBuilder::new(), tier)?;
-    let evicted = key.map_or_else(|| cache.clear(), |key| cache.remove(key));
-    evicted.and(cache.close())
+    let levels = open::<K, ()>(name, CacheBuilder::new(), tier)?;
+    step(&levels).and(levels.path().close().map_err(CacheError::tier))
+}
+
+pub(super) fn open<K, V>(
+    name: &str,
+    memory: CacheBuilder<K, V>,
+    tier: Box<dyn Tier>,
+) -> Result<Levels<K, V>, CacheError>
+where
+    K: Key + Serialize + DeserializeOwned,
+    V: Value + Serialize + DeserializeOwned,
+{
+    cache_tiers::seam::open(memory, tier).map_err(|error| match error.kind() {
+        TierErrorKind::Setting => CacheError::setting(name, "tier", error.to_string()),
+        _ => failed(error),
+    })
+}
+
+fn failed(error: TierError) -> CacheError {
+    CacheError::Tier(Arc::new(error))
 }

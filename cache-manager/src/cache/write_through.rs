@@ -55,7 +55,15 @@ impl<K: Key, V: Value> Inner<K, V> {
     }
 }
 
-impl<K, V> Writing<'_, K, V> {
+impl<K: Key, V: Value> Writing<'_, K, V> {
+    /// Has the writer write a key's new value, or else delete the key.
+    pub(super) fn tell_of(&self, key: &K, new: Option<&V>) -> Result<(), CacheError> {
+        self.tell(|writer| match new {
+            Some(value) => writer.write(key, value),
+            None => writer.delete(key),
+        })
+    }
+
     /// Calls the writer, if the cache has one.
     pub(super) fn tell<E>(
         &self,

@@ -5,12 +5,10 @@
 use std::borrow::Borrow;
 use std::hash::Hash;
 
-use cache_core::seam::{self, Key, Value};
+use cache_core::seam::{Mode, Old, block_on};
 
-use super::store::Held;
-use super::{Inner, ManagedCache};
+use super::ManagedCache;
 use crate::CacheError;
-use crate::events::Deferral;
 
 impl<K, V> ManagedCache<K, V>
 where
@@ -21,27 +19,25 @@ where
     #[doc(alias = "insert")]
     pub fn put(&self, key: K, value: V) -> Result<(), CacheError> {
         let inner = self.open()?;
-        if inner.is_plain() {
-            inner.store.memory().put(key, value);
-            inner.statistics.record_put();
+        if inner.is_plain {
+            inner.levels.memory().put(key, value);
             return Ok(());
         }
-        let _deferral = Deferral::new();
-        inner
-            .write(inner.store.hold_to_overwrite(&key), value)
-            .map(drop)
+        self.holding(&key, Old::Ignored, |inner, held| {
+            inner.write(held, Some(value)).map(drop)
+        })
     }
 
     /// Stores a value, and returns the one that it replaces.
     pub fn get_and_put(&self, key: K, value: V) -> Result<Option<V>, CacheError> {
-        self.examine(&key, |inner, held| inner.write(held, value))
+        self.examine(&key, |inner, held| inner.write(held, Some(value)))
     }
 
     /// Stores a value if the key has none. Returns whether it did.
     pub fn put_if_absent(&self, key: K, value: V) -> Result<bool, CacheError> {
-        self.examine(&key, |inner, held| match held.value {
+        self.examine(&key, |inner, held| match held.value() {
             Some(_) => Ok(false),
-            None => inner.write(held, value).map(|_| true),
+            None => inner.write(held, Some(value)).map(|_| true),
         })
     }
 
@@ -52,8 +48,8 @@ where
 
     /// Stores a value if the key has one, and returns that one.
     pub fn get_and_replace(&self, key: K, value: V) -> Result<Option<V>, CacheError> {
-        self.examine(&key, |inner, held| match held.value {
-            Some(_) => inner.write(held, value),
+        self.examine(&key, |inner, held| match held.value() {
+            Some(_) => inner.write(held, Some(value)),
             None => Ok(None),
         })
     }
@@ -63,7 +59,7 @@ where
     where
         V: PartialEq,
     {
-        self.if_equal(&key, expected, |inner, held| inner.write(held, value))
+        self.if_equal(&key, expected, Some(value))
     }
 
     /// Removes a key, and returns whether the cache had it. The writer is told either way.
@@ -72,10 +68,9 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        let (inner, _deferral) = (self.open()?, Deferral::new());
-        inner
-            .delete(inner.store.hold(&key.to_owned()))
-            .map(|old| old.is_some())
+        self.holding(&key.to_owned(), Old::Read, |inner, held| {
+            Ok(inner.write(held, None)?.is_some())
+        })
     }
 
     /// Removes a key, and returns its value. The writer is told even if it had none.
@@ -84,7 +79,7 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        self.examine(&key.to_owned(), Inner::delete)
+        self.examine(&key.to_owned(), |inner, held| inner.write(held, None))
     }
 
     /// Removes a key if its value equals `expected`. Returns whether it did.
@@ -94,18 +89,21 @@ where
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
         V: PartialEq,
     {
-        self.if_equal(&key.to_owned(), expected, Inner::delete)
+        self.if_equal(&key.to_owned(), expected, None)
     }
 
     /// Empties the cache and its tier. Neither the writer nor the listeners are told.
     pub fn clear(&self) -> Result<(), CacheError> {
-        self.open()?.store.clear()
+        block_on(self.open()?.clear(Mode::Blocking))
     }
 
     /// [`put`](Self::put), without blocking on the tier. In a cache with no tier, the writer runs on
     /// the calling thread.
     pub async fn put_async(&self, key: K, value: V) -> Result<(), CacheError> {
-        self.unblocked(move |cache| cache.put(key, value)).await
+        self.holding_async(key, Old::Ignored, |inner, held| {
+            inner.write(held, Some(value)).map(drop)
+        })
+        .await
     }
 
     /// [`remove`](Self::remove), in the way of [`put_async`](Self::put_async).
@@ -114,90 +112,31 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        let key = key.to_owned();
-        self.unblocked(move |cache| cache.remove::<K>(&key)).await
+        self.holding_async(key.to_owned(), Old::Read, |inner, held| {
+            Ok(inner.write(held, None)?.is_some())
+        })
+        .await
     }
 
     /// [`clear`](Self::clear), without blocking on the tier.
     pub async fn clear_async(&self) -> Result<(), CacheError> {
-        self.unblocked(Self::clear).await
-    }
-
-    async fn unblocked<R: Send + 'static>(
-        &self,
-        operation: impl FnOnce(&Self) -> R + Send + 'static,
-    ) -> R {
-        #[cfg(feature = "tiers")]
-        if self.inner.store.tiered().is_some() {
-            let cache = self.clone();
-            return blocking::unblock(move || operation(&cache)).await;
+        let (inner, cache) = (self.open()?, self.clone());
+        match &inner.pool {
+            Some(pool) => pool.run(move || cache.clear()).await,
+            None => cache.clear(),
         }
-        operation(self)
     }
 
-    /// Holds a key for an operation that depends on its value, which counts as a hit or a miss.
-    pub(super) fn examine<R>(
-        &self,
-        key: &K,
-        operation: impl FnOnce(&Inner<K, V>, Held<'_, K, V>) -> Result<R, CacheError>,
-    ) -> Result<R, CacheError> {
-        let (inner, _deferral) = (self.open()?, Deferral::new());
-        let held = inner.store.hold(key);
-        inner.statistics.record_look_up(held.value.as_ref());
-        operation(inner, held)
-    }
-
-    fn if_equal(
-        &self,
-        key: &K,
-        expected: &V,
-        change: impl FnOnce(&Inner<K, V>, Held<'_, K, V>) -> Result<Option<V>, CacheError>,
-    ) -> Result<bool, CacheError>
+    fn if_equal(&self, key: &K, expected: &V, new: Option<V>) -> Result<bool, CacheError>
     where
         V: PartialEq,
     {
         self.examine(key, |inner, held| {
-            if held.value.as_ref() == Some(expected) {
-                return change(inner, held).map(|_| true);
+            if held.value() == Some(expected) {
+                return inner.write(held, new).map(|_| true);
             }
             inner.touch(key);
             Ok(false)
         })
-    }
-}
-
-impl<K: Key, V: Value> Inner<K, V> {
-    /// Whether a write concerns the engine alone.
-    pub(super) fn is_plain(&self) -> bool {
-        self.writer.is_none() && self.store.tiered().is_none()
-    }
-
-    pub(super) fn write(&self, held: Held<'_, K, V>, value: V) -> Result<Option<V>, CacheError> {
-        let writing = self.begin_writing()?;
-        writing.tell(|writer| writer.write(held.key(), &value))?;
-        self.commit_write(held, value)
-    }
-
-    pub(super) fn commit_write(
-        &self,
-        held: Held<'_, K, V>,
-        value: V,
-    ) -> Result<Option<V>, CacheError> {
-        held.put(value).inspect(|_| self.statistics.record_put())
-    }
-
-    pub(super) fn delete(&self, held: Held<'_, K, V>) -> Result<Option<V>, CacheError> {
-        let writing = self.begin_writing()?;
-        writing.tell(|writer| writer.delete(held.key()))?;
-        self.commit_delete(held)
-    }
-
-    pub(super) fn commit_delete(&self, held: Held<'_, K, V>) -> Result<Option<V>, CacheError> {
-        Ok(held.remove()?.inspect(|_| self.statistics.record_removal()))
-    }
-
-    /// Tells expiry and eviction that the key's value was read.
-    pub(super) fn touch(&self, key: &K) {
-        seam::engine(self.store.memory()).access(key);
     }
 }

@@ -148,10 +148,6 @@ impl CacheSettings {
 
     /// A setting that no cache with a tier can have, and its mend.
     pub(crate) fn conflict_with_tier(&self) -> Option<(&'static str, &'static str)> {
-        if self.refresh_after_write.is_some() {
-            let problem = "a cache with a tier is not refreshed; use expire_after_write";
-            return Some(("refresh_after_write", problem));
-        }
         let problem = "a tier cannot follow the `accessed` policy; use `touched`";
         matches!(self.expiry, ExpiryPolicy::Accessed(_)).then_some(("expiry", problem))
     }

@@ -1,12 +1,11 @@
-//! A cache's listeners, fed by the engine's ordered changes.
+//! A cache's listeners, and the lane that each event takes to each.
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::{Arc, RwLock};
 
-use cache_core::RemovalCause;
-use cache_core::seam::{Change, ChangeKind, Key, Observer, Origin, Value};
+use cache_core::seam::{Key, Value};
 
 use super::lane::{Lane, drop_on_settling, settle};
 use super::{EntryEvent, EntryListener, EventKind, ListenerId};
@@ -91,19 +90,38 @@ impl<K: Key, V: Value> Hub<K, V> {
 
     /// Queues an event. The caller keeps other changes off the key, and settles afterwards.
     pub(crate) fn publish(&self, kind: EventKind, key: &K, old: Option<&V>, new: Option<&V>) {
-        if !self.is_heard() {
-            return;
+        if self.is_heard() {
+            self.push(EntryEvent::of(kind, key, old, new), Lane::push);
         }
-        let hash = self.hasher.hash_one(key) as usize;
-        let event = Arc::new(EntryEvent {
-            kind,
-            key: key.clone(),
-            old_value: old.cloned(),
-            new_value: new.cloned(),
+    }
+
+    /// Queues an event on a thread that will not settle. [`catch_up`](Self::catch_up) is to follow.
+    pub(crate) fn enqueue(&self, event: EntryEvent<K, V>) {
+        self.push(event, |lane, event| {
+            lane.enqueue(event);
         });
+    }
+
+    /// Has this thread see to the events that have been queued for a key.
+    pub(crate) fn catch_up(&self, key: &K) {
+        self.for_each_lane(key, Lane::catch_up);
+        settle();
+    }
+
+    fn for_each_lane(&self, key: &K, mut step: impl FnMut(&Arc<EntryLane<K, V>>)) {
+        let hash = self.hasher.hash_one(key) as usize;
         for Registration { lanes, .. } in read(&self.registrations).iter().flatten() {
-            lanes[hash % lanes.len()].push(Arc::clone(&event));
+            step(&lanes[hash % lanes.len()]);
         }
+    }
+
+    fn push(
+        &self,
+        event: EntryEvent<K, V>,
+        push: fn(&Arc<EntryLane<K, V>>, Arc<EntryEvent<K, V>>),
+    ) {
+        let event = Arc::new(event);
+        self.for_each_lane(&event.key, |lane| push(lane, Arc::clone(&event)));
         // Another thread may have delivered it already, or the last listener may just have gone.
         if let Some(last) = Arc::into_inner(event) {
             drop_on_settling(last);
@@ -116,23 +134,4 @@ fn release<K: Key, V: Value>(registrations: &[Registration<K, V>]) {
         registration.lanes.iter().for_each(Lane::close);
     }
     settle();
-}
-
-impl<K: Key, V: Value> Observer<K, V> for Hub<K, V> {
-    fn changed(&self, change: &Change<'_, K, V>) {
-        let value = Some(change.value);
-        let (kind, old, new) = match change.kind {
-            _ if change.origin == Origin::Clear => return,
-            ChangeKind::Created => (EventKind::Created, None, value),
-            ChangeKind::Updated(old) => (EventKind::Updated, Some(old), value),
-            ChangeKind::Removed(RemovalCause::Explicit) => (EventKind::Removed, value, None),
-            ChangeKind::Removed(RemovalCause::Expired) => (EventKind::Expired, value, None),
-            ChangeKind::Removed(_) => (EventKind::Evicted, value, None),
-        };
-        self.publish(kind, change.key, old, new);
-    }
-
-    fn settle(&self) {
-        settle();
-    }
 }

@@ -109,11 +109,24 @@ impl<T: Send + 'static> Lane<T> {
 
     /// Queues an event. It runs no users' code. [`settle`] is to follow on this thread.
     pub(crate) fn push(self: &Arc<Self>, event: T) {
+        self.see_to(self.enqueue(event));
+    }
+
+    /// Queues an event, and owes nothing for it. Returns its number.
+    pub(super) fn enqueue(&self, event: T) -> u64 {
         let mut state = lock(&self.state);
         state.queue.push_back(event);
         state.pushed += 1;
-        let number = state.pushed;
-        drop(state);
+        state.pushed
+    }
+
+    /// Owes for all that has been queued, as if this thread had pushed it.
+    pub(super) fn catch_up(self: &Arc<Self>) {
+        let number = lock(&self.state).pushed;
+        self.see_to(number);
+    }
+
+    fn see_to(self: &Arc<Self>, number: u64) {
         self.owe(move |lane| match &lane.executor {
             None => lane.deliver_through(number),
             Some(executor) => {

@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use cache_loader::Executor;
 
 pub(crate) use self::hub::Hub;
-pub(crate) use self::lane::{Deferral, Lane};
+pub(crate) use self::lane::{Deferral, Lane, settle};
 use self::lane::{Deliver, Spawn};
 
 /// What happened to an entry.
@@ -42,6 +42,17 @@ pub struct EntryEvent<K, V> {
     pub old_value: Option<V>,
     /// The value after. It is `Some` for `Created` and `Updated`.
     pub new_value: Option<V>,
+}
+
+impl<K: Clone, V: Clone> EntryEvent<K, V> {
+    pub(crate) fn of(kind: EventKind, key: &K, old: Option<&V>, new: Option<&V>) -> Self {
+        Self {
+            kind,
+            key: key.clone(),
+            old_value: old.cloned(),
+            new_value: new.cloned(),
+        }
+    }
 }
 
 /// A listener to a cache's entries, with its filters and its way of delivery.

@@ -4,7 +4,8 @@
 use std::sync::Arc;
 
 use super::CacheManager;
-use crate::registry::{Evictable, Shortcuts};
+use crate::backend::Evictable;
+use crate::registry::Shortcuts;
 use crate::{CacheError, CacheSettings};
 
 pub(crate) enum Untyped<'a> {

@@ -10,10 +10,11 @@ use std::hash::Hash;
 use std::sync::Arc;
 
 use cache_core::seam::spec::closest;
+use cache_core::seam::{Key, Value};
 
 pub(crate) use self::attributed::Untyped;
 use crate::events::Lane;
-use crate::registry::{CacheReport, Caching, ManagerEvent, Registry, Remains};
+use crate::registry::{CacheReport, Caching, ManagerEvent, Member, Registry, Remains};
 use crate::{
     CacheError, CacheSettings, ListenerId, ManagedCache, ManagedCacheBuilder, ManagerConfig,
 };
@@ -116,13 +117,22 @@ impl CacheManager {
         K: Hash + Eq + Clone + Send + Sync + 'static,
         V: Clone + Send + Sync + 'static,
     {
-        ManagedCache::of(match self.registry.get(name)? {
-            Some(member) => member,
-            None => self.registry.with_name(name, |open| match open {
-                Some(member) => Ok(member),
-                None if self.settings_of(name).is_none() => Err(self.unknown(name)),
-                None => self.registry.insert(set_up(self.builder(name)).assemble()?),
-            })?,
+        ManagedCache::of(self.member_with(name, set_up)?)
+    }
+
+    /// The cache of this name whatever its types, which are `K` and `V` if this call creates it.
+    pub(crate) fn member_with<K: Key, V: Value>(
+        &self,
+        name: &str,
+        set_up: impl FnOnce(ManagedCacheBuilder<K, V>) -> ManagedCacheBuilder<K, V>,
+    ) -> Result<Arc<dyn Member>, CacheError> {
+        if let Some(member) = self.registry.get(name)? {
+            return Ok(member);
+        }
+        self.registry.with_name(name, |open| match open {
+            Some(member) => Ok(member),
+            None if self.settings_of(name).is_none() => Err(self.unknown(name)),
+            None => self.registry.insert(set_up(self.builder(name)).assemble()?),
         })
     }
 

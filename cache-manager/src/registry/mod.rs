@@ -2,19 +2,18 @@
 //!
 //! No users' code runs under `state`. A cache that is being built holds only its own name.
 
-mod evictable;
 mod report;
 mod shortcuts;
 
-use std::any::Any;
+use std::any::{Any, TypeId};
 use std::collections::BTreeMap;
 use std::sync::{Arc, RwLock};
 
 use cache_core::{Cache, CacheBuilder, seam};
 
-pub(crate) use self::evictable::{Evictable, KeyType};
 pub use self::report::CacheReport;
 pub(crate) use self::shortcuts::Shortcuts;
+use crate::backend::{Evictable, Views};
 use crate::events::{Deferral, Lane, ListenerId};
 use crate::locks::{read, write};
 use crate::statistics::Statistics;
@@ -36,6 +35,9 @@ pub enum ManagerEvent {
 /// A cache, as its manager sees it.
 pub(crate) trait Member: Any + Send + Sync {
     fn into_evictable(self: Arc<Self>) -> Arc<dyn Evictable>;
+    fn into_views(self: Arc<Self>) -> Views;
+    /// The instantiation in which the attribute `site` first used this cache.
+    fn first_caller(&self, site: TypeId, instantiation: TypeId) -> TypeId;
     fn name(&self) -> &str;
     fn types(&self) -> (&'static str, &'static str);
     fn is_closed(&self) -> bool;

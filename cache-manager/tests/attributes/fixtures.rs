@@ -46,7 +46,6 @@ pub fn assert_panics<T>(call: impl FnOnce() -> T, phrases: &[&str]) {
 }
 
 /// Waits for what another thread or process brings about.
-#[cfg(any(feature = "redis", all(feature = "disk", feature = "toml")))]
 #[track_caller]
 pub fn eventually(mut holds: impl FnMut() -> bool) {
     use std::time::{Duration, Instant};

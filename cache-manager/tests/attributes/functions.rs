@@ -9,7 +9,7 @@ use async_trait::async_trait;
 use cache_manager::{cache_evict, cache_put, cacheable};
 use futures_lite::future::{block_on, yield_now};
 
-use crate::fixtures::{Numbers, assert_panics, numbers, run};
+use crate::fixtures::{Numbers, numbers, run};
 
 #[test]
 fn a_function_runs_once_for_each_key() {
@@ -119,21 +119,6 @@ fn async_recursion_is_memoised() {
         Box::pin(fibonacci(n - 1)).await + Box::pin(fibonacci(n - 2)).await
     }
     assert_eq!((block_on(fibonacci(50)), run()), (12_586_269_025, 52));
-}
-
-#[test]
-fn a_call_that_needs_its_own_result_panics_and_does_not_hang() {
-    #[cacheable]
-    fn again(id: u32) -> u32 {
-        if run() == 1 { again(id) } else { id }
-    }
-    #[cacheable]
-    async fn again_async(id: u32) -> u32 {
-        Box::pin(again_async(id)).await + 1
-    }
-    assert_panics(|| again(7), &["recursive load", "sync = false"]);
-    assert_panics(|| block_on(again_async(7)), &["recursive load"]);
-    assert_eq!(again(7), 7);
 }
 
 struct Shelf(Numbers);

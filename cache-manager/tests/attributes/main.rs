@@ -15,14 +15,19 @@ mod defaults;
 mod fixtures;
 mod functions;
 mod generics;
+mod interruptions;
 mod keys;
+mod lists;
+mod optional;
 mod private;
 #[cfg(feature = "redis")]
 mod redis;
 #[cfg(feature = "redis")]
 #[path = "../support/redis_server.rs"]
 mod redis_server;
+mod refresh;
 mod results;
 #[cfg(all(feature = "disk", feature = "toml"))]
 mod tiers;
+mod waiting;
 mod writes;

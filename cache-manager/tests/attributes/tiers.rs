@@ -229,10 +229,13 @@ fn an_eviction_during_a_call_keeps_its_result_out_of_the_tier() {
 }
 
 #[test]
-fn a_call_for_its_own_key_over_a_tier_panics_unless_sync_is_off() {
+fn a_call_for_its_own_key_over_a_tier_runs_the_body() {
     #[cacheable(cache = cache, key = 7)]
-    async fn waits(cache: &Tiered) -> u32 {
-        Box::pin(waits(cache)).await + 1
+    async fn waits(cache: &Tiered, depth: u32) -> u32 {
+        match depth {
+            0 => 0,
+            _ => Box::pin(waits(cache, depth - 1)).await + 1,
+        }
     }
     #[cacheable(cache = cache, key = 7, sync = false)]
     fn goes_on(cache: &Tiered, depth: u32) -> u32 {
@@ -244,7 +247,8 @@ fn a_call_for_its_own_key_over_a_tier_panics_unless_sync_is_off() {
     }
     let folder = tempdir().unwrap();
     let cache = persistent(folder.path());
-    assert_panics(|| block_on(waits(&cache)), &["recursive load"]);
+    assert_eq!([2, 0].map(|depth| block_on(waits(&cache, depth))), [2, 2]);
+    cache.invalidate(&7).unwrap();
     assert_eq!([goes_on(&cache, 3), goes_on(&cache, 0)], [3, 3]);
 }
 

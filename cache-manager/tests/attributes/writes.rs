@@ -5,7 +5,7 @@ use std::cell::Cell;
 use cache_manager::{CacheError, ManagedCache, cache_evict, cache_put};
 use futures_lite::future::block_on;
 
-use crate::fixtures::{Numbers, assert_panics, manager_of, numbers, run};
+use crate::fixtures::{Numbers, manager_of, numbers, run};
 
 struct Stock(Numbers);
 
@@ -75,15 +75,14 @@ fn a_put_can_store_another_value_than_the_result() {
 fn an_eviction_acts_only_after_a_success() {
     impl Stock {
         #[cache_evict(cache = self.0, key = id)]
-        fn delete(&self, id: u32, outcome: Option<Result<(), ()>>) -> Result<(), ()> {
+        fn delete(&self, id: u32, outcome: Result<(), ()>) -> Result<(), ()> {
             assert!(self.0.contains_key(&id));
-            outcome.expect("the body panics")
+            outcome
         }
     }
     let stock = Stock::holding(&[7, 8]);
-    assert_panics(|| stock.delete(7, None), &["the body panics"]);
-    assert_eq!(stock.delete(7, Some(Err(()))), Err(()));
-    assert_eq!(stock.delete(7, Some(Ok(()))), Ok(()));
+    assert_eq!(stock.delete(7, Err(())), Err(()));
+    assert_eq!(stock.delete(7, Ok(())), Ok(()));
     assert_eq!(stock.entries(), [(8, 0)]);
 }
 

@@ -162,10 +162,6 @@ fn settings_that_a_tier_cannot_follow_are_refused_with_the_caches_name() {
     let tiered = || crate::fixtures::builder().tier(DiskTier::overflow(folder.path(), "numbers"));
     for (builder, mend) in [
         (tiered().expiry(ExpiryPolicy::Accessed(MINUTE)), "touched"),
-        (
-            tiered().settings(spec("refreshAfterWrite=1m")),
-            "expire_after_write",
-        ),
         (tiered().settings(spec("maximumWeight=9")), ".weigher("),
     ] {
         assert_says(builder.create().unwrap_err(), &[r#"cache "numbers""#, mend]);

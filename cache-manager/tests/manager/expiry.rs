@@ -2,7 +2,7 @@
 
 use cache_manager::ExpiryPolicy::{self, Accessed, Created, Eternal, Modified, Touched};
 
-use crate::fixtures::{MINUTE, Numbers, builder, spec, ticking};
+use crate::fixtures::{Loads, Log, MINUTE, Numbers, builder, in_each_shape, listen, spec, ticking};
 
 /// The minutes for which an entry lives if `action` happens after its first. At most 10.
 fn lifetime(policy: ExpiryPolicy, action: impl Fn(&Numbers)) -> u32 {
@@ -95,4 +95,37 @@ fn an_expiry_of_ones_own_can_depend_on_the_entry() {
     cache.put_all([(1, 1), (2, 2)]).unwrap();
     ticker.advance(MINUTE);
     assert!(cache.iter().unwrap().eq([(2, 2)]));
+}
+
+#[test]
+fn an_entry_with_no_time_to_live_is_never_created_or_counted() {
+    let zero = std::time::Duration::ZERO;
+    for policy in [Created(zero), Modified(zero), Touched(zero)] {
+        in_each_shape(|builder| {
+            let calls = Log::default();
+            let builder = builder.expiry(policy).loader(Loads::default());
+            let cache = builder.writer(calls.writer()).create().unwrap();
+            cache.enable_stats().unwrap();
+            let events = listen(&cache);
+            cache.put(1, 10).unwrap();
+            cache.put_all([(2, 20), (3, 30)]).unwrap();
+            assert!(cache.put_if_absent(4, 40).unwrap());
+            cache.invoke(5, |entry| entry.set(50)).unwrap();
+            assert_eq!(cache.get(&6).unwrap(), Some(60));
+            cache.clean_up().unwrap();
+            assert_eq!(
+                (events.take(), cache.stats().put_count()),
+                (vec![], 0),
+                "{policy}"
+            );
+            assert_eq!(calls.take().len(), 5);
+        });
+    }
+    let plain = builder()
+        .expiry(Created(zero))
+        .settings(spec("recordStats"));
+    let cache = plain.create().unwrap();
+    let events = listen(&cache);
+    cache.put(1, 10).unwrap();
+    assert_eq!((events.take(), cache.stats().put_count()), (vec![], 0));
 }

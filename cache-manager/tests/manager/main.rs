@@ -11,6 +11,7 @@ mod expiry;
 mod fixtures;
 #[cfg(feature = "disk")]
 mod listing;
+mod loading_options;
 mod managers;
 mod operations;
 mod ordering;

@@ -65,13 +65,15 @@ fn other_operations_load_nothing() {
 
 #[test]
 fn get_all_loads_the_missing_keys_in_one_call() {
-    let (cache, loads) = loading(builder());
-    cache.put(2, 0).unwrap();
-    let found = cache.get_all([1, 2, 3, 100, 1]).unwrap();
-    assert_eq!(found, HashMap::from([(1, 10), (2, 0), (3, 30)]));
-    assert_eq!(loads.take(), [[1, 3, 100]]);
-    assert!(matches!(cache.get_all([4, 666]), Err(CacheError::Load(_))));
-    assert_eq!(cache.get(&4).unwrap(), Some(40));
+    in_each_shape(|builder| {
+        let (cache, loads) = loading(builder);
+        cache.put(2, 0).unwrap();
+        let found = cache.get_all([1, 2, 3, 100, 1]).unwrap();
+        assert_eq!(found, HashMap::from([(1, 10), (2, 0), (3, 30)]));
+        assert_eq!(loads.take(), [[1, 3, 100]]);
+        assert!(matches!(cache.get_all([4, 666]), Err(CacheError::Load(_))));
+        assert_eq!(cache.get(&4).unwrap(), Some(40));
+    });
 }
 
 /// Pauses, and then returns keys 1 to 3 whatever it was asked for.

@@ -269,9 +269,13 @@ fn an_empty_file_is_a_warning() {
 
 #[test]
 fn a_setting_that_no_tier_can_follow_is_a_warning() {
-    for (setting, mend) in [
-        ("refresh_after_write = '1m'", "use expire_after_write"),
-        ("expiry = 'accessed 1m'", "use `touched`"),
+    for (setting, mend, keys) in [
+        ("refresh_after_write = '1m'", "", &[][..]),
+        (
+            "expiry = 'accessed 1m'",
+            "use `touched`",
+            &[Some("caches.b")],
+        ),
     ] {
         let config = read(&format!(
             "[defaults]\n{setting}\n[caches.a]\n[caches.b]\ndisk.folder = 'x'"
@@ -280,9 +284,6 @@ fn a_setting_that_no_tier_can_follow_is_a_warning() {
             .warnings()
             .iter()
             .filter(|it| it.message().contains(mend));
-        assert_eq!(
-            warned.map(|it| it.key()).collect::<Vec<_>>(),
-            [Some("caches.b")]
-        );
+        assert_eq!(warned.map(|it| it.key()).collect::<Vec<_>>(), keys);
     }
 }

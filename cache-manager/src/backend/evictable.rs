@@ -2,14 +2,29 @@
 
 use std::any::{Any, TypeId, type_name};
 
+use cache_core::seam::{Boxed, Mode, Pool};
+
 use crate::CacheError;
+
+pub(crate) type Outcome = Result<(), CacheError>;
 
 /// A cache that entries can be removed from, whatever its types.
 pub(crate) trait Evictable: Send + Sync {
     fn key_type(&self) -> KeyType;
-    fn has_tier(&self) -> bool;
-    /// Removes `key`, which is of the keys' type, or else everything.
-    fn evict_any(&self, key: Option<&dyn Any>) -> Result<(), CacheError>;
+    /// Where an async caller runs its writes, if they do I/O.
+    fn pool(&self) -> Option<&Pool>;
+    fn evict<'a>(&'a self, evicted: Evicted<'a>, mode: Mode) -> Boxed<'a, Outcome>;
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Evicted<'a> {
+    /// It is of the cache's [`KeyType`].
+    Key(&'a (dyn Any + Send + Sync)),
+    All,
+}
+
+pub(crate) fn typed<K: Any>(key: &(dyn Any + Send + Sync)) -> &K {
+    key.downcast_ref().expect("the key's type was checked")
 }
 
 #[derive(Clone, Copy)]

@@ -1,0 +1,172 @@
+//! The read side of a call that has a list of ids, and returns a map.
+
+use std::borrow::Borrow;
+use std::collections::{HashMap, HashSet};
+use std::hash::Hash;
+use std::marker::PhantomData;
+use std::sync::Mutex;
+
+use cache_core::seam::{Key, Mode, Value, block_on};
+
+use super::search::{Places, Search};
+use super::store::Stores;
+use crate::backend::{Known, Rules, Verdict};
+use crate::locks::lock;
+
+/// What a function with `each` returns.
+#[diagnostic::on_unimplemented(
+    message = "with `each`, a function returns a map from ids to values, but this is `{Self}`",
+    label = "not a map",
+    note = "return a `HashMap`, a `BTreeMap` or a `Vec` of pairs, whose values are `Clone + Send + Sync`"
+)]
+pub trait Map<I, V>: IntoIterator<Item = (I, V)> + FromIterator<(I, V)> {}
+
+#[diagnostic::do_not_recommend]
+impl<I, V, M: IntoIterator<Item = (I, V)> + FromIterator<(I, V)>> Map<I, V> for M {}
+
+/// The places where the values of one call's ids may be.
+pub struct Batch<M, I, V> {
+    /// Distinct, in the caller's order. `None` if the call is not cached.
+    ids: Option<Vec<I>>,
+    places: Places<V>,
+    map: PhantomData<fn() -> M>,
+}
+
+type Loaded<I, V> = Vec<(I, V, Verdict)>;
+
+impl<M: Map<I, V>, I: Key, V: Value> Batch<M, I, V> {
+    pub fn add<K: Key>(&mut self, stores: impl Stores<K, V>, keys: Vec<(I, K)>, rules: Rules) {
+        let mut seen = HashSet::new();
+        let distinct = keys.into_iter().filter(|(id, _)| seen.insert(id.clone()));
+        let (ids, keys) = distinct.unzip();
+        self.ids = Some(ids);
+        self.places.add(0, stores.open(), &keys, rules);
+    }
+
+    /// The values found, and the body's for the ids that it notes in `missing`.
+    pub fn load<E>(
+        self,
+        missing: &Missing<I>,
+        body: impl FnOnce() -> Result<Loaded<I, V>, E>,
+    ) -> Result<M, E> {
+        let _deferral = self.places.defer_events();
+        let search = block_on(self.places.search(self.ids().len(), Mode::Blocking));
+        let ran = self.needs_body(&search, missing).then(|| search.run(body));
+        match ran.transpose() {
+            Ok(loaded) => Ok(block_on(self.land(search, loaded.unwrap_or_default()))),
+            Err(failure) => self.fall_back(search).ok_or(failure),
+        }
+    }
+
+    /// [`load`](Self::load) for an async function. It is cancel-safe.
+    pub async fn load_async<E>(
+        self,
+        missing: &Missing<I>,
+        body: impl Future<Output = Result<Loaded<I, V>, E>>,
+    ) -> Result<M, E> {
+        let mut search = self.places.search(self.ids().len(), Mode::Async).await;
+        let mut loaded = Vec::new();
+        if self.needs_body(&search, missing) {
+            match search.drive(body).await {
+                Ok(success) => loaded = success,
+                Err(failure) => return self.fall_back(search).ok_or(failure),
+            }
+        }
+        Ok(self.land(search, loaded).await)
+    }
+
+    fn ids(&self) -> &[I] {
+        self.ids.as_deref().unwrap_or_default()
+    }
+
+    fn needs_body(&self, search: &Search<'_, V>, missing: &Missing<I>) -> bool {
+        let Some(ids) = &self.ids else { return true };
+        let positions = search.missing();
+        *lock(&missing.0) = Some(positions.iter().map(|&at| ids[at].clone()).collect());
+        !positions.is_empty()
+    }
+
+    /// The map has the caller's ids in order, and then any others that the body gave.
+    async fn land(&self, mut search: Search<'_, V>, loaded: Loaded<I, V>) -> M {
+        let missing = search.missing().into_iter();
+        let positions: HashMap<_, _> = missing.map(|at| (&self.ids()[at], at)).collect();
+        let (mut answers, mut others) = (HashMap::new(), Vec::new());
+        for (id, value, verdict) in loaded {
+            match positions.get(&id) {
+                Some(&at) => drop(answers.insert(at, (value, verdict))),
+                None => others.push((id, value)),
+            }
+        }
+        search.land(|at, _| answers.get(&at).cloned()).await;
+        for (at, (value, _)) in answers {
+            search.known[at] = Known::Value(value);
+        }
+        self.entries(search).chain(others).collect()
+    }
+
+    /// The old values that hide the body's failure, if every missing id has one.
+    fn fall_back(&self, mut search: Search<'_, V>) -> Option<M> {
+        search.fail();
+        let is_whole = self.ids.is_some() && search.missing().is_empty();
+        is_whole.then(|| self.entries(search).collect())
+    }
+
+    fn entries(&self, search: Search<'_, V>) -> impl Iterator<Item = (I, V)> {
+        let entries = self.ids().iter().zip(search.known);
+        entries.filter_map(|(id, known)| match known {
+            Known::Value(value) => Some((id.clone(), value)),
+            Known::Absent | Known::Nothing => None,
+        })
+    }
+}
+
+/// The batch of a call that returns an `M`.
+pub fn batch<M: Map<I, V>, I, V>(_map: PhantomData<fn() -> M>) -> Batch<M, I, V> {
+    Batch {
+        ids: None,
+        places: Places::default(),
+        map: PhantomData,
+    }
+}
+
+/// The ids that the body is to be given. Until a batch has noted some, that is all of them.
+pub struct Missing<I>(Mutex<Option<HashSet<I>>>);
+
+impl<I: Hash + Eq> Missing<I> {
+    pub fn new() -> Self {
+        Self(Mutex::new(None))
+    }
+
+    /// It wants each id once.
+    pub fn wants(&self, id: &I) -> bool {
+        lock(&self.0).as_mut().is_none_or(|ids| ids.remove(id))
+    }
+}
+
+pub fn ids<'a, T: 'a>(list: impl IntoIterator<Item = &'a T>) -> impl Iterator<Item = &'a T> {
+    list.into_iter()
+}
+
+/// The part of a list that was passed by value.
+pub fn narrow<T, L: IntoIterator<Item = T> + FromIterator<T>>(
+    list: L,
+    is_wanted: impl FnMut(&T) -> bool,
+) -> L {
+    list.into_iter().filter(is_wanted).collect()
+}
+
+/// The part of a list that was passed by reference.
+pub fn narrow_copy<'a, T: Clone + 'a, L: ToOwned<Owned: FromIterator<T>> + ?Sized>(
+    list: &'a L,
+    mut is_wanted: impl FnMut(&T) -> bool,
+) -> L::Owned
+where
+    &'a L: IntoIterator<Item = &'a T>,
+{
+    let wanted = list.into_iter().filter(|id| is_wanted(id));
+    wanted.cloned().collect()
+}
+
+pub fn borrow_as<'a, L: ToOwned + ?Sized>(_like: &L, copy: &'a L::Owned) -> &'a L {
+    copy.borrow()
+}

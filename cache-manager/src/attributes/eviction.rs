@@ -1,0 +1,284 @@
+//! The caches of an eviction, and what it removes from them.
+
+use std::marker::PhantomData;
+use std::sync::Arc;
+
+use cache_core::seam::{Key, Mode, Pool, Task, Value, block_on};
+use smallvec::SmallVec;
+
+use super::named::{Manager, unusable};
+use super::private::PrivateCache;
+use super::store::Stores;
+use crate::backend::{Evictable, Evicted, KeyType, Outcome};
+use crate::manager::Untyped;
+use crate::{CacheError, CacheManager, CacheSettings, DiskMode};
+
+/// What is to go from each cache.
+#[derive(Clone)]
+pub enum Removal<K> {
+    Key(K),
+    Keys(Vec<K>),
+    All,
+}
+
+impl<K: Key> Removal<K> {
+    fn parts(&self) -> SmallVec<[Evicted<'_>; 1]> {
+        match self {
+            Self::Key(key) => [Evicted::Key(key)].into(),
+            Self::Keys(keys) => keys.iter().map(|key| Evicted::Key(key)).collect(),
+            Self::All => [Evicted::All].into(),
+        }
+    }
+
+    /// It goes on after a failure, and returns the first.
+    async fn from(&self, cache: &dyn Evictable, mode: Mode) -> Outcome {
+        let mut outcome = Ok(());
+        for part in self.parts() {
+            outcome = outcome.and(cache.evict(part, mode).await);
+        }
+        outcome
+    }
+}
+
+/// Opens the tier of a cache that is not open, for the length of one step.
+#[derive(Clone)]
+pub struct Unopened<K>(pub(super) WithTier, pub(super) PhantomData<fn(K)>);
+
+type WithTier = fn(&str, &CacheSettings, &dyn Fn(&dyn Evictable) -> Outcome) -> Outcome;
+
+/// The caches of one `#[cache_evict]`.
+#[derive(Clone)]
+pub struct Eviction<K> {
+    targets: Targets<K>,
+    scope: Scope,
+    function: &'static str,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Scope {
+    Keys,
+    AllEntries,
+}
+
+impl Scope {
+    /// The type that a cache's keys must have, if that matters.
+    fn key_type<K: 'static>(self) -> Option<KeyType> {
+        (self == Self::Keys).then(KeyType::of::<K>)
+    }
+}
+
+/// Those found by name or handle are looked for again after the call, since a reader may have
+/// opened one in the meantime.
+#[derive(Clone)]
+enum Targets<K> {
+    Given(SmallVec<[Arc<dyn Evictable>; 2]>),
+    Named(CacheManager, Arc<[String]>, Option<Unopened<K>>),
+    Private(&'static PrivateCache),
+}
+
+impl<K: Key> Eviction<K> {
+    pub fn given<V: Value>(stores: impl Stores<K, V>, function: &'static str) -> Self {
+        Self::erased(stores, Scope::Keys, function)
+    }
+
+    pub(super) fn erased<L: Key, V: Value>(
+        stores: impl Stores<L, V>,
+        scope: Scope,
+        function: &'static str,
+    ) -> Self {
+        let handles = stores.open().caches.into_iter();
+        Self {
+            targets: Targets::Given(handles.map(|cache| cache as _).collect()),
+            scope,
+            function,
+        }
+    }
+
+    /// # Panics
+    /// If a name is unknown, or its cache could not be reached with this key.
+    pub fn named(
+        manager: Manager<'_>,
+        names: &[&str],
+        unopened: Option<Unopened<K>>,
+        scope: Scope,
+        function: &'static str,
+    ) -> Self {
+        let targets = manager
+            .get()
+            .map_or(Targets::Given(SmallVec::new()), |manager| {
+                let names = names.iter().map(|&name| name.to_owned()).collect();
+                Targets::Named(manager, names, unopened)
+            });
+        let eviction = Self {
+            targets,
+            scope,
+            function,
+        };
+        eviction.check_names();
+        eviction
+    }
+
+    /// # Panics
+    /// If the private cache has another type of key.
+    pub fn private(cache: &'static PrivateCache, scope: Scope, function: &'static str) -> Self {
+        if scope == Scope::Keys
+            && let Err(problem) = cache.check_key_type::<K>()
+        {
+            unusable(function, &problem);
+        }
+        Self {
+            targets: Targets::Private(cache),
+            scope,
+            function,
+        }
+    }
+
+    fn check_names(&self) {
+        let Targets::Named(manager, names, unopened) = &self.targets else {
+            return;
+        };
+        for name in names.iter() {
+            match manager.untyped(name) {
+                Ok(Untyped::Open(cache)) => self.check_key_type(name, &*cache),
+                Ok(Untyped::Declared(settings)) if outlives(settings) && unopened.is_none() => {
+                    let problem = format!(
+                        "cache {name:?} is not open, and its tier may hold the entry; add \
+                         `serializable` to the attribute, or open the cache first"
+                    );
+                    unusable(self.function, &problem);
+                }
+                Ok(Untyped::Declared(_)) | Err(CacheError::Closed { .. }) => {}
+                Err(error) => unusable(self.function, &error),
+            }
+        }
+    }
+
+    fn check_key_type(&self, name: &str, cache: &dyn Evictable) {
+        let (kept, given) = (cache.key_type(), KeyType::of::<K>());
+        if self.scope == Scope::Keys && kept.id != given.id {
+            let problem = format!(
+                "cache {name:?} has keys of type {}, but the eviction's key is of type {}; write a \
+                 `key` of the cache's type",
+                kept.name, given.name
+            );
+            unusable(self.function, &problem);
+        }
+    }
+
+    /// Goes on to the other caches when one fails.
+    pub(super) async fn run(&self, removal: &Removal<K>, mode: Mode) -> Outcome {
+        let mut outcome = Ok(());
+        match &self.targets {
+            Targets::Given(caches) => {
+                for cache in caches {
+                    outcome = note(self.function, outcome, removal.from(&**cache, mode).await);
+                }
+            }
+            Targets::Private(private) => {
+                for cache in private.caches_with(self.scope.key_type::<K>()) {
+                    outcome = note(self.function, outcome, removal.from(&*cache, mode).await);
+                }
+            }
+            Targets::Named(manager, names, unopened) => {
+                for name in names.iter() {
+                    let evicted = self.run_named(manager, name, unopened.as_ref(), removal, mode);
+                    outcome = note(self.function, outcome, evicted.await);
+                }
+            }
+        }
+        outcome
+    }
+
+    async fn run_named(
+        &self,
+        manager: &CacheManager,
+        name: &str,
+        unopened: Option<&Unopened<K>>,
+        removal: &Removal<K>,
+        mode: Mode,
+    ) -> Outcome {
+        let evict = |cache: &dyn Evictable| {
+            self.check_key_type(name, cache);
+            block_on(removal.from(cache, Mode::Blocking))
+        };
+        match (manager.untyped(name)?, unopened) {
+            (Untyped::Open(cache), _) => {
+                self.check_key_type(name, &*cache);
+                removal.from(&*cache, mode).await
+            }
+            (Untyped::Declared(settings), _) if !outlives(settings) => Ok(()),
+            (Untyped::Declared(settings), Some(Unopened(with_tier, _))) => {
+                manager.while_unopened(name, |open| match open {
+                    Some(cache) => evict(&*cache),
+                    None => with_tier(name, settings, &evict),
+                })
+            }
+            // It was open when the call began.
+            (Untyped::Declared(_), None) => Err(CacheError::closed(name)),
+        }
+    }
+
+    pub(super) fn threads(&self) -> Option<Threads> {
+        match &self.targets {
+            Targets::Given(caches) => caches.iter().cloned().find_map(Threads::of),
+            Targets::Named(manager, names, _) => {
+                names
+                    .iter()
+                    .find_map(|name| match manager.untyped(name).ok()? {
+                        Untyped::Open(cache) => Threads::of(cache),
+                        Untyped::Declared(settings) => {
+                            outlives(settings).then_some(Threads::SHARED)
+                        }
+                    })
+            }
+            Targets::Private(_) => None,
+        }
+    }
+}
+
+impl Eviction<()> {
+    pub fn all_of<K: Key, V: Value>(stores: impl Stores<K, V>, function: &'static str) -> Self {
+        Self::erased(stores, Scope::AllEntries, function)
+    }
+
+    /// Clearing a tier needs no key, and so no `serializable`.
+    pub fn unopened_without_key() -> Option<Unopened<()>> {
+        #[cfg(feature = "tiers")]
+        return Some(Unopened(crate::cache::with_unopened::<()>, PhantomData));
+        #[cfg(not(feature = "tiers"))]
+        None
+    }
+}
+
+/// Whether a cache of these settings has entries while it is not open.
+fn outlives(settings: &CacheSettings) -> bool {
+    let mut disk = settings.disk.iter();
+    settings.redis.is_some() || disk.any(|disk| disk.mode != DiskMode::Overflow)
+}
+
+/// Logs a failure, and keeps the first.
+pub(super) fn note(function: &str, so_far: Outcome, outcome: Outcome) -> Outcome {
+    let log = |error: &CacheError| log::error!("`{function}` could not update its cache: {error}");
+    so_far.and(outcome.inspect_err(log))
+}
+
+/// The threads on which an async caller makes a write that does I/O.
+pub(super) struct Threads(Option<Arc<dyn Evictable>>);
+
+impl Threads {
+    /// For what no open tier is concerned in.
+    pub(super) const SHARED: Self = Self(None);
+
+    pub(super) fn of(cache: Arc<dyn Evictable>) -> Option<Self> {
+        cache.pool().is_some().then_some(Self(Some(cache)))
+    }
+
+    pub(super) fn run<T: Send + 'static>(
+        &self,
+        job: impl FnOnce() -> T + Send + 'static,
+    ) -> Task<T> {
+        static POOL: Pool = Pool::new(64);
+        let own = self.0.as_ref().and_then(|cache| cache.pool());
+        own.unwrap_or(&POOL).run(job)
+    }
+}

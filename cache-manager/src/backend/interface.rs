@@ -1,0 +1,106 @@
+//! What the attributes do to a cache, whichever kind it is.
+//!
+//! Puts and evictions change only the cache. The function itself writes to the source, so a managed
+//! cache's writer is not told.
+
+use std::time::Duration;
+
+use cache_core::seam::{Boxed, Mode, OnDue, OnError, Terms};
+use smallvec::SmallVec;
+
+use super::evictable::{Evictable, Outcome};
+
+/// One item for each key of a call, which usually has one.
+pub(crate) type PerKey<T> = SmallVec<[T; 1]>;
+
+pub(crate) trait Backend<K, V>: Evictable {
+    /// Looks for distinct keys, and takes on the loads of those that nobody else is loading.
+    fn reserve(&self, keys: PerKey<K>, rules: Rules, mode: Mode) -> Boxed<'_, Reservation<'_, V>>;
+    fn put(&self, key: K, value: V, terms: Terms, mode: Mode) -> Boxed<'_, Outcome>;
+
+    /// Whether it has listeners that must not run while this thread holds a key.
+    fn defers_events(&self) -> bool {
+        false
+    }
+}
+
+/// What a cache knows of a key.
+pub(crate) enum Known<V> {
+    Value(V),
+    /// It has recorded that the source has no value.
+    Absent,
+    Nothing,
+}
+
+pub(crate) struct Reservation<'a, V> {
+    pub(crate) known: PerKey<Known<V>>,
+    /// `None` if there is nothing to store or to fall back on.
+    pub(crate) loads: Option<Box<dyn Loads<'a, V> + 'a>>,
+}
+
+/// The loads that one call owes one cache. Dropping it lets those who wait take over.
+pub(crate) trait Loads<'a, V>: Send {
+    /// Runs a step of the call as the work of these loads, so that a wait for one of them is noticed.
+    fn run(&self, step: &mut dyn FnMut());
+    /// Ends them, with one answer for each key of the reservation.
+    fn land(self: Box<Self>, answers: PerKey<Option<(V, Verdict)>>) -> Boxed<'a, ()>;
+    /// Ends them, and gives for each key what may be served in spite of the failure.
+    fn fail(self: Box<Self>) -> PerKey<Known<V>>;
+}
+
+/// What is to become of a function's result.
+#[derive(Clone)]
+pub enum Verdict {
+    Store,
+    /// It goes only to those who wait for it.
+    Share,
+}
+
+/// How a look-up waits, refreshes and falls back.
+#[derive(Clone, Copy)]
+pub struct Rules {
+    pub(crate) terms: Terms,
+    pub(crate) due: OnDue,
+    pub(crate) stale: OnError,
+    /// `None` leaves a long wait to `stand_in`.
+    pub(crate) wait: Option<Duration>,
+    /// The call has found its value due, and has been counted as a hit.
+    pub(crate) is_counted: bool,
+}
+
+impl Rules {
+    pub fn new() -> Self {
+        Self {
+            terms: Terms::default(),
+            due: OnDue::Serve,
+            stale: OnError::Fail,
+            wait: None,
+            is_counted: false,
+        }
+    }
+
+    pub fn refresh_after_write(mut self, interval: Duration) -> Self {
+        (self.terms.refresh_after, self.due) = (Some(interval), OnDue::Reload);
+        self
+    }
+
+    pub fn stale_if_error(mut self, limit: Duration) -> Self {
+        (self.terms.stale_for, self.stale) = (Some(limit), OnError::ServeStale);
+        self
+    }
+
+    pub fn wait_timeout(mut self, limit: Duration) -> Self {
+        self.wait = Some(limit);
+        self
+    }
+
+    /// For a cache that has no loader to do it.
+    pub fn reloading(mut self) -> Self {
+        self.due = OnDue::Reload;
+        self
+    }
+
+    pub fn without_waiting(self) -> Self {
+        self.wait_timeout(Duration::ZERO)
+    }
+}

@@ -1,0 +1,18 @@
+//! Caches of every kind behind one interface, for the attributes.
+
+// `Rules` and `Verdict` are public only for expansions.
+#![allow(missing_docs, missing_debug_implementations)]
+#![allow(clippy::new_without_default)]
+
+mod evictable;
+mod interface;
+mod optional;
+mod reservation;
+mod stand_in;
+mod unmanaged;
+
+pub(crate) use self::evictable::{Evictable, Evicted, KeyType, Outcome, typed};
+pub(crate) use self::interface::{Backend, Known, Loads, PerKey, Reservation};
+pub use self::interface::{Rules, Verdict};
+pub(crate) use self::optional::Views;
+pub(crate) use self::reservation::reserve;

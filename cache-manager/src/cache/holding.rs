@@ -1,0 +1,149 @@
+//! The steps of every write that is more than a plain put: hold the key, tell the writer, commit.
+
+use std::sync::atomic::Ordering::SeqCst;
+
+use cache_core::seam::{self, Held, Key, Lifetime, Mode, Old, Path, Value, block_on};
+
+use super::{Inner, ManagedCache, journal};
+use crate::CacheError;
+use crate::events::Deferral;
+
+/// A held key, and its new value or `None` to remove it.
+pub(super) type Change<'a, K, V> = (Held<'a, K, V>, Option<(V, Lifetime)>);
+
+/// How many times the cache had been cleared when a key was held.
+#[derive(Clone, Copy)]
+pub(super) struct Clears(u64);
+
+impl<K: Key, V: Value> Inner<K, V> {
+    pub(super) async fn hold(
+        &self,
+        key: &K,
+        mut old: Old,
+        mode: Mode,
+    ) -> Result<Held<'_, K, V>, CacheError> {
+        if self.journal.needs_old_values() {
+            self.report_expiry(key, mode).await;
+            old = if old == Old::Ignored { Old::Read } else { old };
+        }
+        let held = self.levels.path().hold(key, old, mode).await;
+        held.map_err(CacheError::tier)
+    }
+
+    /// Memory would notice that a value has expired only after its successor had been reported.
+    async fn report_expiry(&self, key: &K, mode: Mode) {
+        let memory = Path::from(self.levels.memory());
+        if let Ok(held) = memory.hold(key, Old::Ignored, mode).await
+            && held.value().is_none()
+        {
+            drop(held.remove().await);
+        }
+    }
+
+    /// Changes the cache alone, with one call to its tier.
+    pub(super) async fn commit(
+        &self,
+        mut changes: Vec<Change<'_, K, V>>,
+    ) -> Result<(), CacheError> {
+        let (journal, mut keys) = (&self.journal, Vec::new());
+        for (held, new) in &mut changes {
+            journal.expect(held, new.as_ref().map(|(value, _)| value));
+            if journal.needs_old_values() || self.absences.is_some() {
+                keys.push(held.key().clone());
+            }
+        }
+        let committed = self.levels.path().commit(changes).await;
+        for key in keys {
+            self.absences.iter().for_each(|it| it.forget(&key));
+            journal.events.catch_up(&key);
+        }
+        committed.map(drop).map_err(CacheError::tier)
+    }
+
+    /// Tells the writer, and then changes the cache. Returns the value that the key had.
+    pub(super) fn write(
+        &self,
+        held: Held<'_, K, V>,
+        new: Option<V>,
+    ) -> Result<Option<V>, CacheError> {
+        let writing = self.begin_writing()?;
+        writing.tell_of(held.key(), new.as_ref())?;
+        let old = held.value().cloned();
+        let new = new.map(|value| (value, Lifetime::Default));
+        block_on(self.commit(vec![(held, new)])).map(|()| old)
+    }
+
+    pub(super) fn clears(&self) -> Clears {
+        Clears(self.clears.load(SeqCst))
+    }
+
+    /// Stores what was loaded while the keys were held, unless the cache has been cleared since.
+    pub(super) fn fill<'a>(
+        &'a self,
+        loaded: impl IntoIterator<Item = (Held<'a, K, V>, V)>,
+        before: Clears,
+    ) -> Result<(), CacheError> {
+        let _filling = self.fills.enter();
+        if before.0 != self.clears().0 {
+            return Ok(());
+        }
+        let change = |(held, value)| (held, Some((value, Lifetime::Default)));
+        let changes = loaded.into_iter().map(change).collect();
+        journal::filling(|| block_on(self.commit(changes)))
+    }
+
+    pub(super) async fn clear(&self, mode: Mode) -> Result<(), CacheError> {
+        self.clears.fetch_add(1, SeqCst);
+        self.fills.wait_for_others();
+        let cleared = self.levels.path().clear(mode).await;
+        self.absences.iter().for_each(|it| it.forget_all());
+        cleared.map_err(CacheError::tier)
+    }
+
+    /// Tells expiry and eviction that the key's value was read.
+    pub(super) fn touch(&self, key: &K) {
+        seam::engine(self.levels.memory()).access(key);
+    }
+}
+
+impl<K: Key, V: Value> ManagedCache<K, V> {
+    /// Runs `step` on a held key. Listeners wait until the key is free, since they may ask for it.
+    pub(super) fn holding<R>(
+        &self,
+        key: &K,
+        old: Old,
+        step: impl FnOnce(&Inner<K, V>, Held<'_, K, V>) -> Result<R, CacheError>,
+    ) -> Result<R, CacheError> {
+        let (inner, _deferral) = (self.open()?, Deferral::new());
+        step(inner, block_on(inner.hold(key, old, Mode::Blocking))?)
+    }
+
+    /// The same for an async caller, who blocks neither on the key's holder nor on a tier.
+    pub(super) async fn holding_async<R: Send + 'static>(
+        &self,
+        key: K,
+        old: Old,
+        step: impl FnOnce(&Inner<K, V>, Held<'_, K, V>) -> Result<R, CacheError> + Send + 'static,
+    ) -> Result<R, CacheError> {
+        let inner = self.open()?;
+        if let Some(pool) = &inner.pool {
+            let cache = self.clone();
+            return pool.run(move || cache.holding(&key, old, step)).await;
+        }
+        let held = inner.hold(&key, old, Mode::Async).await?;
+        let _deferral = Deferral::new();
+        held.owner().run(|| step(inner, held))
+    }
+
+    /// Holds a key for an operation that depends on its value, which counts as a hit or a miss.
+    pub(super) fn examine<R>(
+        &self,
+        key: &K,
+        step: impl FnOnce(&Inner<K, V>, Held<'_, K, V>) -> Result<R, CacheError>,
+    ) -> Result<R, CacheError> {
+        self.holding(key, Old::Leased, |inner, held| {
+            inner.journal.statistics.record_look_up(held.value());
+            step(inner, held)
+        })
+    }
+}

@@ -1,0 +1,119 @@
+//! Turns a cache's changes into its events, and its counts of puts and removals.
+//!
+//! In memory alone, the engine tells of every change, under the lock that orders it. Over a tier,
+//! memory sees copies come and go, and lacks some old values. So there a write is noted when the tier
+//! has taken it, while its key is still held, and memory tells only of loads and expiry.
+
+use std::cell::Cell;
+use std::sync::Arc;
+use std::time::Duration;
+
+use cache_core::RemovalCause;
+use cache_core::seam::{Change, ChangeKind, Held, Key, Observer, Origin, Value, Written};
+
+use crate::events::{EntryEvent, EventKind, Hub, settle};
+use crate::statistics::Statistics;
+
+thread_local! {
+    /// Whether the value that this thread is committing was loaded, and so is no put.
+    static IS_FILLING: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Runs a commit of loaded values, in blocking mode.
+pub(super) fn filling<R>(commit: impl FnOnce() -> R) -> R {
+    struct Restore(bool);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            IS_FILLING.set(self.0);
+        }
+    }
+    let _restore = Restore(IS_FILLING.replace(true));
+    commit()
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Witness {
+    Memory,
+    Tier,
+}
+
+pub(super) struct Journal<K, V> {
+    pub(super) events: Hub<K, V>,
+    pub(super) statistics: Arc<Statistics>,
+    /// Which level tells of writes.
+    pub(super) witness: Witness,
+}
+
+impl<K: Key, V: Value> Journal<K, V> {
+    /// Whether a write must bring its key's old value from the tier, for the listeners.
+    pub(super) fn needs_old_values(&self) -> bool {
+        self.witness == Witness::Tier && self.events.is_heard()
+    }
+
+    /// Has the commit of `new` noted, if memory will not tell of it.
+    pub(super) fn expect(self: &Arc<Self>, held: &mut Held<'_, K, V>, new: Option<&V>) {
+        let kind = match (held.value(), new) {
+            _ if self.witness == Witness::Memory => return,
+            (None, None) => return,
+            (None, Some(_)) => EventKind::Created,
+            (Some(_), Some(_)) => EventKind::Updated,
+            (Some(_), None) => EventKind::Removed,
+        };
+        let event =
+            (self.events.is_heard()).then(|| EntryEvent::of(kind, held.key(), held.value(), new));
+        let (journal, is_filling) = (Arc::clone(self), IS_FILLING.get());
+        held.on_commit(Box::new(move |written| {
+            if (kind, written) == (EventKind::Created, Written::Expired) {
+                return;
+            }
+            if !is_filling {
+                journal.count(kind);
+            }
+            let Some(event) = event else { return };
+            let last = event
+                .new_value
+                .as_ref()
+                .filter(|_| written == Written::Expired);
+            let expiry = last.map(|_| EntryEvent::of(EventKind::Expired, &event.key, last, None));
+            journal.events.enqueue(event);
+            expiry.into_iter().for_each(|it| journal.events.enqueue(it));
+        }));
+    }
+
+    fn count(&self, kind: EventKind) {
+        match kind {
+            EventKind::Created | EventKind::Updated => self.statistics.record_put(),
+            EventKind::Removed => self.statistics.record_removal(),
+            EventKind::Expired | EventKind::Evicted => {}
+        }
+    }
+}
+
+impl<K: Key, V: Value> Observer<K, V> for Journal<K, V> {
+    fn changed(&self, change: &Change<'_, K, V>) {
+        let value = Some(change.value);
+        let (kind, old, new) = match change.kind {
+            _ if change.origin == Origin::Clear => return,
+            // As in JSR-107, an entry with no time to live is never created.
+            ChangeKind::Created if change.time_left == Some(Duration::ZERO) => return,
+            ChangeKind::Created => (EventKind::Created, None, value),
+            ChangeKind::Updated(old) => (EventKind::Updated, Some(old), value),
+            ChangeKind::Removed(RemovalCause::Explicit) => (EventKind::Removed, value, None),
+            ChangeKind::Removed(RemovalCause::Expired) => (EventKind::Expired, value, None),
+            ChangeKind::Removed(_) => (EventKind::Evicted, value, None),
+        };
+        match (self.witness, kind, change.origin) {
+            (Witness::Memory, _, Origin::Write | Origin::Claim) if !IS_FILLING.get() => {
+                self.count(kind);
+            }
+            (Witness::Memory, ..) | (_, EventKind::Expired, _) => {}
+            (Witness::Tier, EventKind::Created | EventKind::Updated, Origin::Load) => {}
+            (Witness::Tier, ..) => return,
+        }
+        self.events.publish(kind, change.key, old, new);
+    }
+
+    fn settle(&self) {
+        settle();
+    }
+}

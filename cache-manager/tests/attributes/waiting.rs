@@ -1,0 +1,117 @@
+//! An attribute never makes a function panic or hang that would return without it.
+
+use std::task::Poll::{Pending, Ready};
+use std::thread;
+
+use cache_manager::{CacheManager, cacheable};
+use futures_lite::future::{block_on, pending, yield_now};
+
+use crate::fixtures::{Numbers, manager_of, numbers, poll, run};
+
+#[test]
+fn nobody_sits_through_more_than_two_attempts() {
+    #[cacheable]
+    async fn find() -> Result<u32, u32> {
+        let run = run();
+        yield_now().await;
+        Err(run)
+    }
+    let mut calls: Vec<_> = (0..50).map(|_| Box::pin(find())).collect();
+    // One round begins the first attempt, and one ends each attempt. The leader is polled last.
+    assert!(calls.iter_mut().all(|call| poll(call).is_pending()));
+    calls.reverse();
+    for _ in 0..3 {
+        calls.retain_mut(|call| poll(call).is_pending());
+    }
+    assert_eq!((calls.len(), run()), (0, 51));
+}
+
+#[test]
+fn a_call_for_its_own_key_runs_the_body_and_the_outer_result_is_stored() {
+    #[cacheable(key = ())]
+    fn depth(left: u32) -> u32 {
+        if left == 0 { 0 } else { depth(left - 1) + 1 }
+    }
+    #[cacheable(key = ())]
+    async fn depth_async(left: u32) -> u32 {
+        match left {
+            0 => 0,
+            _ => Box::pin(depth_async(left - 1)).await + 1,
+        }
+    }
+    assert_eq!([depth(3), depth(0)], [3, 3]);
+    assert_eq!([3, 0].map(|left| block_on(depth_async(left))), [3, 3]);
+}
+
+#[test]
+fn a_cached_service_may_call_a_cached_repository_with_the_same_cache_and_key() {
+    #[cacheable(manager = caches, name = "users", key = id)]
+    fn repository(caches: &CacheManager, id: u32) -> u32 {
+        id + run()
+    }
+    #[cacheable(manager = caches, name = "users", key = id)]
+    async fn repository_async(caches: &CacheManager, id: u32) -> u32 {
+        id + run()
+    }
+    #[cacheable(manager = caches, name = "users", key = id)]
+    async fn service_async(caches: &CacheManager, id: u32) -> u32 {
+        repository(caches, id)
+    }
+    #[cacheable(manager = caches, name = "users", key = id)]
+    fn service(caches: &CacheManager, id: u32) -> u32 {
+        block_on(repository_async(caches, id))
+    }
+    let caches = manager_of(&["users"]);
+    assert_eq!([service(&caches, 10), repository(&caches, 10)], [11, 11]);
+    assert_eq!(block_on(service_async(&caches, 20)), 22);
+}
+
+#[test]
+fn calls_that_need_each_others_keys_both_return() {
+    #[cacheable(cache = cache, key = id)]
+    fn find(cache: &Numbers, id: u32, both_began: Option<&std::sync::Barrier>) -> u32 {
+        both_began.map_or(id, |barrier| {
+            barrier.wait();
+            find(cache, 1 - id, None) + 10
+        })
+    }
+    let (cache, barrier) = (&numbers(), &std::sync::Barrier::new(2));
+    let mut found = thread::scope(|scope| {
+        let calls = [0, 1].map(|id| scope.spawn(move || find(cache, id, Some(barrier))));
+        calls.map(|call| call.join().unwrap() / 10)
+    });
+    found.sort_unstable();
+    assert_eq!(found, [1, 2]);
+}
+
+#[test]
+fn a_body_may_wait_for_threads_that_ask_for_its_key() {
+    #[cacheable(key = ())]
+    fn count(helpers: u32) -> u32 {
+        let helped: u32 = thread::scope(|scope| {
+            let calls: Vec<_> = (0..helpers).map(|_| scope.spawn(|| count(0))).collect();
+            calls.into_iter().map(|call| call.join().unwrap()).sum()
+        });
+        helped + 1
+    }
+    assert_eq!([count(8), count(0)], [9, 9]);
+}
+
+#[test]
+fn after_its_wait_timeout_a_call_leaves_a_future_that_nobody_polls() {
+    #[cacheable(key = (), wait_timeout = "1ms")]
+    async fn find(is_stuck: bool) -> u32 {
+        if is_stuck {
+            pending::<()>().await;
+        }
+        run()
+    }
+    let mut stuck = Box::pin(find(true));
+    assert_eq!(poll(&mut stuck), Pending);
+    assert_eq!([(); 2].map(|()| block_on(find(false))), [1, 2]);
+    drop(stuck);
+    assert_eq!(
+        [(); 2].map(|()| poll(&mut Box::pin(find(false)))),
+        [Ready(3); 2]
+    );
+}

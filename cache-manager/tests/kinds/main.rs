@@ -1,0 +1,74 @@
+//! One suite of behaviours, run over every kind of cache. `docs/kinds.md` has the table that it checks.
+
+mod behaviours;
+mod kinds;
+#[path = "../support/redis_server.rs"]
+mod redis_server;
+mod source;
+
+/// What `redis_server` asks of its test binary.
+mod fixtures {
+    pub use crate::source::eventually;
+}
+
+macro_rules! tests {
+    ($kind:ident: $($behaviour:ident)+) => {$(
+        #[test]
+        fn $behaviour() {
+            crate::behaviours::$behaviour(crate::kinds::$kind);
+        }
+    )+};
+}
+
+macro_rules! group {
+    (loads $kind:ident) => {
+        tests! { $kind:
+            a_value_is_loaded_once
+            callers_that_miss_together_share_one_load
+            a_failure_is_not_cached
+            a_load_that_panics_leaves_its_key_free
+            a_slow_load_holds_up_no_other_key
+            a_write_during_a_load_wins
+            an_expired_value_is_loaded_again
+            a_due_value_is_reloaded_once_while_others_get_the_old_one
+            a_failed_reload_keeps_the_old_value
+            a_write_during_a_reload_wins
+            a_stale_value_stands_in_for_a_failure_until_it_is_invalidated
+        }
+    };
+    (bulk $kind:ident) => {
+        tests! { $kind:
+            the_missing_keys_of_a_list_are_loaded_in_one_call
+            the_due_keys_of_a_list_are_reloaded_in_one_call
+        }
+    };
+    (compute $kind:ident) => {
+        tests! { $kind: concurrent_computes_lose_no_update }
+    };
+}
+
+macro_rules! kinds {
+    ($($kind:ident: $($group:ident)+;)+) => {$(
+        mod $kind {
+            $(group!($group $kind);)+
+        }
+    )+};
+}
+
+kinds! {
+    plain: loads compute;
+    plain_async: loads compute;
+    loading: loads bulk compute;
+    loading_async: loads bulk compute;
+    disk: loads bulk compute;
+    redis: loads bulk compute;
+    redis_async: loads bulk compute;
+    managed: loads bulk compute;
+    managed_async: loads bulk compute;
+    managed_disk: loads bulk compute;
+    managed_redis: loads bulk compute;
+    attribute: loads bulk;
+    attribute_async: loads bulk;
+    attribute_disk: loads bulk;
+    attribute_redis: loads bulk;
+}
