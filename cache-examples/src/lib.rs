@@ -40,6 +40,10 @@ struct FromGuava;
 struct References;
 
 #[cfg(doctest)]
+#[doc = include_str!("../../docs/kinds.md")]
+struct Kinds;
+
+#[cfg(doctest)]
 #[doc = include_str!("../../docs/manager.md")]
 struct Manager;
 

@@ -41,6 +41,7 @@ pub(crate) enum Key {
         generator: Option<Box<Expr>>,
     },
     Written(Box<Expr>),
+    Tags(Box<Expr>),
     AllEntries,
 }
 
@@ -75,10 +76,11 @@ impl Operation {
             }
             _ => Receiver::LeftOut,
         };
-        let key = match options.value("key") {
+        let key = match (options.value("key"), options.value("tags")) {
             _ if options.is_on("all_entries") => Key::AllEntries,
-            Some(written) => Key::Written(written.clone().into()),
-            None => Key::Arguments {
+            (_, Some(tags)) => Key::Tags(tags.clone().into()),
+            (Some(written), None) => Key::Written(written.clone().into()),
+            (None, None) => Key::Arguments {
                 receiver,
                 generator: options.value("key_generator").cloned().map(Box::new),
             },
@@ -167,7 +169,7 @@ impl Operation {
         };
         // With a list, a closure in `key` takes an id.
         let key = self.list.is_none().then_some("key");
-        for name in key.into_iter().chain(["condition"]) {
+        for name in key.into_iter().chain(["tags", "condition"]) {
             let value = self.options.value(name);
             if let Some(value) = value.filter(|value| uses_result(value, function)) {
                 let problem =
@@ -193,8 +195,9 @@ fn list_of_ids(list: &Expr, key: &Key, function: &Function) -> Result<usize> {
         return Err(Error::new_spanned(list, problem));
     };
     match key {
-        Key::AllEntries => {
-            let problem = "`each` and `all_entries` both choose what is evicted; remove one";
+        Key::Tags(_) | Key::AllEntries => {
+            let problem = "`each` evicts by key, so it goes with neither `tags` nor `all_entries`; \
+                           remove one";
             Err(Error::new_spanned(list, problem))
         }
         Key::Written(key) if !matches!(&**key, Expr::Closure(it) if it.inputs.len() == 1) => {

@@ -27,6 +27,8 @@ const KNOWN: &[(&str, &[Kind], Option<&str>)] = &[
     ("expire_after_write", READS, Some("\"10m\"")),
     ("expire_after_access", READS, Some("\"10m\"")),
     ("expire_not_found_after", READS, Some("\"10s\"")),
+    ("eviction_goal", READS, Some("\"load_time\"")),
+    ("tagger", READS, Some("tags_of")),
     ("record_stats", READS, None),
     ("builder", READS, Some("CacheBuilder::new()")),
     ("key", ALL, Some("user.id")),
@@ -41,6 +43,7 @@ const KNOWN: &[(&str, &[Kind], Option<&str>)] = &[
     ("stale_if_error", STORES, Some("\"1h\"")),
     ("wait_timeout", READS, Some("\"30s\"")),
     ("value", &[Put], Some("Some(result.clone())")),
+    ("tags", &[Evict], Some("\"users\"")),
     ("all_entries", &[Evict], None),
     ("before_invocation", &[Evict], None),
     (
@@ -58,6 +61,8 @@ pub(crate) const PRIVATE: &[&str] = &[
     "expire_after_write",
     "expire_after_access",
     "expire_not_found_after",
+    "eviction_goal",
+    "tagger",
     "record_stats",
     "builder",
 ];
@@ -67,7 +72,7 @@ pub(crate) const TIME_LIMITS: &[&str] = &["refresh_after_write", "stale_if_error
 
 /// Ways to choose the cache. An attribute uses one, and inherits nothing from the others.
 const CACHE_CHOICES: &[&[&str]] = &[&["name", "manager"], &["cache"], &["resolver"], PRIVATE];
-const KEY_CHOICES: &[&[&str]] = &[&["key"], &["key_generator"], &["all_entries"]];
+const KEY_CHOICES: &[&[&str]] = &[&["key"], &["key_generator"], &["tags"], &["all_entries"]];
 
 #[derive(Clone)]
 pub(crate) struct Setting {
@@ -210,6 +215,10 @@ fn example_of(kind: Kind, name: &Ident) -> Result<Option<&'static str>> {
         Some(_) if name == "value" && kind != Config => {
             format!("`#[{attribute}]` has no option `value`; to name a cache, write `name`")
         }
+        Some(_) if name == "tags" => format!(
+            "`#[{attribute}]` has no option `tags`; a cache gives tags by its `tagger`, a function \
+             of the key and the value"
+        ),
         Some((_, kinds, _)) => format!(
             "`#[{attribute}]` has no option `{name}`; remove it, or move it to `#[{}]`",
             kinds[0].name()
@@ -262,7 +271,13 @@ fn checked(name: &Ident, value: Expr, example: &str) -> Result<Expr> {
              write `key = ({:?})` for that constant",
             text.value()
         ),
-        Some(Lit::Str(_)) if name != "name" => format!(
+        Some(Lit::Str(text)) if name == "eviction_goal" && eviction_goal(&value).is_none() => {
+            format!(
+                "`eviction_goal` is {:?}; write \"weight\", \"hits\" or \"load_time\"",
+                text.value()
+            )
+        }
+        Some(Lit::Str(_)) if !["name", "tags", "eviction_goal"].contains(&&*text) => format!(
             "`{name}` takes plain Rust, never a string; drop the quotes, as in `{name} = {example}`"
         ),
         _ if matches!(&value, Expr::Array(list) if list.elems.is_empty()) => {
@@ -271,6 +286,20 @@ fn checked(name: &Ident, value: Expr, example: &str) -> Result<Expr> {
         _ => return Ok(value),
     };
     Err(Error::new(value.span(), problem))
+}
+
+/// The variant of `EvictionGoal` that a text names, as a configuration file would.
+pub(crate) fn eviction_goal(value: &Expr) -> Option<Ident> {
+    let Lit::Str(text) = literal(value)? else {
+        return None;
+    };
+    let variant = match text.value().to_lowercase().replace('_', "").as_str() {
+        "weight" => "Weight",
+        "hits" => "Hits",
+        "loadtime" => "LoadTime",
+        _ => return None,
+    };
+    Some(Ident::new(variant, text.span()))
 }
 
 fn duration(name: &Ident, text: &LitStr) -> Result<Expr> {

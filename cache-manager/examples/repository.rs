@@ -1,22 +1,40 @@
-//! A repository over SQLite whose `find`, `save` and `delete` keep a cache right.
+//! A repository over SQLite with the two caches of an ORM: rows by id, which `save` and `delete` keep
+//! right, and the results of queries, which a write to one of their tables invalidates by tag.
 //!
 //! ```sh
 //! cargo run -p cache-manager --example repository
 //! ```
 
 use std::cell::Cell;
+use std::collections::HashMap;
 use std::error::Error;
 
 use cache_manager::{
     CacheManager, CacheSettings, ManagerConfig, cache_config, cache_evict, cache_put, cacheable,
 };
-use rusqlite::{Connection, OptionalExtension, Result};
+use rusqlite::{Connection, OptionalExtension, Result, params_from_iter};
 
 #[derive(Clone, Debug, PartialEq)]
 struct User {
     id: i64,
     name: String,
 }
+
+/// A query that gives ids, and the tables that it reads.
+#[derive(Clone, Hash, PartialEq, Eq)]
+struct Query {
+    sql: &'static str,
+    tables: &'static [&'static str],
+}
+
+const NAMED_LIKE: Query = Query {
+    sql: "SELECT id FROM users WHERE name LIKE ?1 ORDER BY id",
+    tables: &["users"],
+};
+const IN_TEAM: Query = Query {
+    sql: "SELECT id FROM users JOIN members ON user = id WHERE team = ?1 ORDER BY id",
+    tables: &["users", "members"],
+};
 
 struct Users {
     database: Connection,
@@ -26,12 +44,16 @@ struct Users {
 
 #[cache_config(manager = self.caches, name = "users")]
 impl Users {
-    fn open(caches: CacheManager) -> Result<Self> {
+    fn open(caches: CacheManager) -> Result<Self, Box<dyn Error>> {
         let database = Connection::open_in_memory()?;
-        database.execute(
-            "CREATE TABLE users (id INTEGER PRIMARY KEY, name TEXT UNIQUE)",
-            (),
+        database.execute_batch(
+            "CREATE TABLE users (id INTEGER PRIMARY KEY, name TEXT UNIQUE);
+             CREATE TABLE members (team TEXT, user INTEGER);",
         )?;
+        // A file cannot hold a tagger, so this cache is created before a function asks for it.
+        let tables = |(query, _): &(Query, String), _: &Vec<i64>| query.tables;
+        let queries = caches.builder("queries");
+        queries.configure(move |it| it.tagger(tables)).create()?;
         Ok(Self {
             database,
             caches,
@@ -53,8 +75,45 @@ impl Users {
         self.database.query_row(select, [id], user).optional()
     }
 
+    /// It shares the entries of `find`, and asks the database only for the others.
+    #[cacheable(each = ids)]
+    fn find_all(&self, ids: &[i64]) -> Result<HashMap<i64, User>> {
+        self.queries.set(self.queries.get() + 1);
+        let places = vec!["?"; ids.len()].join(", ");
+        let select = format!("SELECT id, name FROM users WHERE id IN ({places})");
+        let entry = |row: &rusqlite::Row<'_>| {
+            let (id, name) = row.try_into()?;
+            Ok((id, User { id, name }))
+        };
+        let mut select = self.database.prepare(&select)?;
+        select.query_map(params_from_iter(ids), entry)?.collect()
+    }
+
+    #[cacheable("queries")]
+    fn ids(&self, query: &Query, parameter: &str) -> Result<Vec<i64>> {
+        self.queries.set(self.queries.get() + 1);
+        let mut select = self.database.prepare(query.sql)?;
+        select.query_map([parameter], |row| row.get(0))?.collect()
+    }
+
+    fn names(&self, query: &Query, parameter: &str) -> Result<Vec<String>> {
+        let ids = self.ids(query, parameter)?;
+        let mut users = self.find_all(&ids)?;
+        Ok(ids
+            .iter()
+            .filter_map(|id| Some(users.remove(id)?.name))
+            .collect())
+    }
+
+    #[cache_evict("queries", tags = "members")]
+    fn join(&self, team: &str, id: i64) -> Result<usize> {
+        let insert = "INSERT INTO members VALUES (?1, ?2)";
+        self.database.execute(insert, (team, id))
+    }
+
     /// The database chooses a new user's id, so the key comes from the result.
     #[cache_put(key = result.id)]
+    #[cache_evict("queries", tags = "users")]
     fn save(&self, id: Option<i64>, name: &str) -> Result<User> {
         let upsert = "INSERT INTO users VALUES (?1, ?2)
                       ON CONFLICT (id) DO UPDATE SET name = ?2 RETURNING id";
@@ -68,6 +127,7 @@ impl Users {
     }
 
     #[cache_evict]
+    #[cache_evict("queries", tags = "users")]
     fn delete(&self, id: i64) -> Result<bool> {
         Ok(self
             .database
@@ -78,7 +138,7 @@ impl Users {
 
 fn main() -> Result<(), Box<dyn Error>> {
     let settings = CacheSettings::from_spec("maximumSize=1000,expireAfterWrite=10m")?;
-    let config = ManagerConfig::new().with_cache("users", settings);
+    let config = ManagerConfig::new().with_template(settings);
     let users = Users::open(CacheManager::from_config(config))?;
 
     assert_eq!([users.find(1)?, users.find(1)?], [None, None]);
@@ -99,7 +159,31 @@ fn main() -> Result<(), Box<dyn Error>> {
     assert_eq!(users.find(1)?, None);
     assert_eq!(users.queries.get(), 2);
 
-    println!("5 finds took {} queries", users.queries.get());
+    // The rows are cached already, so each search costs one query, and then none.
+    users.join("red", 2)?;
+    let search = || {
+        Ok::<_, rusqlite::Error>([
+            users.names(&NAMED_LIKE, "t%")?,
+            users.names(&IN_TEAM, "red")?,
+        ])
+    };
+    assert_eq!([search()?, search()?], [[["taken"], ["taken"]]; 2]);
+    assert_eq!(users.queries.get(), 4);
+
+    // A write to `members` leaves the query that reads only `users` alone.
+    users.join("blue", 2)?;
+    search()?;
+    assert_eq!(users.queries.get(), 5);
+
+    // A write to `users` invalidates both.
+    users.save(Some(2), "second")?;
+    assert_eq!(search()?, [vec![], vec!["second"]]);
+    assert_eq!(users.queries.get(), 7);
+
+    println!(
+        "5 finds and 8 searches took {} queries",
+        users.queries.get()
+    );
     Ok(())
 }
 

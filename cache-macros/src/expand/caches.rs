@@ -8,8 +8,14 @@ use syn::{Error, Expr, Result};
 use super::{Expansion, code, local};
 use crate::kind::Kind;
 use crate::operation::{Key, Operation, Target};
+use crate::options::eviction_goal;
 
-const BUILDER_OPTIONS: [&str; 3] = ["maximum_size", "expire_after_write", "expire_after_access"];
+const BUILDER_OPTIONS: [&str; 4] = [
+    "tagger",
+    "maximum_size",
+    "expire_after_write",
+    "expire_after_access",
+];
 
 impl Expansion<'_> {
     /// Declares a variable for the private cache of each operation that uses one.
@@ -65,6 +71,12 @@ impl Expansion<'_> {
         for name in BUILDER_OPTIONS {
             let (method, value) = (format_ident!("{name}"), options.value(name));
             builder.extend(value.map(|value| code!(.#method(#value))));
+        }
+        if let Some(goal) = options.value("eviction_goal") {
+            builder.extend(match eviction_goal(goal) {
+                Some(variant) => code!(.eviction_goal(#library::EvictionGoal::#variant)),
+                None => code!(.eviction_goal(#goal)),
+            });
         }
         if options.is_on("record_stats") {
             builder.extend(code!(.record_stats()));
@@ -143,9 +155,9 @@ impl Expansion<'_> {
     pub(super) fn eviction(&self, index: usize, operation: &Operation) -> TokenStream {
         let (library, function) = (self.library(operation.span), self.full_name());
         let (scope, given, unopened) = match operation.key {
-            Key::AllEntries => (
-                code!(AllEntries),
-                code!(all_of),
+            Key::Tags(_) | Key::AllEntries => (
+                code!(Groups),
+                code!(groups_of),
                 code!(#library::Eviction::unopened_without_key()),
             ),
             _ => (

@@ -25,7 +25,9 @@ impl Expansion<'_> {
                     _ => self.with_written_key(written, then),
                 };
             }
-            Key::AllEntries => return self.with_parts(&Part::Tuple(Vec::new()), then),
+            Key::Tags(_) | Key::AllEntries => {
+                return self.with_parts(&Part::Tuple(Vec::new()), then);
+            }
             Key::Arguments {
                 receiver,
                 generator,

@@ -183,9 +183,9 @@ impl Expansion<'_> {
         writes
             .filter(|it| it.kind != Kind::Cacheable)
             .flat_map(|it| {
-                let [key, condition, value] =
-                    ["key", "condition", "value"].map(|name| it.options.value(name));
-                let values = [key.filter(|_| it.list.is_none()), condition, value];
+                let [key, tags, condition, value] =
+                    ["key", "tags", "condition", "value"].map(|name| it.options.value(name));
+                let values = [key.filter(|_| it.list.is_none()), tags, condition, value];
                 let values = values.into_iter().flatten();
                 values
                     .filter(|value| uses_result(value, self.function))

@@ -52,6 +52,7 @@ impl Expansion<'_> {
                 Timed::Before(code!(#library::Removal::Keys(#keys)))
             }
             (Key::AllEntries, _) => Timed::Before(code!(#library::Removal::<()>::All)),
+            (Key::Tags(tags), _) => self.timed(tags, |tags| self.tags(tags)),
             (key, None) => {
                 let owned = self.owned();
                 let owned = match operation.kind {
@@ -138,6 +139,26 @@ impl Expansion<'_> {
         let (guard, library) = (local("guard", index), self.library(operation.span));
         let is_guarded = operation.kind != Kind::Cacheable && !operation.is_early();
         is_guarded.then(|| code!(#library::Guard::dismiss(#guard);))
+    }
+
+    /// A `Removal`. The items of a list may differ in type.
+    fn tags(&self, tags: &Expr) -> TokenStream {
+        let items = match tags {
+            Expr::Array(list) => list.elems.iter().collect(),
+            other => vec![other],
+        };
+        let items = items.into_iter().map(|item| {
+            let library = self.library(item.span());
+            // Cloned if it is a place, which the body may need too.
+            match item {
+                Expr::Path(_) | Expr::Field(_) => {
+                    code!(at item.span() => #library::tags(::core::clone::Clone::clone(&#item)))
+                }
+                _ => code!(at item.span() => #library::tags(#item)),
+            }
+        });
+        let library = self.library(tags.span());
+        code!(#library::Removal::<()>::Tags([#(#items),*].concat()))
     }
 
     fn timed(&self, value: &Expr, then: impl FnOnce(&Expr) -> TokenStream) -> Timed {

@@ -18,6 +18,7 @@ use crate::{CacheError, CacheManager, CacheSettings, DiskMode};
 pub enum Removal<K> {
     Key(K),
     Keys(Vec<K>),
+    Tags(Vec<String>),
     All,
 }
 
@@ -26,6 +27,7 @@ impl<K: Key> Removal<K> {
         match self {
             Self::Key(key) => [Evicted::Key(key)].into(),
             Self::Keys(keys) => keys.iter().map(|key| Evicted::Key(key)).collect(),
+            Self::Tags(tags) => tags.iter().map(|tag| Evicted::Tag(tag)).collect(),
             Self::All => [Evicted::All].into(),
         }
     }
@@ -57,7 +59,8 @@ pub struct Eviction<K> {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Scope {
     Keys,
-    AllEntries,
+    /// Tags, or all entries.
+    Groups,
 }
 
 impl Scope {
@@ -237,8 +240,8 @@ impl<K: Key> Eviction<K> {
 }
 
 impl Eviction<()> {
-    pub fn all_of<K: Key, V: Value>(stores: impl Stores<K, V>, function: &'static str) -> Self {
-        Self::erased(stores, Scope::AllEntries, function)
+    pub fn groups_of<K: Key, V: Value>(stores: impl Stores<K, V>, function: &'static str) -> Self {
+        Self::erased(stores, Scope::Groups, function)
     }
 
     /// Clearing a tier needs no key, and so no `serializable`.

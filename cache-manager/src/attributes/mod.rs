@@ -19,6 +19,7 @@ mod serializable;
 mod shape;
 mod store;
 mod switch;
+mod tags;
 mod write;
 
 pub use self::private::PrivateCache;
@@ -39,7 +40,7 @@ pub mod __private {
     pub use std::boxed::Box;
     pub use std::vec::Vec;
 
-    pub use cache_core::CacheBuilder;
+    pub use cache_core::{CacheBuilder, EvictionGoal};
     pub use cache_macros::inherited_cache_config;
 
     pub use super::batch::{Missing, batch, borrow_as, ids, narrow, narrow_copy};
@@ -53,6 +54,7 @@ pub mod __private {
     pub use super::shape::{Plain, Returns, check_value};
     pub use super::store::{resolved, store};
     pub use super::switch::caching_is_on;
+    pub use super::tags::tags;
     pub use super::write::{Guard, Put};
     pub use crate::backend::{Rules, Verdict};
 }

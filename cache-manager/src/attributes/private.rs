@@ -56,6 +56,7 @@ trait AnyCache: Any + Send + Sync {
     fn key_type(&self) -> KeyType;
     fn evictable(&self) -> Arc<dyn Evictable>;
     fn invalidate(&self, key: &dyn Any);
+    fn invalidate_tag(&self, tag: &str);
     fn invalidate_all(&self);
     fn clean_up(&self);
     fn entry_count(&self) -> u64;
@@ -77,6 +78,10 @@ impl<Site: 'static, K: Key, V: Value> AnyCache for Filed<Site, K, V> {
         if let Some(key) = key.downcast_ref::<K>() {
             self.0.invalidate(key);
         }
+    }
+
+    fn invalidate_tag(&self, tag: &str) {
+        self.0.invalidate_tag(tag);
     }
 
     fn invalidate_all(&self) {
@@ -137,6 +142,11 @@ impl PrivateCache {
             .filter(fits)
             .map(AnyCache::evictable)
             .collect()
+    }
+
+    /// Removes the entries to which the attribute's `tagger` gave `tag`, as [`Cache::invalidate_tag`] does.
+    pub fn invalidate_tag(&self, tag: &str) {
+        self.caches().for_each(|cache| cache.invalidate_tag(tag));
     }
 
     /// Removes every entry. The results of calls that are running will not be stored.

@@ -20,6 +20,7 @@ pub(crate) trait Evictable: Send + Sync {
 pub(crate) enum Evicted<'a> {
     /// It is of the cache's [`KeyType`].
     Key(&'a (dyn Any + Send + Sync)),
+    Tag(&'a str),
     All,
 }
 

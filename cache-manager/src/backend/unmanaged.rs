@@ -1,6 +1,6 @@
 //! A plain, loading or tiered cache as the attributes use it.
 
-use cache_core::seam::{Boxed, Key, Levels, Lifetime, Mode, Old, Pool, Terms, Value};
+use cache_core::seam::{self, Boxed, Key, Levels, Lifetime, Mode, Old, Pool, Terms, Value};
 
 use super::evictable::{Evictable, Evicted, KeyType, Outcome, typed};
 use super::interface::{Backend, PerKey, Reservation, Rules};
@@ -18,6 +18,22 @@ async fn set<K: Key, V: Value>(
     written.map(drop).map_err(CacheError::tier)
 }
 
+/// Without a tagger this would remove nothing, and leave stale values in silence. But a tier may hold
+/// what was tagged in another process.
+pub(crate) async fn invalidate_tag<K: Key, V: Value>(
+    levels: &Levels<K, V>,
+    tag: &str,
+    mode: Mode,
+) -> Outcome {
+    if !seam::engine(levels.memory()).has_tagger() && !levels.path().is_tiered() {
+        let problem = "it has none, so no entry has a tag; give it one where it is created";
+        let name = levels.memory().name().unwrap_or("(unnamed)");
+        return Err(CacheError::setting(name, "tagger", problem));
+    }
+    let invalidated = levels.path().invalidate_tag(tag, mode).await;
+    invalidated.map_err(CacheError::tier)
+}
+
 impl<K: Key, V: Value> Evictable for Levels<K, V> {
     fn key_type(&self) -> KeyType {
         KeyType::of::<K>()
@@ -33,6 +49,7 @@ impl<K: Key, V: Value> Evictable for Levels<K, V> {
         Box::pin(async move {
             match evicted {
                 Evicted::Key(key) => set(self, typed(key), None, mode).await,
+                Evicted::Tag(tag) => invalidate_tag(self, tag, mode).await,
                 Evicted::All => self.path().clear(mode).await.map_err(CacheError::tier),
             }
         })

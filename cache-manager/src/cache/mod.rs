@@ -8,6 +8,8 @@ mod assembly;
 mod attributed;
 mod builder;
 mod bulk;
+mod computing;
+mod entries;
 mod gate;
 mod holding;
 mod journal;

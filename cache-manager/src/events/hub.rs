@@ -118,7 +118,7 @@ impl<K: Key, V: Value> Hub<K, V> {
     fn push(
         &self,
         event: EntryEvent<K, V>,
-        push: fn(&Arc<EntryLane<K, V>>, Arc<EntryEvent<K, V>>),
+        push: impl Fn(&Arc<EntryLane<K, V>>, Arc<EntryEvent<K, V>>),
     ) {
         let event = Arc::new(event);
         self.for_each_lane(&event.key, |lane| push(lane, Arc::clone(&event)));

@@ -7,8 +7,10 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
+use std::future::poll_fn;
 use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
+use std::pin::pin;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 
 use cache_core::seam::contain;
@@ -55,6 +57,16 @@ impl Drop for Deferral {
         }
         DEFERRALS.set(DEFERRALS.get() - 1);
     }
+}
+
+/// Awaits `work` with a [`Deferral`] around each poll, since one cannot be held across an await.
+pub(crate) async fn deferring<F: Future>(work: F) -> F::Output {
+    let mut work = pin!(work);
+    poll_fn(|context| {
+        let _deferral = Deferral::new();
+        work.as_mut().poll(context)
+    })
+    .await
 }
 
 /// Drops `value` when this thread settles, since its destructor is users' code.

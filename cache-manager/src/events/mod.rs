@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use cache_loader::Executor;
 
 pub(crate) use self::hub::Hub;
-pub(crate) use self::lane::{Deferral, Lane, settle};
+pub(crate) use self::lane::{Deferral, Lane, deferring, settle};
 use self::lane::{Deliver, Spawn};
 
 /// What happened to an entry.

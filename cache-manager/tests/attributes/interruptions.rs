@@ -1,7 +1,5 @@
 //! A write whose function is cancelled or panics, perhaps after it has changed the source.
 
-use std::task::Poll::Pending;
-
 use cache_manager::{
     CacheManager, CachingOff, ManagedCache, PrivateCache, cache_config, cache_evict, cache_put,
     cacheable,
@@ -11,7 +9,7 @@ use futures_lite::future::{block_on, pending};
 use crate::fixtures::{Numbers, assert_panics, manager_of, numbers, poll, run};
 
 fn cancel(call: impl Future) {
-    assert!(matches!(poll(&mut Box::pin(call)), Pending));
+    assert!(poll(&mut Box::pin(call)).is_pending());
 }
 
 struct Users(CacheManager);

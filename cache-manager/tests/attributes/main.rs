@@ -27,6 +27,7 @@ mod redis;
 mod redis_server;
 mod refresh;
 mod results;
+mod tags;
 #[cfg(all(feature = "disk", feature = "toml"))]
 mod tiers;
 mod waiting;

@@ -31,7 +31,7 @@ fn during_load(world: &World, key: u32, call: impl Fn() + Send, meanwhile: impl 
     let before = world.source.loads().len();
     world.source.change(|it| it.held = Some(key));
     thread::scope(|scope| {
-        scope.spawn(move || call());
+        scope.spawn(call);
         eventually(|| world.source.loads().len() > before);
         meanwhile();
         world.source.change(|it| it.held = None);
@@ -96,8 +96,11 @@ pub fn a_slow_load_holds_up_no_other_key(make: Make) {
     });
 }
 
+type Write = fn(&dyn Subject);
+
 /// Each write of key 1, and what the key then gives if the source is at version 100.
-const WRITES: [(fn(&dyn Subject), u32); 3] = [
+const WRITES: [(Write, u32); 4] = [
+    (|cache| cache.invalidate_tag("odd"), 101),
     (|cache| cache.put(1, 50), 50),
     (|cache| cache.invalidate(1), 101),
     (|cache| cache.clear(), 101),
@@ -114,6 +117,19 @@ pub fn a_write_during_a_load_wins(make: Make) {
             assert_eq!(cache.get(1), Ok(left));
         });
     }
+}
+
+pub fn a_tag_takes_just_the_entries_and_loads_that_have_it(make: Make) {
+    with(make, LASTING, |cache, world| {
+        assert_eq!([1, 2, 3].map(|key| cache.get(key).unwrap()), [1, 2, 3]);
+        let get = || assert_eq!(cache.get(4), Ok(4));
+        during_load(world, 4, get, || cache.invalidate_tag("odd"));
+        world.source.change(|it| it.version = 100);
+        assert_eq!(
+            [1, 2, 3, 4].map(|key| cache.get(key).unwrap()),
+            [101, 2, 103, 4]
+        );
+    });
 }
 
 pub fn an_expired_value_is_loaded_again(make: Make) {

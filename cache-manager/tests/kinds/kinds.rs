@@ -59,6 +59,7 @@ impl World {
         let (ticker, expiry) = (self.ticker.clone(), self.limits.expiry);
         move |memory| {
             memory
+                .tagger(|key, _| [["even", "odd"][*key as usize % 2]])
                 .ticker(ticker)
                 .expire_after_write(expiry)
                 .record_stats()
@@ -90,6 +91,7 @@ pub trait Subject: Send + Sync {
     fn put(&self, key: u32, value: u32);
     fn invalidate(&self, key: u32);
     fn clear(&self);
+    fn invalidate_tag(&self, tag: &str);
     fn stats(&self) -> CacheStats;
 
     fn get_all(&self, _keys: &[u32]) -> Got<HashMap<u32, u32>> {
@@ -152,6 +154,7 @@ macro_rules! with_plain_writes {
             put(key: u32, value: u32) = $it.put(key, value).succeeds();
             invalidate(key: u32) = $it.invalidate(&key).succeeds();
             clear() = $it.invalidate_all().succeeds();
+            invalidate_tag(tag: &str) = $it.invalidate_tag(tag).succeeds();
             stats() -> CacheStats = $it.stats();
             $($own)+
         })
@@ -264,6 +267,7 @@ fn read_through(builder: ManagedCacheBuilder<u32, u32>, world: &World) -> Box<dy
         put(key: u32, value: u32) = it.put(key, value).succeeds();
         invalidate(key: u32) = it.remove(&key).succeeds();
         clear() = it.clear().succeeds();
+        invalidate_tag(tag: &str) = it.invalidate_tag(tag).succeeds();
         stats() -> CacheStats = it.stats().into();
         add_one(key: u32) = it.compute(key, one_more).succeeds();
     })
@@ -289,6 +293,7 @@ pub fn managed_async(world: &mut World) -> Box<dyn Subject> {
         put(key: u32, value: u32) = on_tokio(it.put_async(key, value)).succeeds();
         invalidate(key: u32) = on_tokio(it.remove_async(&key)).succeeds();
         clear() = on_tokio(it.clear_async()).succeeds();
+        invalidate_tag(tag: &str) = on_tokio(it.invalidate_tag_async(tag)).succeeds();
         stats() -> CacheStats = it.stats().into();
         add_one(key: u32) = on_tokio(it.compute_async(key, |old| async move { one_more(old) })).succeeds();
     })
@@ -317,6 +322,9 @@ impl Plain {
 
     #[cache_evict(all_entries)]
     fn reset(&self) {}
+
+    #[cache_evict(tags = tag)]
+    fn touch(&self, tag: &str) {}
 }
 
 pub fn attribute(world: &mut World) -> Box<dyn Subject> {
@@ -326,6 +334,7 @@ pub fn attribute(world: &mut World) -> Box<dyn Subject> {
         put(key: u32, value: u32) = assert_eq!(it.save(key, value), value);
         invalidate(key: u32) = it.delete(key);
         clear() = it.reset();
+        invalidate_tag(tag: &str) = it.touch(tag);
         stats() -> CacheStats = it.stats();
     })
 }
@@ -355,6 +364,9 @@ impl Repository {
 
     #[cache_evict(all_entries)]
     async fn reset(&self) {}
+
+    #[cache_evict(tags = tag)]
+    async fn touch(&self, tag: &str) {}
 }
 
 fn repository(builder: ManagedCacheBuilder<u32, u32>, world: &World) -> Box<dyn Subject> {
@@ -365,6 +377,7 @@ fn repository(builder: ManagedCacheBuilder<u32, u32>, world: &World) -> Box<dyn 
         put(key: u32, value: u32) = assert_eq!(on_tokio(it.save(key, value)), value);
         invalidate(key: u32) = on_tokio(it.delete(key));
         clear() = on_tokio(it.reset());
+        invalidate_tag(tag: &str) = on_tokio(it.touch(tag));
         stats() -> CacheStats = it.0.stats().into();
     })
 }

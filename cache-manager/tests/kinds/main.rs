@@ -29,6 +29,7 @@ macro_rules! group {
             a_load_that_panics_leaves_its_key_free
             a_slow_load_holds_up_no_other_key
             a_write_during_a_load_wins
+            a_tag_takes_just_the_entries_and_loads_that_have_it
             an_expired_value_is_loaded_again
             a_due_value_is_reloaded_once_while_others_get_the_old_one
             a_failed_reload_keeps_the_old_value

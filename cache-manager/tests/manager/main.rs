@@ -6,6 +6,7 @@ mod config;
 mod database;
 #[cfg(all(feature = "disk", feature = "toml", feature = "ehcache"))]
 mod disk;
+mod entries;
 mod events;
 mod expiry;
 mod fixtures;

@@ -49,7 +49,7 @@ impl<K: TierKey, V: TierValue> Lower<K, V> {
         };
         let key = change.claim.key();
         let (terms, written) = self.terms_of((key, bytes), &value, lifetime.terms());
-        if terms.time_to_live == Some(Duration::ZERO) {
+        if [terms.time_to_live, self.limits.after_access].contains(&Some(Duration::ZERO)) {
             *outcome = outcome.clone().and(Ok(Written::Expired));
             change.written = Some(Written::Expired);
             return change;

@@ -1,0 +1,81 @@
+//! Replacing a value with what a closure or a future makes of it, in one step.
+
+use std::convert::Infallible;
+use std::hash::Hash;
+
+use cache_core::seam::{Lifetime, Mode, Old};
+
+use super::ManagedCache;
+use crate::CacheError;
+use crate::events::deferring;
+
+impl<K, V> ManagedCache<K, V>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+{
+    /// Replaces the key's value with what `update` makes of it, atomically, and returns that. `None`
+    /// removes the key. The writer and the listeners hear of a change, and nothing is loaded.
+    ///
+    /// ```
+    /// let visits = cache_manager::CacheManager::new().builder::<&str, u64>("visits").create()?;
+    /// assert_eq!(visits.compute("/", |old| Some(old.unwrap_or(0) + 1))?, Some(1));
+    /// # Ok::<(), cache_manager::CacheError>(())
+    /// ```
+    ///
+    /// # Panics
+    /// If `update` writes or loads its own key through the cache.
+    pub fn compute(
+        &self,
+        key: K,
+        update: impl FnOnce(Option<V>) -> Option<V>,
+    ) -> Result<Option<V>, CacheError> {
+        self.examine(&key, |inner, held| {
+            let new = update(held.value().cloned());
+            if new.is_some() || held.value().is_some() {
+                inner.write(held, new.clone())?;
+            }
+            Ok(new)
+        })
+    }
+
+    /// [`compute`](Self::compute) for async code, on any runtime. Other writes of the key wait without
+    /// blocking a thread, and reads see the old value. The writer runs on the calling thread.
+    ///
+    /// If it is dropped before `update` has ended, nothing changes.
+    pub async fn compute_async<F: Future<Output = Option<V>>>(
+        &self,
+        key: K,
+        update: impl FnOnce(Option<V>) -> F,
+    ) -> Result<Option<V>, CacheError> {
+        let update = |old| async { Ok::<_, Infallible>(update(old).await) };
+        let Ok(value) = self.try_compute_async(key, update).await?;
+        Ok(value)
+    }
+
+    /// As [`compute_async`](Self::compute_async), but an error from `update` leaves the entry alone.
+    pub async fn try_compute_async<E, F: Future<Output = Result<Option<V>, E>>>(
+        &self,
+        key: K,
+        update: impl FnOnce(Option<V>) -> F,
+    ) -> Result<Result<Option<V>, E>, CacheError> {
+        let inner = self.open()?;
+        let held = inner.hold(&key, Old::Leased, Mode::Async).await?;
+        inner.journal.statistics.record_look_up(held.value());
+        let owner = held.owner();
+        let computing = async move {
+            let new = match update(held.value().cloned()).await {
+                Ok(new) => new,
+                Err(error) => return Ok(Err(error)),
+            };
+            if new.is_some() || held.value().is_some() {
+                let writing = inner.begin_writing()?;
+                writing.tell_of(held.key(), new.as_ref())?;
+                let stored = new.clone().map(|value| (value, Lifetime::Default));
+                inner.commit(vec![(held, stored)]).await?;
+            }
+            Ok(Ok(new))
+        };
+        deferring(owner.drive(computing)).await
+    }
+}
