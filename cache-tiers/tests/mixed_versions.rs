@@ -1,7 +1,11 @@
 //! A node of release 0f4942b and one of today, on one Redis server. `.ci/mixed-versions` builds the
 //! old one, and runs this.
 
-#![allow(dead_code, reason = "the helpers are those of the other tests")]
+#![allow(
+    dead_code,
+    unused_imports,
+    reason = "the helpers are those of the other tests"
+)]
 
 #[path = "tiers/redis/server.rs"]
 mod server;

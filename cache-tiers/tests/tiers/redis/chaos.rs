@@ -50,7 +50,7 @@ impl Run {
                 // A write that fails is made up for.
                 drop(match kind {
                     0 => node.invalidate_all(),
-                    ..150 => node.invalidate(&key),
+                    1..150 => node.invalidate(&key),
                     _ => node.put(key, value),
                 });
             }

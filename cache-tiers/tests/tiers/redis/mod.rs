@@ -22,6 +22,7 @@ mod tls;
 #[allow(dead_code, reason = "its `main` is not called here")]
 #[path = "../../../examples/two_nodes.rs"]
 mod two_nodes;
+mod versions;
 
 use std::time::Duration;
 
