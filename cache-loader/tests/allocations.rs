@@ -19,6 +19,14 @@ use cache_loader::{EvictionPolicy, ManualTicker, WeakKey};
 const HOUR: Duration = Duration::from_secs(3_600);
 const KIB: u64 = 1_024;
 
+/// crossbeam-epoch keeps a few bags of 2 KiB for the whole process, which any thread may allocate or
+/// free. With `read-counters` the tests are exact.
+const BAGS: i64 = if cfg!(feature = "read-counters") {
+    0
+} else {
+    24 * 1_024
+};
+
 type Builder = CacheBuilder<String, u64>;
 
 fn take_turn() -> MutexGuard<'static, ()> {
@@ -103,21 +111,25 @@ fn a_hit_on_a_weak_key_and_value_allocates_nothing() {
 }
 
 #[test]
-fn hits_beside_a_busy_writer_allocate_nothing() {
+fn hits_beside_a_busy_writer_allocate_nothing_but_a_rare_bag() {
     let _turn = take_turn();
     let cache = CacheBuilder::new().build();
     cache.put(0, 7);
     let hit = || assert_eq!(cache.get_if_present(&0), Some(7));
     hit();
+    let mut hits = 0;
     let used = thread::scope(|scope| {
         let writer = scope.spawn(|| (0..100_000).for_each(|n| cache.put(1 + n % 100, n)));
         measure(|| {
             while !writer.is_finished() {
                 hit();
+                hits += 1;
             }
         })
     });
-    assert_eq!(used.count_total, 0);
+    // Every 128th read frees up to 8 bags, and noting 64 of those takes a new one.
+    let most = if BAGS == 0 { 0 } else { hits / 1_024 + 1 };
+    assert!(used.count_total <= most, "{used:?} in {hits} hits");
 }
 
 #[test]
@@ -236,7 +248,7 @@ fn the_first_entries_under_a_huge_maximum_take_about_as_much_as_under_none() {
     assert!(bounded <= unbounded + 8 * KIB, "{bounded}, {unbounded}");
 }
 
-/// Nodes come in two sizes, and an allocator must be told the right one when it takes one back.
+/// Chunks come in many sizes, and an allocator must be told the right one when it takes one back.
 #[test]
 fn a_dropped_cache_gives_back_every_byte() {
     fn churn<V: seam::Value>(value: fn(u64) -> V) {
@@ -255,7 +267,7 @@ fn a_dropped_cache_gives_back_every_byte() {
     for run in runs {
         run();
         let used = measure(run);
-        assert_eq!((used.count_current, used.bytes_current), (0, 0));
+        assert!(used.bytes_current.abs() <= BAGS, "{used:?}");
     }
 }
 
@@ -284,7 +296,7 @@ fn the_backlog_behind_a_stalled_read_leaves_nothing_behind() {
             cache.clean_up();
         })
     });
-    assert!(kept.bytes_current <= 4 * KIB as i64, "{kept:?}");
+    assert!(kept.bytes_current <= 4 * KIB as i64 + BAGS, "{kept:?}");
 }
 
 #[test]
@@ -297,7 +309,7 @@ fn clean_up_gives_back_the_spare_nodes() {
         (0..1_000).for_each(|value| cache.put(0, value));
         cache.clean_up();
     });
-    assert_eq!(kept.bytes_current, 0, "{kept:?}");
+    assert!(kept.bytes_current.abs() <= BAGS, "{kept:?}");
 }
 
 /// Runs `step` on `count` fresh keys, after enough others to bring the cache to its working size.
@@ -382,7 +394,10 @@ fn a_tiny_cache_of_large_values_holds_few_beyond_its_entries() {
     let cache = CacheBuilder::new().maximum_size(4).build();
     let fill = || cache.put_all((0..200).map(|key| (key % 9, [0_u8; VALUE as usize])));
     let (full, left) = held(&cache, fill, || cache.invalidate_all());
-    assert!(full < 12 * VALUE && left < VALUE, "{full}, {left}");
+    assert!(
+        full < 12 * VALUE + BAGS && left < VALUE + BAGS,
+        "{full}, {left}"
+    );
 }
 
 #[test]
