@@ -45,7 +45,7 @@ pub struct Ask {
     pub key: Vec<u8>,
     /// The time since the first asking.
     pub waited: Duration,
-    /// The [version](Record::version) of a record that the cache has seen and wants to replace,
+    /// The `version` of a record that the cache has seen and wants to replace,
     /// because it is due, stale, of another type, or the input of a `compute`. That record counts
     /// as absent, and stays readable until the fill. Any other is `Found`.
     pub replacing: Option<u64>,

@@ -50,7 +50,7 @@ where
 /// What `expire_after` takes: an [`Expiry`], or a closure that leaves the type of its key open.
 ///
 /// The compiler cannot guess that such a key is a reference, but it can infer it to be an
-/// [`IgnoredKey`]. `Form` only keeps the two implementations apart.
+/// `IgnoredKey`. `Form` only keeps the two implementations apart.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is not an `Expiry<{K}, {V}>`",
     note = "write a closure as `|key: &K, value: &V| -> Option<Duration>`, or `|_, value: &V|`"
