@@ -1,8 +1,6 @@
 //! What `cache-manager` builds on. It is outside the compatibility promise.
 
-use std::collections::HashSet;
-
-use cache_core::seam::{Levels, Mode, block_on};
+use cache_core::seam::Levels;
 use cache_core::{Cache, CacheBuilder};
 
 #[cfg(feature = "disk")]
@@ -33,16 +31,4 @@ pub fn tier_stats<K: 'static, V: 'static>(levels: &Levels<K, V>) -> Option<TierS
 /// The upper level. A write to it does not reach the tier.
 pub fn memory<K, V>(cache: &TieredCache<K, V>) -> &Cache<K, V> {
     cache.memory()
-}
-
-/// A key's value in either level. It counts as no access, and copies nothing to memory.
-pub fn peek<K: TierKey, V: TierValue>(cache: &TieredCache<K, V>, key: &K) -> Option<V> {
-    cache.peek(key)
-}
-
-/// The keys of both levels, or `None` if the tier cannot list its own.
-pub fn keys<K: TierKey, V: TierValue>(
-    cache: &TieredCache<K, V>,
-) -> Result<Option<HashSet<K>>, TierError> {
-    block_on(cache.levels.path().keys(Mode::Blocking)).map_err(TierError::of)
 }
