@@ -13,8 +13,13 @@ use crate::{Tier, TierError, TierExt, TierStats, TieredCache};
 pub fn open<K: TierKey, V: TierValue>(
     memory: CacheBuilder<K, V>,
     tier: Box<dyn Tier>,
+    encoding: Encoding<K>,
 ) -> Result<Levels<K, V>, TierError> {
-    memory.tier(tier).build().map(|cache| cache.levels)
+    let mut builder = memory.tier(tier).schema_version(encoding.schema_version);
+    if let Some(form) = encoding.canonical_key {
+        builder = builder.canonical_key(form);
+    }
+    builder.build().map(|cache| cache.levels)
 }
 
 /// Both levels.
@@ -31,4 +36,14 @@ pub fn tier_stats<K: 'static, V: 'static>(levels: &Levels<K, V>) -> Option<TierS
 /// The upper level. A write to it does not reach the tier.
 pub fn memory<K, V>(cache: &TieredCache<K, V>) -> &Cache<K, V> {
     cache.memory()
+}
+
+/// Gives the form in which a key is stored.
+pub type CanonicalKey<K> = Box<dyn Fn(&K) -> K + Send + Sync>;
+
+/// The builder's options for keys and values.
+#[allow(missing_debug_implementations, missing_docs)]
+pub struct Encoding<K> {
+    pub schema_version: u32,
+    pub canonical_key: Option<CanonicalKey<K>>,
 }

@@ -177,7 +177,11 @@ impl<K: Key, V: Value> ManagedCacheBuilder<K, V> {
             .inspect(|_| (self.settings.disk, self.settings.redis) = (None, None));
         let tier = tier.or_else(|| super::tier::tier_of(&self.name, &self.settings))?;
         let name = self.name.clone();
-        Some(Box::new(move |memory| open(&name, memory, tier)))
+        let encoding = cache_tiers::seam::Encoding {
+            schema_version: self.settings.schema_version,
+            canonical_key: self.canonical_key.take(),
+        };
+        Some(Box::new(move |memory| open(&name, memory, tier, encoding)))
     }
 
     #[cfg(not(feature = "tiers"))]

@@ -19,6 +19,7 @@ type Opener<K, V> = fn(
     &str,
     CacheBuilder<K, V>,
     Box<dyn cache_tiers::Tier>,
+    cache_tiers::seam::Encoding<K>,
 ) -> Result<cache_core::seam::Levels<K, V>, CacheError>;
 
 /// Sets up a managed cache, from [`CacheManager::builder`](crate::CacheManager::builder).
@@ -42,6 +43,8 @@ pub struct ManagedCacheBuilder<K, V> {
     #[cfg(feature = "tiers")]
     pub(super) open_tier: Option<Opener<K, V>>,
     #[cfg(feature = "tiers")]
+    pub(super) canonical_key: Option<cache_tiers::seam::CanonicalKey<K>>,
+    #[cfg(feature = "tiers")]
     pub(super) tier: Option<Box<dyn cache_tiers::Tier>>,
 }
 
@@ -64,6 +67,8 @@ where
             is_refreshed_by_callers: false,
             #[cfg(feature = "tiers")]
             open_tier: None,
+            #[cfg(feature = "tiers")]
+            canonical_key: None,
             #[cfg(feature = "tiers")]
             tier: None,
         }
@@ -213,6 +218,14 @@ where
     pub fn serializable(mut self) -> Self {
         self.open_tier = Some(super::tier::open);
         self
+    }
+
+    /// Gives the form in which the tier stores a key, as
+    /// [`TieredCacheBuilder::canonical_key`](cache_tiers::TieredCacheBuilder::canonical_key) does. It
+    /// implies [`serializable`](Self::serializable).
+    pub fn canonical_key(mut self, form: impl Fn(&K) -> K + Send + Sync + 'static) -> Self {
+        self.canonical_key = Some(Box::new(form));
+        self.serializable()
     }
 
     /// Puts `tier` below memory, in place of any that the settings ask for.

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use cache_core::CacheBuilder;
 use cache_core::seam::{Key, Levels, Value};
+use cache_tiers::seam::Encoding;
 use cache_tiers::{Tier, TierContext, TierError, TierErrorKind, TierRole};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -103,7 +104,11 @@ pub(crate) fn with_unopened<K: Key + Serialize + DeserializeOwned>(
     let Some(tier) = tier_of(name, settings) else {
         return Ok(());
     };
-    let levels = open::<K, ()>(name, CacheBuilder::new(), tier)?;
+    let encoding = Encoding {
+        schema_version: settings.schema_version,
+        canonical_key: None,
+    };
+    let levels = open::<K, ()>(name, CacheBuilder::new(), tier, encoding)?;
     step(&levels).and(levels.path().close().map_err(CacheError::tier))
 }
 
@@ -111,12 +116,13 @@ pub(super) fn open<K, V>(
     name: &str,
     memory: CacheBuilder<K, V>,
     tier: Box<dyn Tier>,
+    encoding: Encoding<K>,
 ) -> Result<Levels<K, V>, CacheError>
 where
     K: Key + Serialize + DeserializeOwned,
     V: Value + Serialize + DeserializeOwned,
 {
-    cache_tiers::seam::open(memory, tier).map_err(|error| match error.kind() {
+    cache_tiers::seam::open(memory, tier, encoding).map_err(|error| match error.kind() {
         TierErrorKind::Setting => CacheError::setting(name, "tier", error.to_string()),
         _ => failed(error),
     })

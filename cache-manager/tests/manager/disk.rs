@@ -227,3 +227,11 @@ fn a_write_that_has_reached_the_source_reaches_the_disk_despite_a_close() {
     assert_eq!(reopened.get(&1).unwrap(), Some(11));
     assert_eq!(reopened.tier_stats().unwrap().hit_count(), 1);
 }
+
+#[test]
+fn a_files_schema_version_keeps_older_values_out() {
+    let folder = tempdir().unwrap();
+    let later = format!("{}\nschema_version = 2", PERSISTENT[0]);
+    assert_eq!(survivors(|| builder(&later, &folder)), [20, 20]);
+    assert_eq!(count(&builder(PERSISTENT[0], &folder).create().unwrap()), 0);
+}
