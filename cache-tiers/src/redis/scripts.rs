@@ -208,7 +208,7 @@ impl Keys {
     fn script_with(&self, script: &str, key: &[u8], second: &[u8], stamp: Stamp) -> Request {
         let part = self.part(key);
         let (log, epoch) = (part.log.as_bytes(), part.epoch.as_bytes());
-        part.script(script, &[&part.entry(key), second, log, epoch])
+        part.script(script, &[&part.entry(key)[..], second, log, epoch])
             .arg(key)
             .arg(&stamp.to_bytes()[..])
             .arg(self.log_length)
