@@ -48,11 +48,15 @@ fn about_to_split() -> Subject {
 
 #[test]
 fn a_read_never_misses_a_key_that_a_split_moves() {
-    explore([(Some(1), 2)], || {
+    explore([Some(1)], || {
         let cache = about_to_split();
         let (seen, ()) = race(&cache, read(FAR_KEY), |cache| cache.put(KEY, Box::new(2)));
-        cache.clean_up();
-        (seen, engine(&cache).segment_count())
+        // A thread that is ending holds up the epoch too.
+        while engine(&cache).segment_count() == 1 {
+            loom::thread::yield_now();
+            cache.clean_up();
+        }
+        seen
     });
 }
 
