@@ -65,7 +65,7 @@ impl<T> Default for Column<T> {
 
 impl<T: Clone + Default> Column<T> {
     /// Stores `value`, growing the column to reach `id`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn set(&mut self, id: Id, value: T) {
         if id.index() >= self.0.len() {
             self.grow(id.index() + 1);

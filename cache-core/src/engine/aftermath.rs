@@ -53,7 +53,7 @@ pub struct Aftermath<'a, K: StoredKey, V: Value> {
 
 impl<'a, K: StoredKey, V: Value> Aftermath<'a, K, V> {
     /// An aftermath with nothing to do yet.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn new(engine: &'a Engine<K, V>) -> Self {
         Self {
             engine,
@@ -72,7 +72,7 @@ impl<'a, K: StoredKey, V: Value> Aftermath<'a, K, V> {
         })
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn push(&mut self, departure: Departure<K, V>) {
         if self.departure.is_none() {
             self.departure = ManuallyDrop::new(Some(departure));
@@ -113,7 +113,7 @@ impl<'a, K: StoredKey, V: Value> Aftermath<'a, K, V> {
 }
 
 impl<K: StoredKey, V: Value> Drop for Aftermath<'_, K, V> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn drop(&mut self) {
         if self.work.is_some() {
             return self.finish();

@@ -104,13 +104,13 @@ impl Budget {
     }
 
     /// The total count, with all credit.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn count(&self) -> u64 {
         self.totals.count.load(Acquire)
     }
 
     /// The total weight, with all credit. It is 0 without a weigher.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn weight(&self) -> i128 {
         let carry = i128::from(self.totals.weight_carry.load(Acquire));
         (carry << 64) + i128::from(self.totals.weight.load(Acquire))
@@ -149,13 +149,13 @@ impl Budget {
     }
 
     /// Whether an entry of this weight would fit in an empty cache.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn can_hold(&self, weight: u64) -> bool {
         self.maximum_count.load(Relaxed) > 0 && weight <= self.maximum_weight.load(Relaxed)
     }
 
     /// Without a weigher, every entry weighs 1.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn count_bound(&self) -> u64 {
         let count = self.maximum_count.load(Relaxed);
         if self.weighed {
@@ -165,12 +165,12 @@ impl Budget {
         }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn exceeds_count(&self, more: i64) -> bool {
         self.count().wrapping_add_signed(more) > self.count_bound()
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn exceeds_weight(&self, more: i128) -> bool {
         self.weight_is_bounded.load(Relaxed)
             && self.weight() + more > self.maximum_weight.load(Relaxed).into()
@@ -188,7 +188,7 @@ impl Budget {
 
     /// The bound for which the holder of a segment's lock should evict. That is only among the
     /// totals that its `delta` raises: any other excess is another writer's to mend.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn pressure_from(&self, mut delta: Delta, credit: &Credit) -> Option<Pressure> {
         if delta.count <= 0 && delta.weight <= 0 {
             return None;
@@ -282,7 +282,7 @@ impl Budget {
 
 /// Meets `change` from `credit`, which ends at no more than `most`. If it runs out it is filled, by
 /// no more than the segment's `share` of the free room. Returns what to add to the total.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn draw(credit: &AtomicU64, change: i128, most: u64, share: impl FnOnce() -> u64) -> i128 {
     let left = i128::from(credit.load(Relaxed)) - change;
     let kept = match u64::try_from(left) {

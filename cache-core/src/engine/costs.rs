@@ -50,7 +50,7 @@ impl<K, V> Settings<K, V> {
 
 impl<K, V> Engine<K, V> {
     /// Starts the time of a call that loads so many `keys`, if costs are timed.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn start_load(&self, keys: usize) -> Option<LoadStart> {
         self.costs
             .as_ref()
@@ -65,7 +65,7 @@ impl<K, V> Engine<K, V> {
     }
 
     /// The cost of a value that is to be stored, if it is known.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn cost_of(&self, pair: (&K, &V), load: Option<LoadStart>) -> Option<Cost> {
         self.costs
             .as_ref()

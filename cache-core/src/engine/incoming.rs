@@ -63,7 +63,7 @@ impl Incoming<'_> {
         self.tags.as_deref().unwrap_or_default()
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn schedule(&self, options: Options) -> &Schedule {
         let own = self.own_schedule.as_ref();
         own.filter(|_| options.has(Options::OWN_TIMES))
@@ -71,12 +71,12 @@ impl Incoming<'_> {
     }
 
     /// The words of a schedule that was made for this value alone, as an `Expiry`'s is.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn own_words(&mut self) -> Option<&mut Words> {
         Some(&mut self.own_schedule.as_mut()?.words)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn ends(&self, Visit { now, options, .. }: Visit) -> Ends {
         let schedule = self.schedule(options);
         Ends {
@@ -87,7 +87,7 @@ impl Incoming<'_> {
     }
 
     /// Whether the schedule was made for the value that was `found`. If not, the next is.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn applies<K: StoredKey, V: Value>(
         &mut self,
         segment: &Segment<'_, '_, K, V>,
@@ -104,7 +104,7 @@ impl Incoming<'_> {
 
 impl<K: StoredKey, V: Value> Engine<K, V> {
     /// The options for a write with this lifetime.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn options_for(&self, lifetime: &Lifetime) -> Options {
         if matches!(lifetime, Lifetime::Default) {
             return self.options;
@@ -113,7 +113,7 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
         self.options | Options::OWN_TIMES
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn incoming<'a>(
         &'a self,
         (hash, options): (KeyHash, Options),
@@ -138,7 +138,7 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
     }
 
     /// The circumstances for a write, after a share of maintenance.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn visit(&self, origin: Origin, after: &mut Aftermath<'_, K, V>) -> Visit {
         let mut now = Nanos::ZERO;
         if self.timed.load(Relaxed) {
@@ -151,7 +151,7 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
     }
 
     /// The same for the write of `incoming`, which is given its times.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn visit_with(
         &self,
         (incoming, pair): (&mut Incoming<'_>, (&K, &V)),
@@ -166,7 +166,7 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
     }
 
     /// What to store. The weight is the first word if there is a weigher, and the time the next.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn draft<'a>(
         (key, value): (K, V),
         words: &'a Words,

@@ -15,7 +15,7 @@ use crate::table::{Draft, Slot, Words};
 
 impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
     /// Whatever can fail in storing a value for a key that was `found` so, fails here.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn prepare_store(&mut self, found: Found) {
         if found == Found::Nothing {
             self.store.prepare_insert();
@@ -74,7 +74,7 @@ impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
         }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn give_serial(&mut self, words: &mut Words) {
         self.state.serial = self.state.serial.wrapping_add(1);
         let limits = &self.engine.rules.limits;
@@ -150,19 +150,19 @@ impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
         id
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn add_weight(&mut self, weight: i128) {
         self.state.weight = self.state.weight.wrapping_add_signed(weight);
         self.delta.weight += weight;
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn is_pinned(&self, id: Id) -> bool {
         let pins = &self.state.pins;
         !pins.is_empty() && pins.holds(self.store.entry(id).hash(), id)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn set_timer(&mut self, id: Id, at: Nanos) {
         self.state.timers.set(id, at);
         let due = &self.summary().due;

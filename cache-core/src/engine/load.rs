@@ -91,7 +91,7 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
     /// The step after [`hit`](Self::hit) found nothing, or a wait ended in `Retry`: under the lock,
     /// finds the value, or joins its flight, or starts one. It runs no listener but an ordered one,
     /// so the caller may lead other flights.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn acquire<'a, Q>(
         self: &'a Arc<Self>,
         key: &Q,
@@ -270,7 +270,7 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
 }
 
 impl<'a, K: StoredKey, V: Value> Flight<'a, K, V> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn new(engine: &'a Arc<Engine<K, V>>, ticket: Ticket<K>) -> Self {
         Self(Registration::new(engine, ticket), engine.start_load(1))
     }
@@ -306,7 +306,7 @@ impl<'a, K: StoredKey, V: Value> Flight<'a, K, V> {
     }
 
     /// Stores `value` unless a write has overtaken the flight, and gives it to those who wait.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn complete(self, value: &V, lifetime: Lifetime) {
         let engine = self.0.engine.clone();
         self.complete_in(value, lifetime, &mut Aftermath::new(&engine));
@@ -314,7 +314,7 @@ impl<'a, K: StoredKey, V: Value> Flight<'a, K, V> {
 
     /// The same, leaving listeners to `after`. A leader of several flights ends them all before it
     /// drops that, since a listener may ask for any of their keys.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn complete_in(self, value: &V, lifetime: Lifetime, after: &mut Aftermath<'_, K, V>) {
         self.store((value, value), lifetime, Origin::Load, after);
     }
@@ -331,7 +331,7 @@ impl<'a, K: StoredKey, V: Value> Flight<'a, K, V> {
         self.store((value, given), Lifetime::Default, Origin::Load, &mut after);
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn store(
         mut self,
         (value, given): (&V, &impl Value),

@@ -221,7 +221,7 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
 
     /// The time, or zero in a cache that has no use for it. An entry with a time limit can appear
     /// just after the zero was given; it then counts as live, as it was when it was written.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn now(&self) -> Nanos {
         if self.timed.load(Relaxed) {
             self.clock.now()
@@ -238,12 +238,12 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
         }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn times<'a>(&'a self, entry: Entry<'a, K, V>) -> Option<Times<'a>> {
         Times::of(entry.words(), &self.rules.limits)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn weight_of(&self, entry: Entry<'_, K, V>) -> u64 {
         weight_of(entry, self.options)
     }

@@ -25,23 +25,23 @@ impl Options {
     /// What most services set.
     pub(super) const COMMON: Self = Self(Self::WEIGHER.0 | Self::LISTENER.0 | Self::STATISTICS.0);
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn when(self, is_set: bool) -> Self {
         if is_set { self } else { Self::NONE }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn has(self, option: Self) -> bool {
         self.0 & option.0 != 0
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn are_within(self, most: Self) -> bool {
         self.0 & !most.0 == 0
     }
 
     /// The same options, which are within `most`, in a form that tells the compiler so.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn narrowed(self, most: Self) -> Self {
         debug_assert!(self.are_within(most));
         Self(self.0 & most.0)
@@ -51,7 +51,7 @@ impl Options {
 impl BitOr for Options {
     type Output = Self;
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn bitor(self, other: Self) -> Self {
         Self(self.0 | other.0)
     }

@@ -24,7 +24,7 @@ pub(super) struct Pins {
 }
 
 impl Pins {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn is_empty(&self) -> bool {
         self.pins.is_empty()
     }

@@ -61,7 +61,7 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
     }
 
     /// Looks a key up, and counts a hit but not a miss: [`acquire`](Self::acquire) is to follow.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn hit<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<Hit<V>> {
         let hash = self.hashing.hash(key);
         if let Some(answer) = self.read_plain(hash, key) {

@@ -41,7 +41,7 @@ impl<K: StoredKey, V: Value> Registration<'static, K, V> {
 }
 
 impl<'a, K: StoredKey, V: Value> Registration<'a, K, V> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn new(engine: &'a Arc<Engine<K, V>>, ticket: Ticket<K>) -> Self {
         Self {
             engine: Cow::Borrowed(engine),
@@ -54,7 +54,7 @@ impl<'a, K: StoredKey, V: Value> Registration<'a, K, V> {
         Registration::owned(Arc::clone(&self.engine), ticket)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn ticket(&self) -> &Ticket<K> {
         self.ticket.as_ref().expect(REGISTERED)
     }
@@ -251,7 +251,7 @@ impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
 }
 
 impl<K: StoredKey, V: Value> Drop for Registration<'_, K, V> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn drop(&mut self) {
         if self.ticket.is_some() {
             self.withdraw(&|_| ());

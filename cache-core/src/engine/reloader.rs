@@ -18,7 +18,7 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
     }
 
     /// The value to return for a hit on `key`, after starting its reload if that is due.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn serve<Q>(&self, key: &Q, hit: Hit<V>) -> V
     where
         Q: Hash + Equivalent<K> + ?Sized,

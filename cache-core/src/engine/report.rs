@@ -18,7 +18,7 @@ const CLONING: &str = "the Hash, Eq or Clone of a key or value, for a removal no
 type Left<'a, K, V> = (&'a K, &'a V, u64);
 
 impl<K: StoredKey, V: Value> Engine<K, V> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn departure(&self, left: Left<'_, K, V>, cause: RemovalCause) -> Departure<K, V> {
         let (key, value, weight) = left;
         let clone_key = self.clone_key.filter(|_| {

@@ -27,7 +27,7 @@ pub(super) enum Found {
 }
 
 impl Found {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn live<'a, K, V>(self, store: &'a Store<K, V>) -> Option<Entry<'a, K, V>> {
         match self {
             Self::Live(slot) => Some(store.entry_in(slot)),
@@ -45,7 +45,7 @@ pub(super) struct Visit {
 }
 
 /// The weight recorded when the value was written. It is the first word.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(super) fn weight_of<K, V>(entry: Entry<'_, K, V>, options: Options) -> u64 {
     match entry.words().first() {
         Some(weight) if options.has(Options::WEIGHER) => weight.load(Relaxed),
@@ -66,7 +66,7 @@ pub(super) struct Segment<'a, 'e, K: StoredKey, V: Value> {
 }
 
 impl<K: StoredKey, V: Value> Engine<K, V> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn visit_at(&self, now: Nanos, origin: Origin) -> Visit {
         let options = self.options;
         Visit {
@@ -204,22 +204,22 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
 pub(super) struct View<'a, K, V>(pub(super) &'a Engine<K, V>, pub(super) &'a Store<K, V>);
 
 impl<K: StoredKey, V: Value> Entries for View<'_, K, V> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn hash(&self, id: Id) -> u32 {
         self.1.entry(id).hash()
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn hits(&self, id: Id) -> u8 {
         self.1.entry(id).hits()
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn set_hits(&self, id: Id, hits: u8) {
         self.1.entry(id).set_hits(hits);
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn weight(&self, id: Id) -> u64 {
         self.0.weight_of(self.1.entry(id))
     }
@@ -231,18 +231,18 @@ impl<'e, K: StoredKey, V: Value> Segment<'_, 'e, K, V> {
         self.engine.locate(&self.store, hash, key, self.visit.now)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn summary(&self) -> &Summary {
         self.engine.table.summary(self.index)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn uses(&self, option: Options) -> bool {
         self.visit.options.has(option)
     }
 
     /// Runs something that is not inlined on a copy of `self`, which can then stay in registers.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn aside<R>(&mut self, rare: impl FnOnce(&mut Segment<'_, 'e, K, V>) -> R) -> R {
         let mut copy = Segment {
             store: self.store.reborrow(),
@@ -256,7 +256,7 @@ impl<'e, K: StoredKey, V: Value> Segment<'_, 'e, K, V> {
     }
 
     /// Tells running bulk loads that a key has changed.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn note_write(&mut self, hash: u32) {
         self.state.write_log.note(hash, &self.engine.watches);
     }

@@ -57,7 +57,7 @@ impl<K> State<K> {
 /// bucket and history. These two fetch it ahead, in two stages.
 impl<K> State<K> {
     /// For the end of an insert that has evicted.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn prefetch_for_next_insert<V>(&self, store: &Writer<'_, K, V>) {
         store.prefetch_vacancy();
         if let Policy::Adaptive(policy) = &self.policy
@@ -68,7 +68,7 @@ impl<K> State<K> {
     }
 
     /// For when an insert is about to come.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn prefetch_for_eviction<V>(&self, store: &Store<K, V>, options: Options) {
         let is_heard = options.has(Options::LISTENER);
         if let Policy::Adaptive(policy) = &self.policy

@@ -55,7 +55,7 @@ pub(crate) fn wait_for_claim<V: Value>(waiter: Waiter<V>) {
 
 impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
     /// Fails if somebody holds the key against such a write.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn check_free<Q>(&mut self, hash: u32, key: &Q, sight: Sight) -> Result<(), Hindrance<V>>
     where
         Q: Equivalent<K> + ?Sized,
@@ -86,7 +86,7 @@ impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
     }
 
     /// Voids a key's running load, and tells bulk loads: its source has changed.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn overtake_loads<Q: Equivalent<K> + ?Sized>(&mut self, hash: u32, key: &Q) {
         if !self.state.flights.is_empty()
             && let Some(load) = self.state.flights.loading(hash, key)

@@ -18,7 +18,7 @@ pub(super) struct Watches {
 }
 
 impl Watches {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn running(&self) -> u64 {
         self.running.load(SeqCst)
     }
@@ -47,7 +47,7 @@ impl WriteLog {
         watch <= self.forgotten.max(logged.copied().unwrap_or(0))
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn note(&mut self, hash: u32, watches: &Watches) {
         if watches.running() > 0 {
             self.log(hash, watches);

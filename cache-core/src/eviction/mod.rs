@@ -111,7 +111,7 @@ impl Policy {
 
     /// Records a new key. Call it before the evictions that make room for the key. With no `cost`,
     /// it counts as typical.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn insert(&mut self, id: Id, cost: Option<Cost>, entries: &impl Entries) {
         match self {
             Self::Adaptive(policy) => policy.insert(id, None, entries),
@@ -139,7 +139,7 @@ impl Policy {
     }
 
     /// Records an overwrite, which may have changed the weight. With no `cost`, the old one stands.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn update(
         &mut self,
         id: Id,
@@ -190,7 +190,7 @@ impl Policy {
     /// Chooses a victim and forgets it, or returns `None` if no entry qualifies.
     ///
     /// The victim is never `keep`, and under [`Pressure::Weight`] never weighs 0.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn evict(
         &mut self,
         pressure: Pressure,

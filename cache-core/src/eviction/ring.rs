@@ -79,7 +79,7 @@ impl Ring {
         self.front = front;
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn push_back<T>(&mut self, id: Id, links: &mut Links<T>) {
         if self.len == 0 {
             self.front = id;
@@ -98,7 +98,7 @@ impl Ring {
     }
 
     /// Unlinks `id`, which must be in this ring.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn remove<T>(&mut self, id: Id, links: &mut Links<T>) {
         let Link { prev, next, .. } = links[id];
         links[Id(prev)].next = next;

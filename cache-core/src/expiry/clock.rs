@@ -110,7 +110,7 @@ impl Clock {
         self.0.is_some()
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn now(&self) -> Nanos {
         match &self.0 {
             None => Nanos(SystemTicker::nanos()),

@@ -45,7 +45,7 @@ impl Timers {
         set.map_or(Nanos::NEVER, |timer| timer.at)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn prefetch(&self, id: Id) {
         if let Some(timer) = self.timers.get(id) {
             crate::table::prefetch(timer);

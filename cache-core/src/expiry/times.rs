@@ -31,7 +31,7 @@ pub enum Freshness {
     Reloading,
 }
 
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn span_in(word: u64) -> Nanos {
     match word & ENDLESS {
         ENDLESS => Nanos::NEVER,
@@ -39,13 +39,13 @@ fn span_in(word: u64) -> Nanos {
     }
 }
 
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn lasts(word: u64, age: Nanos) -> bool {
     word & SEALED == 0 && age < span_in(word)
 }
 
 /// Whether the span in `word` is over at `age`. If so, it is for good.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn has_passed(word: &AtomicU64, age: Nanos) -> bool {
     !lasts(word.load(Relaxed), age) && seal(word, age)
 }
@@ -65,7 +65,7 @@ pub(crate) struct Times<'a> {
 
 impl<'a> Times<'a> {
     /// The times in an entry's words, if it has any.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn of(words: &'a [AtomicU64], limits: &'a Limits) -> Option<Self> {
         let written = words.get(usize::from(limits.at.written))?;
         Some(Self {
@@ -75,38 +75,38 @@ impl<'a> Times<'a> {
         })
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn word(self, position: u8) -> Option<&'a AtomicU64> {
         self.words.get(usize::from(position))
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn load(self, position: u8) -> Option<u64> {
         self.word(position).map(|word| word.load(Relaxed))
     }
 
     /// Whether all its limits are the cache's `expire_after_write`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn is_simple(self) -> bool {
         self.words.len() == usize::from(self.limits.at.written) + 1
     }
 
     /// When the entry expires however often it is read.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn expires(self) -> Nanos {
         let own = self.load(self.limits.at.expires);
         self.written + own.map_or(self.limits.after_write, span_in)
     }
 
     /// When it expires if nobody reads it.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn deadline(self) -> Nanos {
         let idle = self.load(self.limits.at.idle).map_or(Nanos::NEVER, span_in);
         self.expires().min(self.written + idle)
     }
 
     /// The moment from which maintenance removes it.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn removal_time(self) -> Nanos {
         if self.is_simple() {
             return self.written + self.limits.after_write + self.limits.stale_for;
@@ -120,7 +120,7 @@ impl<'a> Times<'a> {
     }
 
     /// When it is due for a reload.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn refresh_at(self) -> Nanos {
         self.written
             + self
@@ -128,7 +128,7 @@ impl<'a> Times<'a> {
                 .map_or(Nanos::NEVER, Nanos)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn is_expired(self, now: Nanos) -> bool {
         let age = now - self.written;
         if self.is_simple() {
@@ -145,7 +145,7 @@ impl<'a> Times<'a> {
     }
 
     /// Counts a read of an entry that is live and needs no reload. Returns whether this one is so.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn access_if_fresh(self, now: Nanos) -> bool {
         let (age, at) = (now - self.written, &self.limits.at);
         if self.is_simple() {
@@ -157,7 +157,7 @@ impl<'a> Times<'a> {
     }
 
     /// Counts a read. Returns `false` if the entry has been idle for too long.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn access(self, now: Nanos) -> bool {
         let Some(idle) = self.word(self.limits.at.idle) else {
             return true;

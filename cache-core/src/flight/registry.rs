@@ -38,7 +38,7 @@ pub(crate) struct Ticket<K> {
 }
 
 impl<K> Ticket<K> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn key(&self) -> &K {
         &self.key
     }
@@ -61,7 +61,7 @@ pub(crate) struct Status {
 
 impl Status {
     /// Whether a tag has been invalidated since it began.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn has_voided_tags(&self) -> bool {
         self.voided_tags.is_some()
     }
@@ -129,12 +129,12 @@ impl<K> Registry<K> {
         self.len
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn is_empty(&self) -> bool {
         self.len == 0
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn find(&mut self, hash: u32, test: impl Fn(&Record<K>) -> bool) -> Option<&mut Record<K>> {
         let test = |record: &Record<K>| record.ticket.hash.low() == hash && test(record);
         match &mut self.first {
@@ -199,7 +199,7 @@ impl<K> Registry<K> {
         })
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn get(&mut self, ticket: &Ticket<K>) -> &mut Record<K> {
         self.find(ticket.hash.low(), |record| {
             record.ticket.number == ticket.number
@@ -211,7 +211,7 @@ impl<K> Registry<K> {
         self.first.iter_mut().chain(&mut self.others)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn register(
         &mut self,
         hash: KeyHash,
@@ -239,7 +239,7 @@ impl<K> Registry<K> {
         Ticket { hash, number, key }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn add(&mut self, record: Record<K>) {
         self.len += 1;
         if self.first.is_none() {
@@ -257,7 +257,7 @@ impl<K> Registry<K> {
     }
 
     /// Ends a flight. Drop the status, which wakes those who wait, and then the key, after the unlock.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn remove(&mut self, ticket: Ticket<K>) -> (Status, K) {
         self.len -= 1;
         // The usual record is read where it lies.

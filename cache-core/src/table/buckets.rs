@@ -43,19 +43,19 @@ struct Bucket {
 struct Line([Bucket; 2]);
 
 impl Bucket {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn slot(&self, slots: Slots) -> &AtomicU32 {
         // SAFETY: `Slots` has bits only in its low six bytes, so `first` is below `SLOTS`.
         unsafe { self.slots.get_unchecked(slots.first()) }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn offer<R>(&self, position: usize, slots: Slots, accept: &impl Accept<R>) -> Option<R> {
         let place = NonZero::new(self.slot(slots).load(Acquire))?;
         accept(Place(place), Slot((position << 3 | slots.first()) as u32))
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn vacate(&self, slots: Slots) {
         self.slot(slots).store(0, Release);
         let control = self.control.load(Relaxed);
@@ -65,13 +65,13 @@ impl Bucket {
 }
 
 /// The low bits of a hash make its tag, and the high bits choose its bucket.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn tag(hash: u32) -> u64 {
     u64::from(hash as u8 | 0x80)
 }
 
 /// The slots that have this tag, and rarely a neighbour in use that does not.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn matches(control: u64, hash: u32) -> Option<Slots> {
     let difference = control ^ (tag(hash) * LOW_BITS);
     Slots::among(difference.wrapping_sub(LOW_BITS) & control)
@@ -83,17 +83,17 @@ fn matches(control: u64, hash: u32) -> Option<Slots> {
 struct Slots(NonZero<u64>);
 
 impl Slots {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn among(bits: u64) -> Option<Self> {
         NonZero::new(bits & HIGH_BITS).map(Self)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn first(self) -> usize {
         self.0.trailing_zeros() as usize / 8
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn rest(self) -> Option<Self> {
         Self::among(self.0.get() & (self.0.get() - 1))
     }
@@ -114,24 +114,24 @@ impl Packed {
         Self(array.cast().map_addr(|start| start | shift))
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn shift(self) -> usize {
         self.0.addr().get() & Self::SHIFT_BITS
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn start(self) -> *mut Line {
         self.0.as_ptr().map_addr(|bits| bits & !Self::SHIFT_BITS)
     }
 
     /// The bucket at which a probe for `hash` starts. It is below the length.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn home(self, hash: u32) -> usize {
         (u64::from(hash) >> self.shift()) as usize
     }
 
     /// The number of buckets.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn len(self) -> usize {
         self.home(u32::MAX) + 1
     }
@@ -179,7 +179,7 @@ impl BucketArray {
         Self::capacity_of(self.0.len() / 2).min(Id::NONE.index())
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn buckets(&self) -> Buckets<'_> {
         Buckets(self.0, PhantomData)
     }
@@ -220,7 +220,7 @@ impl PublishedArray {
 
     /// # Safety
     /// The array that is published now is not dropped during `'a`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) unsafe fn get<'a>(&self) -> Buckets<'a> {
         // SAFETY: only `NonNull`s are stored here. The acquiring load makes their buckets visible.
         let packed = unsafe { NonNull::new_unchecked(self.0.load(Acquire)) };
@@ -251,46 +251,46 @@ struct Reached {
 }
 
 impl<'a> Buckets<'a> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn are_closed(self) -> bool {
         self.0.shift() == Packed::CLOSED
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn all(self) -> &'a [Bucket] {
         // SAFETY: a line is two buckets with no padding, and the array has at least `len` of them.
         // It lives for `'a` and is only ever shared.
         unsafe { slice::from_raw_parts(self.0.start().cast(), self.0.len()) }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn home(self, hash: u32) -> &'a Bucket {
         // SAFETY: `home` is below the length.
         unsafe { self.all().get_unchecked(self.0.home(hash)) }
     }
 
     /// Starts to fetch the bucket at which a probe for `hash` starts.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn prefetch(self, hash: u32) {
         prefetch(self.home(hash));
     }
 
     /// The stride between lines is odd, so a probe can reach them all.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn position(self, hash: u32, steps: usize) -> usize {
         let stride = usize::from(hash as u8) << 1 | 1;
         let offset = (steps & !1).wrapping_mul(stride);
         (self.0.home(hash) ^ (steps & 1)).wrapping_add(offset) & (self.0.len() - 1)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn along(self, hash: u32, steps: usize) -> &'a Bucket {
         &self.all()[self.position(hash, steps)]
     }
 
     /// What `accept` makes of the first place with this hash that it takes. It may be offered one
     /// twice.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn find<R>(self, hash: u32, accept: impl Accept<R>) -> Option<R> {
         let bucket = self.home(hash);
         let control = bucket.control.load(Acquire);
@@ -332,18 +332,18 @@ impl<'a> Buckets<'a> {
     }
 
     /// What a slot that is known to be in use holds.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn get(self, slot: Slot) -> Place {
         Place(NonZero::new(self.at(slot).load(Relaxed)).expect("the slot is in use"))
     }
 
     /// Puts a place with the same hash in a slot that is in use.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn set(self, slot: Slot, place: Place) {
         self.at(slot).store(place.0.get(), Release);
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn at(self, Slot(slot): Slot) -> &'a AtomicU32 {
         let position = (slot >> 3) as usize & (self.0.len() - 1);
         // SAFETY: the position is masked to the length, and only `Bucket::offer` makes a `Slot`,
@@ -352,7 +352,7 @@ impl<'a> Buckets<'a> {
     }
 
     /// Adds a place. The array must have a free slot.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn insert(self, hash: u32, place: Place) {
         let mut bucket = self.home(hash);
         let mut steps = 0;
@@ -380,7 +380,7 @@ impl<'a> Buckets<'a> {
     }
 
     /// Panics if `place` is not in the array.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn remove(self, hash: u32, place: Place) {
         let bucket = self.home(hash);
         match matches(bucket.control.load(Relaxed), hash) {

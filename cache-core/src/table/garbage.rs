@@ -21,7 +21,7 @@ pub(crate) struct Garbage<K, V> {
 }
 
 impl<K, V> Garbage<K, V> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn new() -> Self {
         Self {
             displaced: None,
@@ -29,12 +29,12 @@ impl<K, V> Garbage<K, V> {
         }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn can_displace(&self) -> bool {
         Node::<K, V>::IS_PLAIN || !DROPPING.try_with(Cell::get).unwrap_or(false)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn push(&mut self, pair: (K, V)) {
         if Node::<K, V>::IS_PLAIN {
         } else if self.displaced.is_none() {
@@ -50,7 +50,7 @@ impl<K, V> Garbage<K, V> {
     }
 
     /// Drops all that it holds.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn clear(&mut self) {
         if Node::<K, V>::IS_PLAIN {
             return;
@@ -72,7 +72,7 @@ impl<K, V> Garbage<K, V> {
 }
 
 /// The call that happens to drop a pair has nothing to do with it, so a panic stops here.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(super) fn discard<K, V>(pair: (K, V)) {
     contain("the destructor of a cached key or value", || drop(pair));
 }

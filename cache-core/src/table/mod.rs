@@ -121,7 +121,7 @@ impl<K, V, S, U: Default> Table<K, V, S, U> {
 
 impl<K, V, S, U> Table<K, V, S, U> {
     /// How many segments are in use.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn segment_count(&self) -> usize {
         self.mask.load(Acquire) + 1
     }
@@ -140,12 +140,12 @@ impl<K, V, S, U> Table<K, V, S, U> {
         self.reads
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn segment_of(&self, hash: KeyHash) -> usize {
         hash.high() & self.mask.load(Acquire)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn summary(&self, segment: usize) -> &U {
         &self.segments[segment].summary
     }
@@ -219,7 +219,7 @@ impl<K, V, S, U> Table<K, V, S, U> {
         Some(self.locked(index, contents))
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn refuse_reentry(&self) {
         assert!(
             !self.is_locked_by_this_thread(),
@@ -228,17 +228,17 @@ impl<K, V, S, U> Table<K, V, S, U> {
         );
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn is_locked_by_this_thread(&self) -> bool {
         LOCKED_TABLE.try_with(Cell::get).ok() == Some(self.address())
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn address(&self) -> usize {
         ptr::from_ref(self).addr()
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn locked<'a>(
         &'a self,
         index: usize,
@@ -304,13 +304,13 @@ pub(crate) struct Locked<'a, K, V, S, U> {
 }
 
 impl<K, V, S, U> Locked<'_, K, V, S, U> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn index(&self) -> usize {
         self.index
     }
 
     /// The segment's entries and state, which `state` makes on first use.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn open(&mut self, state: impl FnOnce() -> S) -> (Writer<'_, K, V>, &mut S) {
         let (table, index) = (self.table, self.index);
         let Contents { retired, rest } = &mut *self.contents;
@@ -346,7 +346,7 @@ fn first_use<K, V, S, U>(
 }
 
 impl<K, V, S, U> Drop for Locked<'_, K, V, S, U> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn drop(&mut self) {
         let _ = LOCKED_TABLE.try_with(|table| table.set(self.outer_table));
     }

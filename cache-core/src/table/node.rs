@@ -47,7 +47,7 @@ pub(crate) struct Words {
 }
 
 impl Words {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn len(&self) -> usize {
         usize::from(self.len) % WORD_LIMIT
     }
@@ -76,7 +76,7 @@ impl<K, V> Node<K, V> {
 
     /// # Safety
     /// `node` has the [`layout`](Self::layout) for the draft's words, and nobody else can reach it.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) unsafe fn write(
         node: NonNull<Self>,
         draft: Draft<'_, K, V>,
@@ -125,7 +125,7 @@ impl<K, V> Node<K, V> {
     ///
     /// # Safety
     /// `node` is initialised, and nobody else can reach it.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) unsafe fn take(node: NonNull<Self>) -> (K, V) {
         // SAFETY: as the caller promises.
         let node = unsafe { node.read() };
@@ -135,7 +135,7 @@ impl<K, V> Node<K, V> {
 
     /// # Safety
     /// `node` has room for at least a node.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     unsafe fn first_word(node: NonNull<Self>) -> NonNull<AtomicU64> {
         // SAFETY: the offset is within the node, or just past it.
         unsafe { node.byte_add(offset_of!(Self, words)).cast() }
@@ -157,13 +157,13 @@ impl<K, V> Copy for Entry<'_, K, V> {}
 impl<'a, K, V> Entry<'a, K, V> {
     /// # Safety
     /// [`Node::write`] made `node`, that is visible to this thread, and it is not taken during `'a`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) unsafe fn from_ptr(node: NonNull<Node<K, V>>) -> Self {
         let unread = Self(node, 0, PhantomData);
         Self(node, unread.node().state.load(Relaxed), PhantomData)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn node(self) -> &'a Node<K, V> {
         // SAFETY: the constructor guarantees a live node for `'a`, changed only through atomics.
         let node = unsafe { self.0.as_ref() };
@@ -171,24 +171,24 @@ impl<'a, K, V> Entry<'a, K, V> {
         node
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn state(self) -> u32 {
         self.1
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn key(self) -> &'a K {
         &self.node().key
     }
 
     /// Whether this is the entry of `key`, whose hash is `hash`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn is_for<Q: Equivalent<K> + ?Sized>(self, hash: u32, key: &Q) -> bool {
         // Comparing hashes first pays only for keys that point elsewhere.
         (!mem::needs_drop::<K>() || self.hash() == hash) && self.has_key(key)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn has_key<Q: Equivalent<K> + ?Sized>(self, key: &Q) -> bool {
         // The value will be cloned next, and the two misses of the processor's cache can overlap.
         if mem::needs_drop::<K>() {
@@ -198,28 +198,28 @@ impl<'a, K, V> Entry<'a, K, V> {
     }
 
     /// Starts to fetch what the destructors or clones of its key and value will touch.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn prefetch_contents(self) {
         prefetch_pointee(self.key());
         prefetch_pointee(self.value());
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn value(self) -> &'a V {
         &self.node().value
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn hash(self) -> u32 {
         self.node().hash
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn id(self) -> Id {
         Id(self.state() >> ID_SHIFT)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn words(self) -> &'a [AtomicU64] {
         let len = (self.state() >> WORDS_SHIFT) as usize % WORD_LIMIT;
         // SAFETY: `Node::write` put so many words behind the node, and the number never changes.
@@ -238,30 +238,30 @@ impl<'a, K, V> Entry<'a, K, V> {
     }
 
     /// Starts to fetch what an eviction reads of it.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn prefetch(node: NonNull<Node<K, V>>) {
         let state = offset_of!(Node<K, V>, state);
         super::prefetch(node.as_ptr().wrapping_byte_add(state));
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn hits(self) -> u8 {
         (self.state() & HITS) as u8
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn hits_after_one_more(self) -> u8 {
         (self.hits() + 1).min(MAX_HITS)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn set_hits(self, hits: u8) {
         let state = self.state() & !HITS | u32::from(hits) & HITS;
         self.node().state.store(state, Relaxed);
     }
 
     /// Counts a hit. A full counter is left alone, so a popular entry's cache line stays shared.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn count_hit(self) {
         let state = self.state();
         if state & HITS != HITS {

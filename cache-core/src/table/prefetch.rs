@@ -1,7 +1,7 @@
 //! Hints to the processor, where stable Rust offers them.
 
 /// Starts to fetch the cache line at `address`, which need not be valid.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(crate) fn prefetch<T>(address: *const T) {
     #[cfg(all(target_arch = "x86_64", target_feature = "sse"))]
     // SAFETY: the target has SSE. A prefetch never faults, and has no effect that a program can see.
@@ -13,7 +13,7 @@ pub(crate) fn prefetch<T>(address: *const T) {
 }
 
 /// Starts to fetch what `value` points to, if it looks like a handle such as an `Arc` or a `String`.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(super) fn prefetch_pointee<T>(value: &T) {
     #[cfg(all(target_arch = "x86_64", target_pointer_width = "64", not(miri)))]
     if std::mem::needs_drop::<T>() && align_of::<T>() == 8 && matches!(size_of::<T>(), 8..=24) {

@@ -53,13 +53,13 @@ impl<K, V> Writer<'_, K, V> {
     }
 
     /// Whether `collect` is worth its cost.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn should_collect(&self) -> bool {
         self.retired.is_due()
     }
 
     /// The same for a segment whose entries have this weight.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn should_collect_for(&self, weight: u128) -> bool {
         u128::from(self.retired.new_weight()) > weight / HEAVY_PART
     }

@@ -36,18 +36,18 @@ pub(super) struct Retired {
 }
 
 impl Retired {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn len(&self) -> usize {
         self.tail.wrapping_sub(self.head) as usize
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn index(&self, position: u32) -> usize {
         position as usize & self.queue.len().wrapping_sub(1)
     }
 
     /// Takes a node that readers can no longer find.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn push(&mut self, place: Place) {
         if self.len() == self.queue.len() {
             self.resize(2 * self.len() + 2);
@@ -66,13 +66,13 @@ impl Retired {
         }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn add_weight(&mut self, weight: u64) {
         self.weight = self.weight.saturating_add(weight);
     }
 
     /// The oldest node, if no reader holds it.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn next_ripe(&self) -> Option<Place> {
         if self.head == self.ripe_end {
             return None;
@@ -80,7 +80,7 @@ impl Retired {
         self.queue[self.index(self.head)]
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn pop_ripe(&mut self) -> Option<Place> {
         let place = self.next_ripe()?;
         self.head = self.head.wrapping_add(1);
@@ -96,12 +96,12 @@ impl Retired {
         self.len() - self.ripe()
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn is_due(&self) -> bool {
         self.tail.wrapping_sub(self.due_at).cast_signed() >= 0
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn new_weight(&self) -> u64 {
         self.weight
     }

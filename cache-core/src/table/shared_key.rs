@@ -20,14 +20,14 @@ unsafe impl<K: Sync> Sync for SharedKey<K> {}
 pub(crate) type KeyRoom<K> = Box<MaybeUninit<K>>;
 
 impl<K> SharedKey<K> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn split(key: K, room: KeyRoom<K>) -> (Self, Self) {
         let key = NonNull::from(Box::leak(Box::write(room, key)));
         (Self(key), Self(key))
     }
 
     /// Panics if they are shares of different keys.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn join(self, other: Self) -> (K, KeyRoom<K>) {
         assert!(self.0 == other.0, "the shares are those of one key");
         // SAFETY: `split` leaked this box, with a key in it, and made just these two pointers to it.
@@ -39,7 +39,7 @@ impl<K> SharedKey<K> {
 impl<K> Deref for SharedKey<K> {
     type Target = K;
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn deref(&self) -> &K {
         // SAFETY: only `join` takes the key, and it needs this share.
         unsafe { self.0.as_ref() }

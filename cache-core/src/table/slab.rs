@@ -28,7 +28,7 @@ pub(super) type Base = Cell<*mut u8>;
 
 /// # Safety
 /// `directory` is alive, and came from the slab that gave `place`, after it did so.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(super) unsafe fn locate<K, V>(directory: *const Base, place: Place) -> NonNull<Node<K, V>> {
     let place = place.0.get() as usize;
     // SAFETY: the directory has the place's chunk, and the sum is an address within that.
@@ -78,7 +78,7 @@ impl<K, V> Slab<K, V> {
     }
 
     /// It lives as long as the slab, and covers every place given so far.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn directory(&self) -> *const Base {
         self.directory
     }
@@ -90,7 +90,7 @@ impl<K, V> Slab<K, V> {
 
     /// # Safety
     /// This slab gave `place`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) unsafe fn node(&self, place: Place) -> NonNull<Node<K, V>> {
         // SAFETY: the latest directory has every chunk.
         unsafe { locate(self.directory, place) }

@@ -71,13 +71,13 @@ impl<K, V> Store<K, V> {
 
     /// # Safety
     /// `place` is in this store's `places`, array or `Retired`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) unsafe fn entry_at(&self, place: Place) -> Entry<'_, K, V> {
         // SAFETY: such a place holds a node, and taking that needs `&mut self`.
         unsafe { Entry::from_ptr(self.slab.node(place)) }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn len(&self) -> usize {
         self.places.len() - self.free_ids.len()
     }
@@ -87,7 +87,7 @@ impl<K, V> Store<K, V> {
         self.places.len() as u32
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn get(&self, id: Id) -> Option<Entry<'_, K, V>> {
         let place = (*self.places.get(id.index())?)?;
         // SAFETY: it is in `places`.
@@ -95,13 +95,13 @@ impl<K, V> Store<K, V> {
     }
 
     /// The entry of an id that is known to be in use.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn entry(&self, id: Id) -> Entry<'_, K, V> {
         self.get(id).expect("the id is in use")
     }
 
     /// The entry in a slot that is known to be in use.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn entry_in(&self, slot: Slot) -> Entry<'_, K, V> {
         // SAFETY: it is in the array.
         unsafe { self.entry_at(self.array.buckets().get(slot)) }
@@ -125,7 +125,7 @@ impl<K, V> Store<K, V> {
         })
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn prefetch_entry(&self, id: Id) {
         if let Some(&Some(place)) = self.places.get(id.index()) {
             // SAFETY: it is in `places`.
@@ -133,7 +133,7 @@ impl<K, V> Store<K, V> {
         }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn prefetch_bucket(&self, hash: u32) {
         self.array.buckets().prefetch(hash);
     }
@@ -187,7 +187,7 @@ pub(crate) struct Writer<'a, K, V> {
 impl<K, V> Deref for Writer<'_, K, V> {
     type Target = Store<K, V>;
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn deref(&self) -> &Store<K, V> {
         self.store
     }
@@ -195,7 +195,7 @@ impl<K, V> Deref for Writer<'_, K, V> {
 
 impl<K, V> Writer<'_, K, V> {
     /// The same access, for a call that is not inlined. That lets `self` stay in registers.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn reborrow(&mut self) -> Writer<'_, K, V> {
         Writer {
             store: self.store,
@@ -205,7 +205,7 @@ impl<K, V> Writer<'_, K, V> {
     }
 
     /// Makes sure that `insert` can follow. If that is impossible it panics, having changed nothing.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn prepare_insert(&mut self) {
         if self.len() >= self.store.capacity {
             self.reborrow().grow();
@@ -346,13 +346,13 @@ impl<K, V> Writer<'_, K, V> {
     }
 
     /// Notes the weight of a value that has left, so that heavy ones are dropped sooner.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn count_removed_weight(&mut self, weight: u64) {
         self.retired.add_weight(weight);
     }
 
     /// Starts to fetch the room that the next write will reuse.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn prefetch_vacancy(&self) {
         if let Some(place) = self.retired.next_ripe() {
             // SAFETY: it is in `Retired`.
@@ -361,7 +361,7 @@ impl<K, V> Writer<'_, K, V> {
     }
 
     /// Starts to fetch what this write will drop. The write before has fetched its node.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn prefetch_displaced(&self) {
         if !Node::<K, V>::IS_PLAIN
             && let Some(place) = self.retired.next_ripe()

@@ -63,7 +63,7 @@ impl Balance {
     }
 
     /// `scale` turns the step of a usual miss into this one's.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn on_miss(&mut self, hash: u32, len: u32, scale: impl FnOnce(i32) -> i32) {
         let Some([window, main]) = self.slot(hash) else {
             return;

@@ -67,7 +67,7 @@ impl History {
     }
 
     /// Records the key and returns true, if there is a table and it has no record of the key.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn put_if_unknown(&mut self, hash: u32, usage: Usage) -> bool {
         match self.bucket(hash) {
             Some(bucket) if !holds(bucket, hash) => push(bucket, hash, usage),
@@ -78,13 +78,13 @@ impl History {
 }
 
 /// Tests all four slots at once: which of them matches cannot be predicted.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn holds(bucket: &[Slot; 4], hash: u32) -> bool {
     let matches = |index: usize| bucket[index] & FINGERPRINT == fingerprint(hash);
     matches(0) | matches(1) | matches(2) | matches(3)
 }
 
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn push(bucket: &mut [Slot; 4], hash: u32, usage: Usage) {
     let new = u32::from(usage.seen.0) << 16 | u32::from(usage.count) << 12 | fingerprint(hash);
     let [a, b, c, d] = *bucket;

@@ -71,7 +71,7 @@ impl Adaptive<Even> {
 
     /// The usual outcome of [`Self::evict`], reached in far fewer steps: the entry at the
     /// window's end was never hit, and its key is not in the history.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn evict_stranger(
         &mut self,
         pressure: Pressure,
@@ -125,7 +125,7 @@ impl<O: Order> Adaptive<O> {
         }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn insert(&mut self, id: Id, cost: Option<Cost>, entries: &impl Entries) {
         let len = self.len();
         if self.clock.advance(len) {
@@ -301,7 +301,7 @@ impl<O: Order> Adaptive<O> {
     }
 
     /// Moves a hand to the first entry that has no hits to its credit, which stays in its ring.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn sweep(
         &mut self,
         place: Place,

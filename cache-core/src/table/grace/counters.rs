@@ -116,7 +116,7 @@ std::thread_local!(static TENANCY: Tenancy = Tenancy(Seat::take(), Reader::new()
 #[cfg(cache_loom)]
 loom::thread_local!(static TENANCY: Tenancy = Tenancy(Seat::take(), Reader::new()));
 
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn own_counter() -> Option<&'static AtomicU64> {
     OWN_COUNTER.try_with(Cell::get).ok()?
 }
@@ -129,7 +129,7 @@ pub(crate) struct ReadGuard {
 }
 
 impl ReadGuard {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn new() -> Self {
         if let Some(counter) = own_counter() {
             let count = counter.load(Relaxed);
@@ -154,7 +154,7 @@ impl ReadGuard {
         Self::mark(counter, counter.load(Relaxed) | BORROWED)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn mark(counter: &'static AtomicU64, count: u64) -> Self {
         // A writer that sees this mark takes the previous read as over, so it releases too.
         counter.store(count + READING, Release);
@@ -167,7 +167,7 @@ impl ReadGuard {
 }
 
 impl Drop for ReadGuard {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn drop(&mut self) {
         let count = self.counter.load(Relaxed) + READING;
         self.counter.store(count, Release);

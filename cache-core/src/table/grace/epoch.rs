@@ -53,7 +53,7 @@ loom::thread_local!(static PARTICIPANT: Participant = Participant::new());
 pub(crate) struct ReadGuard(Guard);
 
 impl ReadGuard {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn new() -> Self {
         let own = PARTICIPANT.try_with(|own| own.handle.pin());
         Self(own.unwrap_or_else(|_| pin_during_exit()))
