@@ -16,7 +16,7 @@ use tokio::runtime::{Builder, Runtime};
 use crate::redis_server::Server;
 use crate::source::Source;
 
-/// A limit that a test lets pass. Redis keeps real time, so no test may count on it not passing.
+/// A limit that a test lets pass. A tier keeps real time, so no test may count on it not passing.
 pub const SHORT: Duration = Duration::from_millis(100);
 /// A limit that no test reaches.
 pub const LONG: Duration = Duration::from_secs(3600);
@@ -50,7 +50,7 @@ impl World {
 
     pub fn let_the_short_limit_pass(&self) {
         self.ticker.advance(2 * SHORT);
-        if self.server.is_some() {
+        if self.server.is_some() || self.folder.is_some() {
             std::thread::sleep(2 * SHORT);
         }
     }
