@@ -406,7 +406,8 @@ fn an_entry_has_only_the_times_that_its_cache_uses() {
     let bytes_each = |builder: CacheBuilder<u64, u64>| {
         let cache = builder.concurrency_level(1).build();
         let fill = || cache.put_all((0..20_000).map(|key| (key, key)));
-        measure(fill).bytes_current / 20_000
+        // The clean-up frees the arrays that the table has outgrown.
+        measure(|| (fill(), cache.clean_up()).0).bytes_current / 20_000
     };
     let bare = bytes_each(CacheBuilder::new());
     let timed = bytes_each(CacheBuilder::new().expire_after_write(HOUR));

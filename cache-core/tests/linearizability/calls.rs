@@ -94,7 +94,8 @@ impl<'a> Caller<'a> {
             6..14 => self.one_step(key, |cache| write(cache, shape, key, value)),
             14 => self.invalidate(),
             15 | 16 => self.compare_and_replace(key, value),
-            17..21 => {
+            17 => self.one_step(key, |cache| remove_if(cache, key)),
+            18..21 => {
                 let (span, step) = self.timed(|cache| compute(cache, key, value));
                 self.note(key, &span, Step::VoidLoad);
                 self.note(key, &span, step);
@@ -219,20 +220,25 @@ fn compute(cache: &Subject, key: u32, value: Value) -> Step {
         pause();
         (fastrand::u8(..4) > 0).then_some(Pausing(value))
     };
-    let new = match fastrand::u8(..4) {
-        0 | 1 => plain(cache.compute(key, update)),
-        2 => {
-            let updated = cache.try_compute(key, |seen| update(seen).map(Some).ok_or(()));
-            updated.map_or(old, plain)
-        }
-        _ => {
-            let removed = cache.remove_if(&key, |seen| {
-                old = Some(seen.0);
-                is_even(seen)
-            });
-            assert_eq!(plain(removed), old.filter(|old| old.is_multiple_of(2)));
-            old.filter(|old| !old.is_multiple_of(2))
-        }
+    let new = if fastrand::u8(..3) > 0 {
+        plain(cache.compute(key, update))
+    } else {
+        let updated = cache.try_compute(key, |seen| update(seen).map(Some).ok_or(()));
+        updated.map_or(old, plain)
     };
     Step::Exchange { old, new }
+}
+
+/// Unless it removes a value it is only a read, and voids no load.
+fn remove_if(cache: &Subject, key: u32) -> Step {
+    let mut old = None;
+    let removed = cache.remove_if(&key, |seen| {
+        old = Some(seen.0);
+        is_even(seen)
+    });
+    assert_eq!(plain(removed), old.filter(|old| old.is_multiple_of(2)));
+    match old {
+        Some(value) if value.is_multiple_of(2) => Step::Exchange { old, new: None },
+        _ => Step::Read(old),
+    }
 }
