@@ -187,7 +187,7 @@ impl<K: Key, V: Value, E: Send + Sync + 'static> Core<K, V, E> {
                 core.reload(leads, Mode::Async).await;
                 unfinished.finish();
             };
-            span.in_scope(|| drop(runtime.spawn(reload, &waiters)));
+            span.in_scope(|| _ = runtime.spawn(reload, &waiters));
         };
         (Box::new(job), reloads)
     }
