@@ -11,7 +11,7 @@ use crossbeam_utils::CachePadded;
 
 use super::Reader;
 use crate::sync::atomic::AtomicU64;
-use crate::sync::atomic::Ordering::{AcqRel, Acquire, Release};
+use crate::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
 #[derive(Default)]
 struct Periods {
@@ -86,7 +86,8 @@ impl GracePeriod {
         #[cfg(cache_loom)]
         let ended = ended.clone();
         let ReadGuard(guard) = ReadGuard::new();
-        guard.defer(move || ended.fetch_max(number, Release));
+        // ThreadSanitizer does not see `fetch_max`, and would report races that are none.
+        guard.defer(move || ended.fetch_update(Release, Relaxed, |last| Some(last.max(number))));
         guard.flush();
         Self(number)
     }
