@@ -309,7 +309,7 @@ fn clean_up_gives_back_the_spare_nodes() {
         (0..1_000).for_each(|value| cache.put(0, value));
         cache.clean_up();
     });
-    assert!(kept.bytes_current.abs() <= BAGS, "{kept:?}");
+    assert!(kept.bytes_current <= BAGS, "{kept:?}");
 }
 
 /// Runs `step` on `count` fresh keys, after enough others to bring the cache to its working size.

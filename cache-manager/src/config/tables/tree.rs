@@ -12,6 +12,7 @@ pub(super) enum Value {
     Table(Vec<Entry>),
     List(Vec<Value>),
     /// Something that no setting takes, by name: "a date or time".
+    #[cfg_attr(not(feature = "toml"), expect(dead_code))]
     Other(&'static str),
 }
 
