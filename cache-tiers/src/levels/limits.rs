@@ -16,6 +16,9 @@ use crate::context::Above;
 use crate::store::Store;
 use crate::{Record, TierError, TierRole};
 
+/// Tiers store a far longer lifetime as none, and the value would then never expire.
+const LONGEST_STALE: Duration = Duration::from_secs(100 * 365 * 24 * 60 * 60);
+
 type NotFound<V> = (fn(&V) -> bool, Duration);
 
 pub(super) struct Limits<K, V> {
@@ -125,7 +128,7 @@ impl<K: TierKey, V: TierValue> Lower<K, V> {
         (terms, written): (Terms, Option<SystemTime>),
     ) -> Result<Record, TierError> {
         let bytes = self.bottom.counted(self.memory.codec.encode_value(value))?;
-        let stale_for = terms.stale_for.unwrap_or(self.limits.stale_for);
+        let stale_for = (terms.stale_for.unwrap_or(self.limits.stale_for)).min(LONGEST_STALE);
         let is_kept = self.limits.keeps_stale && terms.time_to_live.is_some();
         let stale_for = if is_kept { stale_for } else { Duration::ZERO };
         let kept_for = terms.time_to_live.map(|it| it.saturating_add(stale_for));

@@ -65,6 +65,15 @@ macro_rules! signal {
         "redis.call('SET', KEYS[1], '') redis.call('DEL', KEYS[1])"
     };
 }
+macro_rules! remove_entry {
+    () => {
+        script!(
+            "local s = ARGV[2] redis.call('DEL', KEYS[2])",
+            signal!(),
+            log_version!()
+        )
+    };
+}
 
 pub(super) const PUT: &str = script!(stamp!(), set_entry!());
 /// Run again, it finds its own stamp in the entry.
@@ -73,11 +82,9 @@ pub(super) const FILL: &str = script!(
     "if not mine then return redis.pcall('GETRANGE', KEYS[1], 3, 10) == s and 1 or 0 end",
     set_entry!()
 );
-pub(super) const REMOVE: &str = script!(
-    "local s = ARGV[2] redis.call('DEL', KEYS[2])",
-    signal!(),
-    log_version!()
-);
+pub(super) const REMOVE: &str = remove_entry!();
+/// Ends a lease by removing the entry that it was to replace.
+pub(super) const DISCARD: &str = script!(require_lease!(), remove_entry!());
 /// Takes the lease's time, and the stamp of an entry that counts as absent. Returns whether the lease
 /// is granted, and unless another holds it, the entry and its time left.
 pub(super) const LEASE: &str = script!(

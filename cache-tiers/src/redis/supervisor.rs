@@ -3,6 +3,7 @@
 
 use std::convert::Infallible;
 use std::future::pending;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -22,6 +23,8 @@ use crate::{TierError, TierErrorKind, TierRole};
 const HEARTBEAT: Duration = Duration::from_millis(400);
 /// What another cache has learnt of the servers this recently is not asked again.
 const RECENT: Duration = Duration::from_millis(200);
+/// How long the first calls wait for old copies to be dropped.
+const LONGEST_FORGETTING: Duration = Duration::from_secs(2);
 const FIRST_BACKOFF: Duration = Duration::from_millis(50);
 /// How often a node looks for a sweep that another has left.
 const SWEEP_CHECK: Duration = Duration::from_secs(5);
@@ -32,6 +35,9 @@ const FEW_IN_USE: usize = 32;
 const MANY_IN_USE: usize = 1024;
 /// The longest that one choice of the hottest is kept.
 const LONGEST_RANKING: Duration = Duration::from_secs(30);
+
+/// Tells those who wait how the first attempt to connect went.
+type First = oneshot::Sender<Outcome<()>>;
 
 struct Supervisor {
     node: Arc<Node>,
@@ -46,7 +52,7 @@ enum Watch {
 }
 
 /// Runs until it is aborted, and tells `first` how the first attempt to connect went.
-pub(super) async fn supervise(node: Arc<Node>, first: oneshot::Sender<Outcome<()>>) {
+pub(super) async fn supervise(node: Arc<Node>, first: First) {
     let inbox = Arc::new(Inbox::default());
     let supervisor = Supervisor { node, inbox };
     let delivery = supervisor.inbox.deliver(&supervisor.node);
@@ -54,12 +60,13 @@ pub(super) async fn supervise(node: Arc<Node>, first: oneshot::Sender<Outcome<()
 }
 
 impl Supervisor {
-    async fn stay_connected(&self, first: oneshot::Sender<Outcome<()>>) {
+    async fn stay_connected(&self, first: First) {
         let (link, settings) = (&self.node.link, &self.node.settings);
         let mut backoff = FIRST_BACKOFF.min(settings.maximum_backoff);
         let mut first = Some(first);
         loop {
-            let watch = self.connect().await.inspect_err(|error| link.fail(error));
+            let watch = self.connect(&mut first).await;
+            let watch = watch.inspect_err(|error| link.fail(error));
             if let Some(first) = first.take() {
                 drop(first.send(watch.as_ref().map(drop).map_err(Clone::clone)));
             } else if watch.is_ok() {
@@ -79,7 +86,7 @@ impl Supervisor {
         }
     }
 
-    async fn connect(&self) -> Outcome<Watch> {
+    async fn connect(&self, first: &mut Option<First>) -> Outcome<Watch> {
         let (node, link) = (&self.node, &self.node.link);
         let survey = link.survey(Duration::ZERO).await?;
         link.review(&survey, Departure::Suspect);
@@ -96,7 +103,7 @@ impl Supervisor {
         };
         node.echoes.clear();
         link.take_refused_calls();
-        node.forget_all().await;
+        self.forget_all(first).await;
         while let Some(debt) = link.raise_or_take_debt() {
             if let Err(error) = node.pay(&debt).await {
                 link.put_back(debt);
@@ -105,9 +112,18 @@ impl Supervisor {
         }
         // Loads that ran without Redis since the first invalidation have left copies that it never saw.
         if link.take_refused_calls() > 0 {
-            node.forget_all().await;
+            self.forget_all(first).await;
         }
         Ok(watch)
+    }
+
+    /// A forked child has copies before its first attempt, and their listener may be waiting for that.
+    async fn forget_all(&self, first: &mut Option<First>) {
+        let (node, mut forgetting) = (&self.node, pin!(self.node.forget_all()));
+        if (timeout(LONGEST_FORGETTING, &mut forgetting).await).is_err() {
+            drop(first.take().map(|first| first.send(node.link.check_up())));
+            forgetting.await;
+        }
     }
 
     async fn probe(&self) -> Outcome<()> {

@@ -1,6 +1,7 @@
 //! Where the servers are and how to get in, as the user gave it. All of it may be secret.
 
 use std::fmt;
+use std::time::Duration;
 
 use redis::io::tcp::TcpSettings;
 use redis::{ConnectionAddr, ConnectionInfo, IntoConnectionInfo};
@@ -83,7 +84,9 @@ impl Location {
         }
         #[cfg(feature = "redis-tls")]
         let info = self.with_tls(info)?;
-        Ok(info.set_tcp_settings(TcpSettings::default().set_nodelay(true)))
+        // A write that was given up, and sent again, must not arrive after a later one.
+        let tcp = TcpSettings::default().set_linger_time(Duration::ZERO);
+        Ok(info.set_tcp_settings(tcp.set_nodelay(true)))
     }
 
     #[cfg(feature = "redis-tls")]

@@ -10,7 +10,7 @@ use super::tags::{Clock, REMEMBERED_FOR, Tick};
 use crate::locks::lock;
 use crate::redis::format::{self, Stamp};
 use crate::redis::link::{Outcome, Purpose, in_steps, parse};
-use crate::redis::scripts::{FILL, LEASE, RELEASE, RENEW};
+use crate::redis::scripts::{DISCARD, FILL, LEASE, RELEASE, RENEW};
 use crate::store::{Ask, Settlement};
 use crate::{Fill, Lease, LeaseToken};
 
@@ -161,6 +161,10 @@ impl Node {
             is_fill.push(record.is_some());
             requests.push(match record {
                 Some(record) => self.store(FILL, &end.key, stamp(end), record, &tags),
+                // The new value counts as stored just before its tag was removed.
+                None if replaces(&(end, held)) => {
+                    Ok(self.keys.key_script(DISCARD, &end.key, stamp(end)))
+                }
                 None => Ok(release(end)),
             });
         }
