@@ -29,6 +29,8 @@ enum Purpose {
     Writing,
     /// It voids nothing until it writes, and a key with no value is not claimed.
     Judging,
+    /// The same where a tier may have the value, so only a key that is being loaded is not claimed.
+    JudgingBelow,
 }
 
 impl<K: StoredKey, V: Value> Engine<K, V> {
@@ -90,6 +92,16 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
         Ok(claimed.and_then(|(claim, value)| Some((claim, value?))))
     }
 
+    /// Claims a key unless it is being loaded, and like that voids nothing.
+    #[allow(clippy::type_complexity)]
+    pub(crate) fn try_claim_unless_loading(
+        self: &Arc<Self>,
+        key: K,
+        owner: Owner,
+    ) -> Result<Option<Claimed<'_, K, V>>, (Waiter<V>, K)> {
+        self.claim_for(Purpose::JudgingBelow, key, owner)
+    }
+
     #[allow(clippy::type_complexity)]
     fn claim_for(
         self: &Arc<Self>,
@@ -106,12 +118,12 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
             if let Some(holder) = state.flights.excluding(hash.low(), key) {
                 return Some(Err(holder.waiter()));
             }
-            let load = state.flights.loading(hash.low(), key);
-            if purpose == Purpose::Judging {
+            match (purpose, state.flights.loading(hash.low(), key)) {
+                (Purpose::Writing, Some(load)) => self.revoke(&mut load.status, store),
+                (Purpose::Writing | Purpose::JudgingBelow, None) => {}
                 // A load shows that somebody with a later clock has found the value expired.
-                entry.filter(|_| load.is_none_or(|load| load.status.kind != Kind::Load))?;
-            } else if let Some(load) = load {
-                self.revoke(&mut load.status, store);
+                (_, Some(load)) if load.status.kind == Kind::Load => return None,
+                _ => _ = entry?,
             }
             let value = entry.map(|entry| entry.value().clone());
             let kind = Kind::Claim(entry.map_or(Id::NONE, |entry| entry.id()));
@@ -137,6 +149,13 @@ impl<K: StoredKey, V: Value> Claim<'_, K, V> {
     /// The same claim, keeping its cache alive, for another thread or task to end.
     pub fn into_owned(self) -> Claim<'static, K, V> {
         Claim(self.0.into_owned())
+    }
+
+    /// Whether it has left a reload of its key running.
+    pub(crate) fn is_beside_reload(&self) -> bool {
+        (self.0).inspect(|_, state, ticket| {
+            (state.flights.loading(ticket.hash.low(), ticket.key())).is_some()
+        })
     }
 
     /// From now on a `put` or `invalidate` of the key does not wait for this claim, but voids it.

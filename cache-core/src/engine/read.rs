@@ -266,13 +266,15 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
     }
 
     /// The form in which the cache holds a key, whether or not its value is live.
-    pub fn stored_key(&self, key: &K) -> Option<K>
-    where
-        K: Clone,
-    {
+    pub fn stored_key(&self, key: &K) -> Option<K> {
         self.look(self.hashing.hash(key), key, |entry, _| {
-            Some(entry.key().clone())
+            Some(self.clone_key?(entry.key()))
         })
+    }
+
+    /// Whether every value is kept past its expiry, to stand in for a load that fails.
+    pub fn keeps_stale_values(&self) -> bool {
+        self.rules.limits.stale_for != Nanos::ZERO
     }
 
     /// A key's value, even if it has expired, for as long as its stale period allows.

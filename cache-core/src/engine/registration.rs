@@ -243,7 +243,11 @@ impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
             if !was_revoked {
                 self.invalidate(found);
             }
-            self.report_unstored((key, value, 0), RemovalCause::Explicit);
+            let cause = match found {
+                Found::Live(_) if was_revoked => RemovalCause::Replaced,
+                _ => RemovalCause::Explicit,
+            };
+            self.report_unstored((key, value, 0), cause);
         } else if !was_revoked {
             self.engine.end_reload(kind, &self.store);
         }

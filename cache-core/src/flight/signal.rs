@@ -17,7 +17,7 @@ use std::{fmt, mem};
 use super::deadlock::{Dependence, Over, Owner};
 use crate::panics::contain;
 use crate::sync::{Condvar, Mutex, lock};
-use crate::tasks::Alarm;
+use crate::tasks::{Alarm, Stalled};
 use crate::ticker::Instant;
 
 /// Up to this many futures are simply woken together.
@@ -76,6 +76,16 @@ struct State {
     /// While the flight runs, those who wait behind it. Afterwards, what its next waiter is handed.
     line: Line,
     host: Option<Arc<dyn Host>>,
+    line_watch: Option<Watch>,
+}
+
+impl State {
+    /// Those in the line sleep on other signals, so they cannot check on the host themselves.
+    fn watch_for_line(&mut self) {
+        if self.line_watch.is_none() && !self.line.is_empty() {
+            self.line_watch = self.host.clone().map(watch);
+        }
+    }
 }
 
 #[derive(Default)]
@@ -199,7 +209,8 @@ impl Audience {
         let Some(signal) = self.0.take() else { return };
         signal.over.set();
         let mut state = lock(&signal.state);
-        let (mut line, _host) = (mem::take(&mut state.line), state.host.take());
+        let mut line = mem::take(&mut state.line);
+        let _host = (state.host.take(), state.line_watch.take());
         let is_crowded = !line.is_empty() || state.sleepers.len() - state.free_places.len() > CROWD;
         let forms_line = is_crowded && matches!(ending, Ending::Nothing);
         state.ending = Some(ending);
@@ -237,8 +248,7 @@ pub struct Waiter<V> {
     /// The position of this future's waker, and its mark in the deadlock detector.
     polled: Option<(usize, Dependence)>,
     may_queue: bool,
-    /// The flight's host is checked on for as long as this lives.
-    watch: Option<Arc<Arc<dyn Host>>>,
+    watch: Option<Watch>,
     value: PhantomData<fn() -> V>,
 }
 
@@ -270,6 +280,7 @@ impl<V> Waiter<V> {
             let mut state = lock(&self.signal.state);
             if state.ending.is_none() {
                 state.line.append(mem::take(line));
+                state.watch_for_line();
             }
         }
     }
@@ -291,6 +302,7 @@ impl<V> Waiter<V> {
         let mut state = lock(&self.signal.state);
         if state.ending.is_none() {
             state.host = Some(host);
+            state.watch_for_line();
             let asleep = state.sleepers.iter().flatten();
             let wakers: Vec<_> = asleep.map(|sleeper| sleeper.waker.clone()).collect();
             drop(state);
@@ -305,8 +317,10 @@ impl<V> Waiter<V> {
     }
 }
 
-/// Checks on a host now and then, until the result is dropped.
-fn watch(host: Arc<dyn Host>) -> Arc<Arc<dyn Host>> {
+/// Checks on a host now and then, until it is dropped.
+type Watch = Arc<Arc<dyn Host>>;
+
+fn watch(host: Arc<dyn Host>) -> Watch {
     fn later(host: Weak<Arc<dyn Host>>) {
         drop(Alarm::set(CHECK_EVERY, move || {
             if host.upgrade().map(|host| host.check()).is_some() {
@@ -326,7 +340,7 @@ impl<V: Clone + 'static> Waiter<V> {
             return Outcome::Deadlock;
         };
         let deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
-        let ended = &self.signal.ended;
+        let (ended, _stalled) = (&self.signal.ended, Stalled::begin());
         let mut state = lock(&self.signal.state);
         let ending = loop {
             if let Some(ending) = &state.ending {

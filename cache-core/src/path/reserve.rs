@@ -144,6 +144,8 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
                     if let Some(ended) = Reserved::after(call.wait(waiter).await) {
                         return ended;
                     }
+                    // To find the old value by joining would wake the whole line.
+                    hit = self.engine.access(&Probe(key));
                 }
                 _ => return Reserved::Found(found),
             }
@@ -235,7 +237,7 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
             Want::Fresh if has_entry => ReloadReason::Due,
             _ => ReloadReason::Requested,
         };
-        match self.engine.begin_reload(key, reason, call.owner) {
+        match (self.engine).begin_reload(self.as_stored(key), reason, call.owner) {
             Reload::Lead(flight, old) => {
                 let mut lead = self.lead(flight, call).wanting(want);
                 lead.old = old;
@@ -245,6 +247,12 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
             Reload::Claimed(waiter) => Reloading::Claimed(waiter),
             Reload::Needless => Reloading::Needless,
         }
+    }
+
+    /// The equal key that memory holds, since a tier knows the value by that one's bytes.
+    pub(super) fn as_stored(self, key: K) -> K {
+        let stored = self.below.and_then(|_| self.engine.stored_key(&key));
+        stored.unwrap_or(key)
     }
 
     /// The value to return for a hit, after having the cache's loader reload it if that is due.

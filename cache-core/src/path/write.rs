@@ -3,10 +3,10 @@
 use std::collections::HashSet;
 use std::fmt;
 
-use super::{Call, Commit, Lower, OnCommit, Path, Purpose, Standing, Step, Visit, Waited};
+use super::{Call, Commit, OnCommit, Path, Purpose, Standing, Step, Visit, Waited};
 use crate::engine::{Aftermath, Claim, StoredKey, Value};
 use crate::expiry::{Lifetime, Terms};
-use crate::flight::{Failure, Line, Owner};
+use crate::flight::{Failure, Line, Owner, Waiter};
 use crate::tasks::{Mode, block_on};
 
 /// The most keys that one commit of a bulk write holds.
@@ -24,6 +24,9 @@ pub enum Old {
     Read,
     /// The same, under a shared tier's lease, so that no other node reads it to write meanwhile.
     Leased,
+    /// The same, for a write that does not depend on it. Without a lease the key is removed, as
+    /// after any such write that fails.
+    Swapped,
 }
 
 /// Whether the tier was given a value that was written. Memory alone tells its observers.
@@ -53,7 +56,7 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
     /// Waits for any other claim on a key, and holds it. That voids a running load.
     ///
     /// # Errors
-    /// Only for [`Old::Leased`], if the tier gives no lease.
+    /// Only if a lease is wanted, and the tier gives none.
     ///
     /// # Panics
     /// If the wait would never end.
@@ -62,11 +65,62 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
         K: Clone,
     {
         let mut call = Call::new(mode);
-        let mut held = self.claim(key.clone(), &mut call).await;
-        if let Some(below) = self.below.filter(|_| old != Old::Ignored) {
-            held.read(below, old, &call).await?;
+        if old == Old::Ignored {
+            return Ok(self.claim(key.clone(), &mut call).await);
         }
-        Ok(held)
+        let mut held = self.claim(self.as_stored(key.clone()), &mut call).await;
+        match held.read(old, &call).await {
+            Err(failure) if old == Old::Swapped => held.remove().await.and(Err(failure)),
+            read => read.map(|()| held),
+        }
+    }
+
+    /// Holds a key only if it has a value for which `condition` holds. Otherwise any load of it goes
+    /// on.
+    ///
+    /// # Errors
+    /// If the tier gives no lease.
+    ///
+    /// # Panics
+    /// If the wait would never end.
+    pub async fn hold_if(
+        self,
+        key: &K,
+        mode: Mode,
+        condition: impl FnOnce(&V) -> bool,
+    ) -> Result<Option<Held<'a, K, V>>, Failure>
+    where
+        K: Clone,
+    {
+        let (mut call, key) = (Call::new(mode), self.as_stored(key.clone()));
+        let claimed = loop {
+            match self
+                .engine
+                .try_claim_unless_loading(key.clone(), call.owner)
+            {
+                Ok(claimed) => break claimed,
+                Err((waiter, _)) => wait_for_key(waiter, &mut call).await,
+            }
+        };
+        let has_copy = matches!(claimed, Some((_, Some(_))));
+        if !has_copy && self.peek(&key, mode).await.is_none() {
+            return Ok(None);
+        }
+        let mut held = match claimed {
+            Some((claim, value)) => self.held(claim, value, &mut call),
+            // That load is only fetching the tier's value.
+            None => self.claim(key, &mut call).await,
+        };
+        // To take a reload's lease would void it, so then memory's copy is judged.
+        if held.claim.is_beside_reload() {
+            let Some(judged) = held.take_value().filter(condition) else {
+                return Ok(None);
+            };
+            held.read(Old::Leased, &call).await?;
+            return Ok(held.value.replace(judged).map(|_| held));
+        }
+        held.read(Old::Leased, &call).await?;
+        Ok(held.value().is_some_and(condition).then_some(held))
     }
 
     pub(crate) async fn claim(self, mut key: K, call: &mut Call) -> Held<'a, K, V> {
@@ -75,15 +129,29 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
                 Ok((claim, value)) => return self.held(claim, value, call),
                 Err((waiter, same)) => {
                     key = same;
-                    assert!(
-                        !matches!(call.wait(waiter).await, Waited::Busy(_)),
-                        "a write would wait forever for a compute of the same key: the closure of \
-                         compute or remove_if writes its own key, or several such closures wait for \
-                         each other"
-                    );
+                    wait_for_key(waiter, call).await;
                 }
             }
         }
+    }
+
+    /// Stores a value, or else removes the key. In memory alone, a blocking caller overtakes an async
+    /// compute, which its own thread may have to poll.
+    ///
+    /// # Errors
+    /// If the tier fails. Memory then holds nothing for the key.
+    pub async fn set(self, key: &K, value: NewValue<V>, mode: Mode) -> Result<(), Failure>
+    where
+        K: Clone,
+    {
+        match value {
+            _ if self.is_tiered() || mode == Mode::Async => {
+                self.hold(key, Old::Ignored, mode).await?.set(value).await?;
+            }
+            Some((value, lifetime)) => self.engine.put(key.clone(), value, &lifetime),
+            None => self.engine.invalidate(key),
+        }
+        Ok(())
     }
 
     fn held(self, claim: Claim<'a, K, V>, value: Option<V>, call: &mut Call) -> Held<'a, K, V> {
@@ -238,6 +306,14 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
     }
 }
 
+async fn wait_for_key<V: Value>(waiter: Waiter<V>, call: &mut Call) {
+    assert!(
+        !matches!(call.wait(waiter).await, Waited::Busy(_)),
+        "a write would wait forever for a compute of the same key: the closure of compute or \
+         remove_if writes its own key, or several such closures wait for each other"
+    );
+}
+
 fn end_claim<K: StoredKey, V: Value>(
     (claim, value): (Claim<'_, K, V>, Option<(V, Lifetime)>),
     after: &mut Aftermath<'_, K, V>,
@@ -275,15 +351,24 @@ impl<K: StoredKey, V: Value> Held<'_, K, V> {
         self.owner
     }
 
-    async fn read(&mut self, below: &Lower<K, V>, old: Old, call: &Call) -> Result<(), Failure>
+    /// From now on a blocking `put` or `invalidate` of memory voids this, and does not wait. It
+    /// cannot await, and may come from the very thread that must poll the holder.
+    pub fn let_writes_overtake(&self) {
+        self.claim.let_writes_overtake();
+    }
+
+    async fn read(&mut self, old: Old, call: &Call) -> Result<(), Failure>
     where
         K: Clone,
     {
+        let Some(below) = self.path.below else {
+            return Ok(());
+        };
         let (purpose, terms) = (Purpose::Write, Terms::default());
         let mut visit = below.shared().visit(self.key(), purpose, terms);
         // A clear may have come and gone since the claim, and before the visit.
         self.value = self.path.engine.peek(self.key());
-        if old == Old::Leased && below.0.is_shared() {
+        if old != Old::Read && below.0.is_shared() {
             // The thread that brings other nodes' invalidations must not wait for a lease.
             self.claim.let_writes_overtake();
             // Memory's copy may be about to hear of another node's write.
@@ -314,9 +399,8 @@ impl<K: StoredKey, V: Value> Held<'_, K, V> {
         mut self,
         update: impl FnOnce(Option<V>) -> F,
     ) -> Result<Result<Option<V>, E>, Failure> {
-        // A plain `put` cannot await, and may come from the very thread that must poll this.
         if self.mode == Mode::Async && !self.path.is_tiered() {
-            self.claim.let_writes_overtake();
+            self.let_writes_overtake();
         }
         let old = self.value.take();
         let new = match self.owner.drive(async { update(old).await }).await {

@@ -1,19 +1,25 @@
 //! Threads on which one cache's async callers run what blocks. Each cache has its own, so that none
 //! holds up another.
 
+use std::cell::OnceCell;
 use std::collections::VecDeque;
 use std::future::poll_fn;
-use std::panic::{self, AssertUnwindSafe};
+use std::panic;
 use std::pin::Pin;
-use std::sync::{Arc, Condvar, Mutex, PoisonError};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Wake, Waker};
 use std::{fmt, thread};
 
-use super::{Boxed, PerProcess, SPARE_FOR, lock};
+use super::{Boxed, PerProcess, SPARE_FOR, catch_panic, lock};
 use crate::panics::contain;
 use crate::trace;
 
-/// A bounded number of threads, which start when there is work and end when there is none.
+thread_local! {
+    static OWN_POOL: OnceCell<Arc<Threads>> = const { OnceCell::new() };
+}
+
+/// A bounded number of threads, which start when there is work and end when there is none. The bound
+/// gives way if they all wait for flights, whose work may be in the queue.
 pub struct Pool {
     most: usize,
     threads: PerProcess<Arc<Threads>>,
@@ -31,6 +37,8 @@ struct State {
     running: usize,
     /// Those of `running` that have no job.
     idle: usize,
+    /// Those of `running` that wait for a flight.
+    stalled: usize,
     is_dropped: bool,
 }
 
@@ -38,7 +46,12 @@ impl Threads {
     fn execute(self: &Arc<Self>, most: usize, job: impl FnOnce() + Send + 'static) {
         let mut state = lock(&self.state);
         state.queue.push_back(Box::new(job));
-        if state.queue.len() <= state.idle || state.running >= most {
+        self.staff(state, most);
+    }
+
+    /// Sees that a thread will take the queue's last job.
+    fn staff(self: &Arc<Self>, mut state: MutexGuard<'_, State>, most: usize) {
+        if state.queue.len() <= state.idle || state.running >= most.max(state.stalled + 1) {
             return self.has_work.notify_one();
         }
         state.running += 1;
@@ -46,7 +59,8 @@ impl Threads {
         drop(state);
         let (threads, thread) = (Arc::clone(self), thread::Builder::new());
         let thread = thread.name("cache-blocking".to_owned());
-        if thread.spawn(move || threads.work(SPARE_FOR)).is_err() {
+        let work = move || OWN_POOL.with(|own| own.get_or_init(|| threads).work(SPARE_FOR));
+        if thread.spawn(work).is_err() {
             // Better late for the caller's other work than never for this.
             self.work(std::time::Duration::ZERO);
         }
@@ -71,6 +85,25 @@ impl Threads {
     }
 }
 
+/// Marks a wait for a flight, if this is a pool's thread.
+pub(crate) struct Stalled(Arc<Threads>);
+
+impl Stalled {
+    pub(crate) fn begin() -> Option<Self> {
+        let stalled = Self(OWN_POOL.try_with(|own| own.get().cloned()).ok()??);
+        let mut state = lock(&stalled.0.state);
+        state.stalled += 1;
+        stalled.0.staff(state, 0);
+        Some(stalled)
+    }
+}
+
+impl Drop for Stalled {
+    fn drop(&mut self) {
+        lock(&self.0.state).stalled -= 1;
+    }
+}
+
 impl Pool {
     /// A pool of at most `threads` threads. It allocates nothing before its first job.
     pub const fn new(threads: usize) -> Self {
@@ -82,10 +115,18 @@ impl Pool {
 
     /// Runs `job`, even if the task is dropped. A panic goes on in whoever awaits the task.
     pub fn run<T: Send + 'static>(&self, job: impl FnOnce() -> T + Send + 'static) -> Task<T> {
+        self.drive(async { job() })
+    }
+
+    /// The same for work that also awaits, and meanwhile takes no thread.
+    pub fn drive<T: Send + 'static>(
+        &self,
+        work: impl Future<Output = T> + Send + 'static,
+    ) -> Task<T> {
         let task = Arc::new(Mutex::new((None, Waker::noop().clone())));
         let (done, span) = (Arc::clone(&task), trace::Span::current());
-        self.threads.get().execute(self.most, move || {
-            let result = panic::catch_unwind(AssertUnwindSafe(|| span.in_scope(job)));
+        self.spawn(async move {
+            let result = catch_panic(span.around(work)).await;
             let (_, waker) =
                 std::mem::replace(&mut *lock(&done), (Some(result), Waker::noop().clone()));
             waker.wake();

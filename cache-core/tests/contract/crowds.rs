@@ -173,3 +173,21 @@ fn async_writes_wait_for_a_suspended_compute() {
     block_on(invalidate);
     assert_eq!(cache.peek(&1), None);
 }
+
+#[test]
+fn reloads_that_all_fail_take_a_few_polls_each() {
+    let cache = &cache();
+    cache.put(1, 0);
+    let polls = run((0..CROWD).map(|caller| -> Task<'_> {
+        Box::pin(async move {
+            let load = async {
+                yield_now().await;
+                Err(caller)
+            };
+            let reloaded = cache.entry(&1).reload_if(|_| true).try_load_async(load);
+            assert_eq!(reloaded.await.err(), Some(caller));
+        })
+    }));
+    assert!(polls < 10 * CROWD, "{polls} polls");
+    assert_sound(cache);
+}

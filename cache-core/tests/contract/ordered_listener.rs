@@ -89,3 +89,19 @@ fn a_listener_that_panics_frees_its_key() {
     assert_eq!(cache.peek(&1), Some(3));
     assert_sound(&cache);
 }
+
+#[test]
+fn a_compute_that_a_put_has_overtaken_is_reported_as_replaced() {
+    let removals = Removals::new();
+    let cache = (Cache::builder().ordered_removal_listener(removals.listener())).build();
+    let compute = || start(cache.compute_async(1_u32, |_| later(Some(7_u32))));
+    let overtaken = compute();
+    cache.put(1, 8);
+    block_on(overtaken);
+    assert_eq!(removals.take(), [(1, 7, RemovalCause::Replaced)]);
+    let overtaken = compute();
+    cache.invalidate(&1);
+    block_on(overtaken);
+    let gone = [8, 7].map(|value| (1, value, RemovalCause::Explicit));
+    assert_eq!((removals.take(), cache.peek(&1)), (gone.into(), None));
+}

@@ -9,7 +9,7 @@ use cache_loader::{ManualTicker, RemovalNotification, TokioTicker, prelude::*};
 use tokio::runtime::{Builder, Runtime};
 use tokio::time::{sleep, timeout};
 
-use crate::fixtures::{INSTANT, MINUTE, flights, in_thread, wait_until};
+use crate::fixtures::{INSTANT, MINUTE, flights, in_thread, poll_once, wait_until};
 
 type Counting = InfallibleAsyncLoadingCache<u8, u32>;
 
@@ -62,6 +62,39 @@ fn a_load_on_an_idle_runtime_is_taken_over_by_any_other_caller() {
         let value = in_thread(move || caller(handle)).result();
         assert_eq!((cache.peek(&1), flights(&cache)), (Some(value), 0));
     }
+}
+
+#[test]
+fn a_line_of_waiters_goes_on_when_its_first_has_left_the_load_on_an_idle_runtime() {
+    let (cache, idle) = (counting(&ManualTicker::new()), runtime());
+    let mut leader = Box::pin(cache.get_or_load_async(&1, std::future::pending()));
+    assert!(poll_once(leader.as_mut()).is_pending());
+    let mut first = Box::pin(cache.get(&1));
+    assert!(idle.block_on(async { poll_once(first.as_mut()).is_pending() }));
+    let (began, handle) = (Arc::new(AtomicU32::new(0)), cache.clone());
+    let counter = Arc::clone(&began);
+    let line = in_thread(move || {
+        runtime().block_on(async {
+            let tasks = (0..20).map(|_| {
+                let (cache, counter) = (handle.clone(), Arc::clone(&counter));
+                tokio::spawn(async move {
+                    let mut get = Box::pin(cache.get(&1));
+                    assert!(poll_once(get.as_mut()).is_pending());
+                    counter.fetch_add(1, SeqCst);
+                    get.await
+                })
+            });
+            for task in Vec::from_iter(tasks) {
+                task.await.unwrap();
+            }
+        });
+    });
+    wait_until(|| began.load(SeqCst) == 20);
+    drop(leader);
+    idle.block_on(async { _ = poll_once(first.as_mut()) });
+    drop(first);
+    line.result();
+    assert!(cache.peek(&1).is_some());
 }
 
 #[test]

@@ -276,12 +276,12 @@ impl Threads {
         cache.pool().is_some().then_some(Self(Some(cache)))
     }
 
-    pub(super) fn run<T: Send + 'static>(
+    pub(super) fn drive<T: Send + 'static>(
         &self,
-        job: impl FnOnce() -> T + Send + 'static,
+        write: impl Future<Output = T> + Send + 'static,
     ) -> Task<T> {
         static POOL: Pool = Pool::new(64);
         let own = self.0.as_ref().and_then(|cache| cache.pool());
-        own.unwrap_or(&POOL).run(job)
+        own.unwrap_or(&POOL).drive(write)
     }
 }

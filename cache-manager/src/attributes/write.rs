@@ -54,12 +54,7 @@ impl<K: Key, V: Value> Put<K, V> {
             .caches
             .iter()
             .find_map(|it| Threads::of(it.clone()));
-        if let Some(threads) = threads {
-            return threads.run(move || self.apply(entry, guard)).await;
-        }
-        let outcome = self.run(entry, Mode::Async).await;
-        Guard::dismiss(guard);
-        outcome
+        finish(self.run(entry, Mode::Async), threads, guard).await
     }
 
     async fn run(self, (key, value): (K, V), mode: Mode) -> Outcome {
@@ -87,12 +82,26 @@ impl<K: Key> Eviction<K> {
     }
 
     pub async fn apply_async(self, removal: Removal<K>, guard: Option<Guard<K>>) -> Outcome {
-        if let Some(threads) = self.threads() {
-            return threads.run(move || self.apply(removal, guard)).await;
-        }
-        let outcome = self.run(&removal, Mode::Async).await;
+        let threads = self.threads();
+        let evict = async move { self.run(&removal, Mode::Async).await };
+        finish(evict, threads, guard).await
+    }
+}
+
+/// Awaits a write, which on `threads` goes on if the caller is dropped.
+async fn finish<K: Key>(
+    write: impl Future<Output = Outcome> + Send + 'static,
+    threads: Option<Threads>,
+    guard: Option<Guard<K>>,
+) -> Outcome {
+    let guarded = async move {
+        let outcome = write.await;
         Guard::dismiss(guard);
         outcome
+    };
+    match threads {
+        Some(threads) => threads.drive(guarded).await,
+        None => guarded.await,
     }
 }
 
@@ -133,6 +142,9 @@ fn evict_now<K: Key>(eviction: Eviction<K>, removal: Removal<K>) {
         None => (Threads::SHARED, Duration::ZERO),
     };
     let (running, ended) = channel::<()>();
-    drop(threads.run(move || (eviction.apply(removal, None).is_ok(), drop(running))));
+    drop(threads.drive(async move {
+        let _running = running;
+        eviction.run(&removal, Mode::Async).await
+    }));
     let _ = ended.recv_timeout(patience);
 }

@@ -16,4 +16,4 @@ pub(crate) use self::interface::{Backend, Known, Loads, PerKey, Reservation};
 pub use self::interface::{Rules, Verdict};
 pub(crate) use self::optional::Views;
 pub(crate) use self::reservation::reserve;
-pub(crate) use self::unmanaged::invalidate_tag;
+pub(crate) use self::unmanaged::{invalidate_tag, set};

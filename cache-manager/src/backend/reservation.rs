@@ -46,6 +46,9 @@ pub(crate) async fn reserve<K: Key, V: Value>(
         Call::new(mode),
     );
     (call.terms, call.due, call.stale) = (rules.terms, rules.due, rules.stale);
+    if engine.keeps_stale_values() {
+        call.stale = OnError::ServeStale;
+    }
     call.attempts = Attempts::Two;
     call.adopts = |failure| failure.is::<Absent>();
     call.patience = rules

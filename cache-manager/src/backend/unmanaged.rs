@@ -1,21 +1,20 @@
 //! A plain, loading or tiered cache as the attributes use it.
 
-use cache_core::seam::{self, Boxed, Key, Levels, Lifetime, Mode, Old, Pool, Terms, Value};
+use cache_core::seam::{self, Boxed, Key, Levels, Lifetime, Mode, Pool, Terms, Value};
 
 use super::evictable::{Evictable, Evicted, KeyType, Outcome, typed};
 use super::interface::{Backend, PerKey, Reservation, Rules};
 use super::reservation::reserve;
 use crate::CacheError;
 
-async fn set<K: Key, V: Value>(
+pub(crate) async fn set<K: Key, V: Value>(
     levels: &Levels<K, V>,
     key: &K,
     value: Option<(V, Lifetime)>,
     mode: Mode,
 ) -> Outcome {
-    let held = levels.path().hold(key, Old::Ignored, mode).await;
-    let written = held.map_err(CacheError::tier)?.set(value).await;
-    written.map(drop).map_err(CacheError::tier)
+    let written = levels.path().set(key, value, mode).await;
+    written.map_err(CacheError::tier)
 }
 
 /// Without a tagger this would remove nothing, and leave stale values in silence. But a tier may hold
@@ -40,7 +39,7 @@ impl<K: Key, V: Value> Evictable for Levels<K, V> {
     }
 
     fn pool(&self) -> Option<&Pool> {
-        /// A tiered cache has no threads for writes that block, so all of them share these.
+        /// These only poll the writes. What blocks goes on to the tier's own threads.
         static POOL: Pool = Pool::new(256);
         self.path().is_tiered().then_some(&POOL)
     }

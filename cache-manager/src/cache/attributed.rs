@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use cache_core::Cache;
-use cache_core::seam::{Boxed, Key, Lifetime, Mode, Old, OnDue, OnError, Pool, Terms, Value};
+use cache_core::seam::{Boxed, Key, Lifetime, Mode, Old, OnDue, Pool, Terms, Value};
 
 use super::{Inner, ManagedCache};
 use crate::backend::{
@@ -26,11 +26,14 @@ impl<K, V> ManagedCache<K, V> {
 
 impl<K: Key, V: Value> Inner<K, V> {
     async fn set(&self, key: &K, new: Option<(V, Lifetime)>, mode: Mode) -> Outcome {
+        if self.open()?.is_plain {
+            return backend::set(&self.levels, key, new, mode).await;
+        }
         let old = match (&new, self.journal.statistics.is_on()) {
             (None, true) => Old::Read,
             _ => Old::Ignored,
         };
-        let held = self.open()?.hold(key, old, mode).await?;
+        let held = self.hold(key, old, mode).await?;
         self.commit(vec![(held, new)]).await
     }
 }
@@ -69,9 +72,7 @@ impl<K: Key, V: Value> Backend<K, V> for Inner<K, V> {
         if self.read_through.is_none() {
             rules.due = OnDue::Reload;
         }
-        if self.settings.stale_if_error.is_some() {
-            rules.stale = OnError::ServeStale;
-        }
+        rules.wait = rules.wait.or(self.settings.wait_timeout);
         Box::pin(backend::reserve(&self.levels, keys, rules, mode))
     }
 

@@ -39,8 +39,11 @@ where
         })
     }
 
-    /// [`compute`](Self::compute) for async code, on any runtime. Other writes of the key wait without
-    /// blocking a thread, and reads see the old value. The writer runs on the calling thread.
+    /// [`compute`](Self::compute) for async code, on any runtime. Other async writes of the key wait
+    /// without blocking a thread, and reads see the old value. The writer runs on the calling thread.
+    ///
+    /// A blocking [`put`](Self::put) overtakes it if the cache has no writer, tier or not-found
+    /// lifetime. Any other blocking write waits, so keep those off the thread that polls this.
     ///
     /// If it is dropped before `update` has ended, nothing changes.
     pub async fn compute_async<F: Future<Output = Option<V>>>(
@@ -62,6 +65,9 @@ where
         let inner = self.open()?;
         let held = inner.hold(&key, Old::Leased, Mode::Async).await?;
         inner.journal.statistics.record_look_up(held.value());
+        if inner.is_plain {
+            held.let_writes_overtake();
+        }
         let owner = held.owner();
         let computing = async move {
             let new = match update(held.value().cloned()).await {

@@ -125,14 +125,17 @@ impl<K: Key, V: Value> ManagedCache<K, V> {
         old: Old,
         step: impl FnOnce(&Inner<K, V>, Held<'_, K, V>) -> Result<R, CacheError> + Send + 'static,
     ) -> Result<R, CacheError> {
-        let inner = self.open()?;
-        if let Some(pool) = &inner.pool {
-            let cache = self.clone();
-            return pool.run(move || cache.holding(&key, old, step)).await;
+        let (pool, cache) = (self.open()?.pool.as_ref(), self.clone());
+        let write = async move {
+            let inner = cache.open()?;
+            let held = inner.hold(&key, old, Mode::Async).await?;
+            let _deferral = Deferral::new();
+            held.owner().run(|| step(inner, held))
+        };
+        match pool {
+            Some(pool) => pool.drive(write).await,
+            None => write.await,
         }
-        let held = inner.hold(&key, old, Mode::Async).await?;
-        let _deferral = Deferral::new();
-        held.owner().run(|| step(inner, held))
     }
 
     /// Holds a key for an operation that depends on its value, which counts as a hit or a miss.
@@ -144,6 +147,14 @@ impl<K: Key, V: Value> ManagedCache<K, V> {
         self.holding(key, Old::Leased, |inner, held| {
             inner.journal.statistics.record_look_up(held.value());
             step(inner, held)
+        })
+    }
+
+    /// Writes a key whatever its value, and returns that, which counts in the same way.
+    pub(super) fn swap(&self, key: &K, new: Option<V>) -> Result<Option<V>, CacheError> {
+        self.holding(key, Old::Swapped, |inner, held| {
+            inner.journal.statistics.record_look_up(held.value());
+            inner.write(held, new)
         })
     }
 }

@@ -30,7 +30,7 @@ where
 
     /// Stores a value, and returns the one that it replaces.
     pub fn get_and_put(&self, key: K, value: V) -> Result<Option<V>, CacheError> {
-        self.examine(&key, |inner, held| inner.write(held, Some(value)))
+        self.swap(&key, Some(value))
     }
 
     /// Stores a value if the key has none. Returns whether it did.
@@ -79,7 +79,7 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        self.examine(&key.to_owned(), |inner, held| inner.write(held, None))
+        self.swap(&key.to_owned(), None)
     }
 
     /// Removes a key if its value equals `expected`. Returns whether it did.

@@ -162,3 +162,22 @@ fn a_spec_or_a_configuration_may_ask_for_refresh_which_the_function_does() {
     assert_eq!([private(), named(&caches)], [1, 2]);
     crate::fixtures::eventually(|| private() > 2 && named(&caches) > 2);
 }
+
+#[test]
+fn the_stale_values_of_a_loading_cache_stand_in_for_an_error() {
+    use cache_loader::prelude::*;
+    #[cacheable(cache = cache, key = 1)]
+    fn find(cache: &cache_loader::LoadingCache<u32, u32, u32>) -> Result<u32, u32> {
+        query()
+    }
+    let minute = Duration::from_secs(60);
+    let builder = ticking().expire_after_write(minute);
+    let builder = builder.loader(|_: &u32| query());
+    let cache = builder.stale_if_error(10 * minute).build();
+    assert_eq!(find(&cache), Ok(1));
+    IS_DOWN.set(true);
+    pass(2);
+    assert_eq!(find(&cache), Ok(1));
+    pass(10);
+    assert_eq!(find(&cache), Err(3));
+}

@@ -286,3 +286,23 @@ fn a_tiers_failure_reaches_on_error() {
     assert!(matches!(delete(&cache), Err(CacheError::Tier(_))));
     assert_eq!(run(), 1);
 }
+
+#[test]
+fn evictions_that_wait_in_one_cache_hold_up_no_other() {
+    #[cache_evict(cache = cache, key = 1)]
+    async fn delete(cache: &TieredCache<u32, u32>) {}
+
+    let folder = tempdir().unwrap();
+    let open = |name| CacheBuilder::new().tier(DiskTier::persistent(folder.path(), name));
+    let (busy, other) = (open("a").build().unwrap(), open("b").build().unwrap());
+    other.put(1, 1).unwrap();
+    let mut waiting = Vec::from_iter((0..400).map(|_| Box::pin(delete(&busy))));
+    let computing = busy.compute_async(1, |_| async {
+        assert!(waiting.iter_mut().all(|it| poll(it).is_pending()));
+        delete(&other).await;
+        Some(1)
+    });
+    block_on(computing).unwrap();
+    waiting.into_iter().for_each(block_on);
+    assert_eq!([&busy, &other].map(|it| it.get_if_present(&1)), [None; 2]);
+}

@@ -3,7 +3,9 @@
 use std::task::Poll::{Pending, Ready};
 use std::thread;
 
-use cache_manager::{CacheManager, cacheable};
+use cache_manager::{
+    CacheManager, CacheSettings, ManagerConfig, cache_evict, cache_put, cacheable,
+};
 use futures_lite::future::{block_on, pending, yield_now};
 
 use crate::fixtures::{Numbers, manager_of, numbers, poll, run};
@@ -114,4 +116,50 @@ fn after_its_wait_timeout_a_call_leaves_a_future_that_nobody_polls() {
         [(); 2].map(|()| poll(&mut Box::pin(find(false)))),
         [Ready(3); 2]
     );
+}
+
+#[test]
+fn the_wait_timeout_of_a_named_cache_applies() {
+    #[cacheable(manager = caches, name = "numbers", key = ())]
+    async fn find(caches: &CacheManager, is_stuck: bool) -> u32 {
+        if is_stuck {
+            pending::<()>().await;
+        }
+        run()
+    }
+    let mut settings = CacheSettings::default();
+    settings.wait_timeout = Some(std::time::Duration::ZERO);
+    let caches = CacheManager::from_config(ManagerConfig::new().with_cache("numbers", settings));
+    let mut stuck = Box::pin(find(&caches, true));
+    assert_eq!(poll(&mut stuck), Pending);
+    assert_eq!(poll(&mut Box::pin(find(&caches, false))), Ready(1));
+}
+
+#[test]
+fn a_blocking_write_overtakes_a_compute_that_its_thread_must_poll() {
+    type Managed = cache_manager::ManagedCache<u32, u32>;
+    #[cache_put(cache = [plain, managed], key = 1)]
+    fn save(plain: &Numbers, managed: &Managed) -> u32 {
+        7
+    }
+    #[cache_evict(cache = [plain, managed], key = 1)]
+    fn delete(plain: &Numbers, managed: &Managed) {}
+
+    let (plain, caches) = (numbers(), CacheManager::new());
+    let managed: Managed = caches.builder("numbers").create().unwrap();
+    let update = async |_| {
+        yield_now().await;
+        Some(0)
+    };
+    for left in [Some(7), None] {
+        let mut first = Box::pin(plain.compute_async(1, update));
+        let mut second = Box::pin(managed.compute_async(1, update));
+        assert!(poll(&mut first).is_pending() && poll(&mut second).is_pending());
+        match left {
+            Some(_) => _ = save(&plain, &managed),
+            None => delete(&plain, &managed),
+        }
+        assert!(poll(&mut first).is_ready() && poll(&mut second).is_ready());
+        assert_eq!([plain.peek(&1), managed.peek(&1).unwrap()], [left; 2]);
+    }
 }

@@ -50,7 +50,7 @@ fn a_compute_reaches_the_writer_and_the_listeners_unless_it_changes_nothing() {
 }
 
 #[test]
-fn async_writes_wait_for_a_compute_without_blocking_its_thread() {
+fn async_writes_wait_for_a_compute_without_taking_a_thread() {
     in_each_shape(|builder| {
         let cache = builder.create().unwrap();
         let (began, may_end) = (&std::cell::Cell::new(false), &std::cell::Cell::new(false));
@@ -59,18 +59,36 @@ fn async_writes_wait_for_a_compute_without_blocking_its_thread() {
             while !may_end.get() {
                 yield_now().await;
             }
+            cache.put_async(2, 30).await.unwrap();
             Some(10)
         }));
         while !began.get() {
             assert!(block_on(poll_once(&mut computing)).is_none());
         }
-        let mut putting = pin!(cache.put_async(1, 20));
-        assert!(block_on(poll_once(&mut putting)).is_none());
+        // More than a tiered cache has threads for.
+        let mut puts = Vec::from_iter((0..300).map(|_| Box::pin(cache.put_async(1, 20))));
+        assert!(
+            puts.iter_mut()
+                .all(|put| block_on(poll_once(put)).is_none())
+        );
         may_end.set(true);
         block_on(computing).unwrap();
-        block_on(putting).unwrap();
-        assert_eq!(cache.peek(&1).unwrap(), Some(20));
+        puts.into_iter().try_for_each(block_on).unwrap();
+        assert_eq!(entries(&cache), [(1, 20), (2, 30)]);
     });
+}
+
+#[test]
+fn a_blocking_put_overtakes_a_suspended_compute_in_memory_alone() {
+    let cache = builder().create().unwrap();
+    let mut computing = pin!(cache.compute_async(1, |_| async {
+        yield_now().await;
+        Some(10)
+    }));
+    assert!(block_on(poll_once(&mut computing)).is_none());
+    cache.put(1, 20).unwrap();
+    block_on(computing).unwrap();
+    assert_eq!(cache.peek(&1).unwrap(), Some(20));
 }
 
 #[test]

@@ -9,7 +9,7 @@ use std::future::ready;
 use std::hash::Hash;
 use std::time::Duration;
 
-use cache_core::seam::{Borrowed, Held, Lifetime, Mode, Old, block_on};
+use cache_core::seam::{Held, Lifetime, Mode, Old, block_on};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -24,25 +24,29 @@ where
     K: Hash + Eq + Clone + Send + Sync + Serialize + DeserializeOwned + 'static,
     V: Clone + Send + Sync + Serialize + DeserializeOwned + 'static,
 {
-    fn hold(&self, key: &K) -> Result<Held<'_, K, V>, TierError> {
-        block_on(self.levels.path().hold(key, Old::Leased, Mode::Blocking)).map_err(TierError::of)
+    fn hold(&self, key: &K, old: Old) -> Result<Held<'_, K, V>, TierError> {
+        block_on(self.levels.path().hold(key, old, Mode::Blocking)).map_err(TierError::of)
     }
 
-    /// Stores `value`, or else removes the key, if `condition` holds for the old value. Returns that
-    /// value, and whether it did.
-    fn set_if(
+    /// Stores `value`, or else removes the key, and returns the old value.
+    fn swap(mut held: Held<'_, K, V>, value: Option<V>) -> Result<Option<V>, TierError> {
+        let old = held.take_value();
+        let set = held.set(value.map(|value| (value, Lifetime::Default)));
+        block_on(set).map(|_| old).map_err(TierError::of)
+    }
+
+    /// Stores `value` if `condition` holds for the old value. Returns that value, and whether it did.
+    fn put_if(
         &self,
         key: &K,
-        value: Option<V>,
+        value: V,
         condition: impl FnOnce(Option<&V>) -> bool,
     ) -> Result<(Option<V>, bool), TierError> {
-        let mut held = self.hold(key)?;
-        let (is_met, old) = (condition(held.value()), held.take_value());
-        if is_met {
-            let set = held.set(value.map(|value| (value, Lifetime::Default)));
-            block_on(set).map_err(TierError::of)?;
+        let mut held = self.hold(key, Old::Leased)?;
+        match condition(held.value()) {
+            true => Ok((Self::swap(held, Some(value))?, true)),
+            false => Ok((held.take_value(), false)),
         }
-        Ok((old, is_met))
     }
 
     /// Replaces the value of `key`, in either level, with what `update` makes of it, and returns
@@ -53,7 +57,8 @@ where
     /// not wait: it wins, as if it had come just afterwards.
     ///
     /// # Errors
-    /// As for [`put`](Self::put), or if another node holds the key for longer than the tier waits.
+    /// As for [`put`](Self::put). If a shared tier is away from the start, or another node holds the
+    /// key for longer than the tier waits, `update` does not run and the entry is as it was.
     ///
     /// # Panics
     /// If `update` writes or loads this same key, which would wait for ever.
@@ -101,29 +106,29 @@ where
         compute.await.map_err(TierError::of)
     }
 
-    /// Like [`invalidate`](Self::invalidate), and returns the value. It fails as `compute` does.
+    /// Like [`invalidate`](Self::invalidate), and returns the value. It fails as that does.
     pub fn remove<Q>(&self, key: &Q) -> Result<Option<V>, TierError>
     where
         K: Borrow<Q>,
         Q: ToOwned<Owned = K> + ?Sized,
     {
-        Ok(self.set_if(&key.to_owned(), None, |_| true)?.0)
+        Self::swap(self.hold(&key.to_owned(), Old::Swapped)?, None)
     }
 
-    /// Stores a value, and returns the one that it replaced. It fails as `compute` does.
+    /// Stores a value, and returns the one that it replaced. It fails as [`put`](Self::put) does.
     pub fn get_and_put(&self, key: K, value: V) -> Result<Option<V>, TierError> {
-        Ok(self.set_if(&key, Some(value), |_| true)?.0)
+        Self::swap(self.hold(&key, Old::Swapped)?, Some(value))
     }
 
     /// Stores a value if `key` has none. Otherwise returns the one that it has. It fails as `compute`
     /// does.
     pub fn put_if_absent(&self, key: K, value: V) -> Result<Option<V>, TierError> {
-        Ok(self.set_if(&key, Some(value), |old| old.is_none())?.0)
+        Ok(self.put_if(&key, value, |old| old.is_none())?.0)
     }
 
     /// Stores a value only if `key` has one, and returns that. It fails as `compute` does.
     pub fn replace(&self, key: K, value: V) -> Result<Option<V>, TierError> {
-        Ok(self.set_if(&key, Some(value), |old| old.is_some())?.0)
+        Ok(self.put_if(&key, value, |old| old.is_some())?.0)
     }
 
     /// Stores a value only if the present one equals `expected`. Returns whether it did. It fails as
@@ -132,12 +137,10 @@ where
     where
         V: PartialEq,
     {
-        Ok(self
-            .set_if(&key, Some(value), |old| old == Some(expected))?
-            .1)
+        Ok(self.put_if(&key, value, |old| old == Some(expected))?.1)
     }
 
-    /// Removes and returns the value of `key` if `condition` holds for it. A key with no value is left
+    /// Removes and returns the value of `key` if `condition` holds for it. Otherwise the key is left
     /// alone, and so is its load. It fails as `compute` does.
     pub fn remove_if<Q>(
         &self,
@@ -148,11 +151,9 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        if block_on(self.levels.path().peek(&Borrowed(key), Mode::Blocking)).is_none() {
-            return Ok(None);
-        }
-        let (old, is_met) = self.set_if(&key.to_owned(), None, |old| old.is_some_and(condition))?;
-        Ok(old.filter(|_| is_met))
+        let (path, key) = (self.levels.path(), key.to_owned());
+        let held = block_on(path.hold_if(&key, Mode::Blocking, condition));
+        (held.map_err(TierError::of)?).map_or(Ok(None), |held| Self::swap(held, None))
     }
 
     /// Expires the value of `key` after `ttl`, in both levels, by writing it again. Returns whether it
@@ -162,7 +163,7 @@ where
         K: Borrow<Q>,
         Q: ToOwned<Owned = K> + ?Sized,
     {
-        let mut held = self.hold(&key.to_owned())?;
+        let mut held = self.hold(&key.to_owned(), Old::Leased)?;
         let Some(value) = held.take_value() else {
             return Ok(false);
         };

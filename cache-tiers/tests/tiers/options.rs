@@ -136,6 +136,29 @@ fn a_stale_value_on_disk_stands_in_after_a_restart() {
     assert!(cache.get("k").is_err());
 }
 
+/// A value that may be stale for ever still expires.
+pub fn check_endless_staleness(tier: impl Tier) {
+    let rig = Rig::default();
+    let builder = rig.over(tier).expire_after_write(Duration::from_millis(1));
+    let cache = builder.stale_if_error(Duration::MAX).build().unwrap();
+    assert_eq!(cache.get("k"), Ok(1));
+    // Redis keeps its own time.
+    eventually("it is loaded again", || {
+        rig.ticker.advance(MINUTE);
+        cache.get("k") == Ok(2)
+    });
+    rig.is_down.store(true, SeqCst);
+    cache.set_maximum_size(0);
+    rig.ticker.advance(MINUTE);
+    assert_eq!(cache.get("k"), Ok(2));
+}
+
+#[test]
+fn a_value_on_disk_that_may_be_stale_for_ever_still_expires() {
+    let folder = tempfile::tempdir().unwrap();
+    check_endless_staleness(DiskTier::persistent(folder.path(), "a"));
+}
+
 #[test]
 fn a_value_that_is_not_found_has_its_own_lifetime_in_the_tier() {
     let tier = MapTier::new(Shared);
@@ -215,6 +238,51 @@ fn conditional_writes_and_iteration_see_both_levels() {
     let mut entries: Vec<_> = cache.iter().unwrap().collect();
     entries.sort_unstable();
     assert_eq!(entries, Vec::from_iter((0..1_000).map(|key| (key, key))));
+}
+
+#[test]
+fn remove_if_voids_no_load_that_it_has_not_judged() {
+    for role in [Overflow, Persistent, Shared] {
+        let (ticker, tier) = (ManualTicker::new(), MapTier::new(role));
+        let builder = CacheBuilder::new().ticker(ticker.clone());
+        let cache: TieredCache<String, u64> = builder.tier(tier.clone()).build().unwrap();
+        let load = HeldLoad::start(&cache, "k", 1);
+        assert_eq!(cache.remove_if("k", |_| true).unwrap(), None);
+        assert_eq!((load.finish(), cache.get_if_present("k")), (1, Some(1)));
+
+        for (is_removed, left) in [(false, Some(2)), (true, None)] {
+            let Reservation::Vacant(slot) = cache.entry("k").reload_if(|_| true).reserve() else {
+                panic!("the value is not reloaded");
+            };
+            let removed = cache.remove_if("k", |_| is_removed).unwrap();
+            slot.fill(2);
+            assert_eq!(removed, is_removed.then_some(2), "{role:?}");
+            assert_eq!(cache.get_if_present("k"), left, "{role:?}");
+        }
+    }
+}
+
+#[test]
+fn callers_that_remove_an_old_value_and_then_load_share_one_load() {
+    for role in ROLES {
+        let (loads, start) = (AtomicU64::new(0), std::sync::Barrier::new(20));
+        let cache = CacheBuilder::new()
+            .tier(MapTier::new(role))
+            .build()
+            .unwrap();
+        cache.put("k".to_owned(), 0).unwrap();
+        let slowly = |value: u64| {
+            thread::sleep(Duration::from_millis(20));
+            value
+        };
+        let call = || {
+            start.wait();
+            cache.remove_if("k", |old| slowly(*old) == 0).unwrap();
+            cache.get_or_load("k", || slowly(loads.fetch_add(1, SeqCst) + 1));
+        };
+        thread::scope(|scope| (0..20).for_each(|_| drop(scope.spawn(call))));
+        assert_eq!(loads.load(SeqCst), 1, "{role:?}");
+    }
 }
 
 #[test]
@@ -363,6 +431,49 @@ fn slow_blocking_loads_hold_up_neither_another_cache_nor_their_own_tier() {
     assert_eq!(begun.load(SeqCst), 512);
     drop(closed);
     assert!(loads.into_iter().all(|get| block_on(get) == Ok(0)));
+}
+
+#[test]
+fn loads_that_take_every_thread_to_wait_for_a_queued_one_all_end() {
+    type Loading = cache_tiers::TieredLoadingCache<String, u64, ()>;
+    let own = Arc::new(std::sync::OnceLock::<Loading>::new());
+    let (handle, gate) = (Arc::downgrade(&own), Arc::new(RwLock::new(())));
+    let (closed, seen) = (gate.write().unwrap(), Arc::clone(&gate));
+    let begun = Arc::new(AtomicU64::new(0));
+    let counter = Arc::clone(&begun);
+    let load = move |key: &String| {
+        counter.fetch_add(1, SeqCst);
+        drop(seen.read());
+        let own = handle.upgrade().unwrap();
+        match &**key {
+            "parent" => Ok(7),
+            _ => own.get().unwrap().get("parent").map_err(drop),
+        }
+    };
+    let builder = CacheBuilder::new().tier(MapTier::new(Shared)).loader(load);
+    let cache = own.get_or_init(|| builder.build().unwrap());
+    let keys = Vec::from_iter((0..600).map(|key| key.to_string()));
+    let (parent, mut gets) = (vec!["parent".to_owned()], Vec::new());
+    for (keys, misses) in [(&*keys, 600), (&*parent, 601)] {
+        gets.extend(keys.iter().map(|key| Box::pin(cache.get_async(key))));
+        eventually("the loads are queued", || {
+            let has_missed = cache.tier_stats().miss_count() == misses;
+            assert!(
+                gets.iter_mut()
+                    .all(|get| block_on(poll_once(get)).is_none())
+            );
+            has_missed && begun.load(SeqCst) == 512
+        });
+    }
+    drop(closed);
+    eventually("all have ended", || {
+        gets.retain_mut(|get| {
+            block_on(poll_once(get))
+                .inspect(|it| assert_eq!(*it, Ok(7)))
+                .is_none()
+        });
+        gets.is_empty()
+    });
 }
 
 #[test]

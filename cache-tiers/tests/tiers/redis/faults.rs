@@ -44,6 +44,26 @@ fn a_passing_refusal_is_an_outage_that_is_made_up_for_and_fails_no_build() {
 
 #[test]
 #[ignore = "needs redis-server"]
+fn a_refused_write_that_returns_the_old_value_is_made_up_for_too() {
+    type Write = fn(&Node) -> Result<Option<u64>, TierError>;
+    let writes: [Write; 2] = [|a| a.remove("k"), |a| a.get_and_put("k".into(), 2)];
+    for write in writes {
+        let server = Server::start();
+        let (a, b) = (node(tier(&server)), node(tier(&server)));
+        a.put_all([("k".into(), 1), ("counter".into(), 5)]).unwrap();
+        copy_locally(&b, "k", 1);
+        server.run::<()>("CONFIG SET min-replicas-to-write 1");
+        assert_eq!(write(&a).unwrap_err().kind(), TierErrorKind::Unavailable);
+        assert!(a.compute("counter".into(), |_| None).is_err());
+        assert_eq!(a.get_if_present("k"), None);
+        server.run::<()>("CONFIG SET min-replicas-to-write 0");
+        eventually("the old value goes", || b.get_if_present("k").is_none());
+        copy_locally(&a, "counter", 5);
+    }
+}
+
+#[test]
+#[ignore = "needs redis-server"]
 fn a_server_with_too_many_clients_fails_no_build() {
     let server = Server::with(&["--maxclients", "2"]);
     let mut holders = [server.connect(), server.connect()];

@@ -112,3 +112,29 @@ fn versions_with_different_types_load_once_each_and_lose_no_write() {
     assert_eq!((&*loaded, new.get_if_present("k")), ("two", None));
     assert_eq!(old.get_if_present("k"), Some(3));
 }
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_value_that_may_be_stale_for_ever_still_expires() {
+    let server = Server::start();
+    crate::options::check_endless_staleness(tier(&server));
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn what_reads_before_it_writes_finds_an_equal_key_that_is_spelt_otherwise() {
+    use std::path::PathBuf;
+    let server = Server::start();
+    let cache: TieredCache<PathBuf, u8> = CacheBuilder::new().tier(tier(&server)).build().unwrap();
+    let [stored, other] = ["a/b", "a/b/"].map(PathBuf::from);
+    cache.put(stored.clone(), 1).unwrap();
+    assert_eq!(cache.put_if_absent(other.clone(), 9).unwrap(), Some(1));
+    let add_one = |old: Option<u8>| Some(old? + 1);
+    assert_eq!(cache.compute(other.clone(), add_one).unwrap(), Some(2));
+    cache.entry(&other).reload_if(|_| true).load(|| 3);
+    assert_eq!(cache.remove_if(&other, |_| true).unwrap(), Some(3));
+    assert_eq!(
+        [stored, other].map(|it| cache.get_if_present(&it)),
+        [None; 2]
+    );
+}

@@ -126,3 +126,25 @@ fn parent_and_fork_each_read_their_own_keys_and_invalidate_the_other() {
     assert_eq!(remote.tier_stats().failure_count(), 0);
     child::say("done");
 }
+
+#[test]
+#[cfg(unix)]
+#[ignore = "needs redis-server"]
+fn a_fork_drops_its_inherited_copies_though_their_listener_uses_the_cache() {
+    let Some(url) = child::orders() else {
+        let server = Server::start();
+        let heard = Child::start("", &server.url()).hear();
+        return assert_eq!(heard.as_deref(), Some("done"));
+    };
+    static NODE: std::sync::OnceLock<Node> = std::sync::OnceLock::new();
+    let listener = |_| _ = NODE.get().unwrap().get_if_present("other");
+    let builder = CacheBuilder::new().removal_listener(listener);
+    let near = NODE.get_or_init(|| builder.tier(tier_at(&url, "near")).build().unwrap());
+    near.put("k".into(), 1).unwrap();
+    child::in_a_fork(near, |near| {
+        eventually("the child connects", || near.is_tier_available());
+        assert!(!near.is_in_memory("k"));
+        copy_locally(near, "k", 1);
+    });
+    child::say("done");
+}

@@ -74,6 +74,17 @@ fn removing_a_tag_outdates_just_the_loads_that_end_with_it() {
 
 #[test]
 #[ignore = "needs redis-server"]
+fn a_compute_whose_new_tag_is_removed_meanwhile_leaves_no_old_value() {
+    let server = Server::start();
+    let [a, b] = [(); 2].map(|()| tagged(tier(&server).remote_only()));
+    a.put("k".into(), 1).unwrap();
+    let retag = |_| b.invalidate_tag(TAGS[1]).ok().and(Some(2));
+    assert_eq!(a.compute("k".into(), retag).unwrap(), Some(2));
+    assert_eq!(b.get_if_present("k"), None);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
 fn tags_span_a_clusters_shards() {
     let cluster = Cluster::start(3, 0);
     check_removal(|| cluster.tier("test"), MODES);
