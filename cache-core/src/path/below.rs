@@ -153,9 +153,12 @@ pub trait Below<K, V>: Any + Send + Sync {
         K: StoredKey,
         V: Value;
 
-    /// Gives the tier what memory has evicted, if anything. Whoever adds to memory awaits this, and
-    /// so is held back when the tier is slow.
-    fn spill(self: Arc<Self>, mode: Mode) -> Option<Boxed<'static, ()>>;
+    /// Whether memory has evicted something that the tier is to have.
+    fn has_spills(&self) -> bool;
+
+    /// Gives the tier that. Whoever adds to memory awaits this, and so is held back when the tier is
+    /// slow.
+    fn spill(self: Arc<Self>, mode: Mode) -> Boxed<'static, ()>;
 
     /// Removes the entries that have `tag`, or else all, from both levels.
     fn clear(self: Arc<Self>, tag: Option<&str>, mode: Mode)

@@ -29,7 +29,7 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
         key: &Q,
         mode: Mode,
     ) -> Option<Hit<V>> {
-        self.get_all_missed(vec![key], &mut Call::new(mode))
+        self.get_all_missed(&[key], &mut Call::new(mode))
             .await
             .pop()?
     }
@@ -78,8 +78,8 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
         K: Clone,
     {
         let missed = keys.iter().zip(&hits).filter(|(_, hit)| hit.is_none());
-        let missed = missed.map(|(key, _)| key).collect();
-        let mut found = self.get_all_missed::<K>(missed, call).await.into_iter();
+        let missed: Vec<_> = missed.map(|(key, _)| key).collect();
+        let mut found = self.get_all_missed::<K>(&missed, call).await.into_iter();
         for gap in hits.iter_mut().filter(|hit| hit.is_none()) {
             *gap = found.next().flatten();
         }
@@ -89,11 +89,13 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
     /// The flights are what keeps a copy from overtaking a write.
     async fn get_all_missed<Q: Equivalent<K> + ?Sized>(
         self,
-        keys: Vec<&Q>,
+        keys: &[&Q],
         call: &mut Call,
     ) -> Vec<Option<Hit<V>>> {
-        let (mut hits, mut leads, mut wanted) = (Vec::new(), Vec::new(), Vec::new());
-        for key in keys {
+        let asked = if self.is_tiered() { keys.len() } else { 0 };
+        let mut hits = Vec::with_capacity(keys.len());
+        let (mut leads, mut wanted) = (Vec::with_capacity(asked), Vec::with_capacity(asked));
+        for &key in keys {
             hits.push(None);
             let lead = match self.below.map(|below| below.0.keeps_copies()) {
                 Some(true) => {

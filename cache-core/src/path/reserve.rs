@@ -307,8 +307,8 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
 
     /// Gives the tier what memory has evicted.
     pub async fn spill(self, mode: Mode) {
-        if let Some(spill) = self.below.and_then(|below| below.shared().spill(mode)) {
-            spill.await;
+        if let Some(below) = self.below.filter(|below| below.0.has_spills()) {
+            below.shared().spill(mode).await;
         }
     }
 }
@@ -424,8 +424,8 @@ impl<'a, K: StoredKey, V: Value> Lead<'a, K, V> {
         };
         let consulted: Vec<_> = leads.into_iter().zip(steps).map(end).collect();
         drop(after);
-        if let Some(spill) = below.shared().spill(mode) {
-            spill.await;
+        if below.0.has_spills() {
+            below.shared().spill(mode).await;
         }
         consulted
     }

@@ -109,12 +109,12 @@ impl Bottom {
             return Vec::new();
         }
         let mut replies = match self.begin(what, keys, call) {
-            Ok((span, replies)) => span.around(replies).await.into_iter(),
+            Ok((span, replies)) => span.around(replies).await,
             Err(closed) => return (0..keys).map(|_| Err(closed.clone())).collect(),
         };
         let too_few = || TierError::new(TierErrorKind::Rejected, "the tier left a key unanswered");
-        let mut next = || replies.next().unwrap_or_else(|| Err(too_few()));
-        (0..keys).map(|_| self.counted(next())).collect()
+        replies.resize_with(keys, || Err(too_few()));
+        replies.into_iter().map(|it| self.counted(it)).collect()
     }
 
     /// Counts a failure, and logs it ever more rarely, since a tier that is down fails every call.

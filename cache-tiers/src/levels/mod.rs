@@ -166,8 +166,8 @@ impl<K: TierKey, V: TierValue> Below<K, V> for Lower<K, V> {
             mode = Mode::Blocking;
         }
         self.run(mode, move |lower| async move {
-            let asked: Vec<_> = keys.iter().map(|key| (key, purpose, terms)).collect();
-            let found = lower.look_up(&asked).await.into_iter();
+            let asked = |place| (&keys[place], purpose, terms);
+            let found = lower.look_up(keys.len(), asked).await.into_iter();
             found.map(|found| found.ok()??.stored).collect()
         })
     }
@@ -204,9 +204,12 @@ impl<K: TierKey, V: TierValue> Below<K, V> for Lower<K, V> {
         })
     }
 
-    fn spill(self: Arc<Self>, mode: Mode) -> Option<Boxed<'static, ()>> {
-        let has_spills = self.ledger.has_spills();
-        has_spills.then(|| self.run(mode, |lower| async move { lower.spill_all().await }))
+    fn has_spills(&self) -> bool {
+        self.ledger.has_spills()
+    }
+
+    fn spill(self: Arc<Self>, mode: Mode) -> Boxed<'static, ()> {
+        self.run(mode, |lower| async move { lower.spill_all().await })
     }
 
     fn clear(

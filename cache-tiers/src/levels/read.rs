@@ -16,17 +16,18 @@ pub(super) struct Found<V> {
 }
 
 impl<K: TierKey, V: TierValue> Lower<K, V> {
-    pub(super) async fn look_up(
+    /// Looks for `count` keys, which `key_at` gives.
+    pub(super) async fn look_up<'k>(
         &self,
-        keys: &[(&K, Purpose, Terms)],
+        count: usize,
+        key_at: impl Fn(usize) -> (&'k K, Purpose, Terms),
     ) -> Vec<Result<Option<Found<V>>, TierError>> {
-        let (mut found, mut places, mut asked) = (Vec::new(), Vec::new(), Vec::new());
-        for &(key, _, terms) in keys {
+        let (mut found, mut asked) = (Vec::with_capacity(count), Vec::with_capacity(count));
+        for (key, _, terms) in (0..count).map(&key_at) {
             let bytes = self.key_bytes(key);
             let spilled = (bytes.as_ref().ok()).and_then(|bytes| self.spilled(key, bytes, terms));
             found.push(match (bytes, spilled) {
                 (Ok(bytes), None) => {
-                    places.push(found.len());
                     asked.push(bytes);
                     Ok(None)
                 }
@@ -36,11 +37,14 @@ impl<K: TierKey, V: TierValue> Lower<K, V> {
         let read = self
             .bottom
             .batch("read", asked.len(), |store| store.read(&asked));
-        for ((record, place), bytes) in read.await.into_iter().zip(places).zip(&asked) {
-            let decode = |record| self.decode(bytes, record, keys[place].2);
-            found[place] = record.map(|record| record.map(decode));
-        }
-        for (found, &(_, purpose, _)) in found.iter().zip(keys) {
+        let mut records = read.await.into_iter().zip(&asked);
+        for (found, (_, purpose, terms)) in found.iter_mut().zip((0..count).map(&key_at)) {
+            if matches!(found, Ok(None))
+                && let Some((record, bytes)) = records.next()
+            {
+                let decode = |record| self.decode(bytes, record, terms);
+                *found = record.map(|record| record.map(decode));
+            }
             let stored = found
                 .as_ref()
                 .ok()

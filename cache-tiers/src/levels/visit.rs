@@ -234,7 +234,10 @@ impl<K: TierKey, V: TierValue> Lower<K, V> {
         for (notes, _) in visits.iter().filter(|(notes, _)| !notes.has_read) {
             unread.push((&notes.key, notes.purpose, notes.terms));
         }
-        let mut read = self.look_up(&unread).await.into_iter();
+        let mut read = self
+            .look_up(unread.len(), |place| unread[place])
+            .await
+            .into_iter();
         for (notes, step) in visits.iter_mut().filter(|(notes, _)| !notes.has_read) {
             notes.has_read = true;
             *step = match read.next() {

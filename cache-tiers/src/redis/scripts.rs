@@ -4,7 +4,7 @@
 //! Redis lets a script through when it is out of memory if its first write needs none. So those that
 //! invalidate begin with a `DEL` or a `PEXPIRE`.
 
-use redis::{ToRedisArgs, cmd};
+use redis::{Cmd, ToRedisArgs};
 
 use super::format::Stamp;
 use super::keys::{Keys, Part};
@@ -190,8 +190,9 @@ pub(super) const PROBE: &str =
 
 impl Part {
     pub(super) fn command(&self, name: &str, key: impl ToRedisArgs) -> Request {
-        let (slot, command) = (self.slot, cmd(name));
-        Request { slot, command }.arg(key)
+        // Room for a read of a usual key, which would else grow three times.
+        let (slot, command) = (self.slot, Cmd::with_capacity(4, 96));
+        Request { slot, command }.arg(name).arg(key)
     }
 
     pub(super) fn script(&self, script: &str, names: &[impl AsRef<[u8]>]) -> Request {

@@ -276,6 +276,9 @@ impl Deployment {
         let mut batches = Vec::new();
         {
             let state = lock(&self.state);
+            if let [only] = &*state.routes {
+                batches.push(Batch::with_room(only, requests.len()));
+            }
             for (index, Request { slot, command }) in requests.into_iter().enumerate() {
                 let server = state.routes.get(usize::from(slot)).or(state.routes.first());
                 let server = server.ok_or_else(TierError::closed)?;
@@ -363,14 +366,18 @@ impl Deployment {
 }
 
 impl Batch {
+    fn with_room(server: &Arc<Server>, commands: usize) -> Self {
+        Self {
+            server: Arc::clone(server),
+            commands: Pipeline::with_capacity(commands),
+            places: Vec::with_capacity(commands),
+        }
+    }
+
     fn of<'a>(batches: &'a mut Vec<Self>, server: &Arc<Server>) -> &'a mut Self {
         let found = batches.iter().position(|b| Arc::ptr_eq(&b.server, server));
         let index = found.unwrap_or_else(|| {
-            batches.push(Self {
-                server: Arc::clone(server),
-                commands: Pipeline::new(),
-                places: Vec::new(),
-            });
+            batches.push(Self::with_room(server, 0));
             batches.len() - 1
         });
         &mut batches[index]

@@ -16,7 +16,7 @@ use std::collections::HashMap;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex};
 
-use tokio::sync::Notify;
+use tokio::sync::{Notify, Semaphore};
 
 pub(super) use self::clear::Pace;
 use self::echoes::Echoes;
@@ -35,6 +35,7 @@ pub(super) struct Node {
     has_tagger: bool,
     /// The reads of single keys that will go in the next pipeline.
     readers: Mutex<Vec<reads::Reader>>,
+    read_turns: Semaphore,
     /// The leases of running loads.
     leases: Mutex<HashMap<Stamp, leases::Held>>,
     /// Whether a clear of this node's has left its sweep to the background.
@@ -51,6 +52,7 @@ impl Node {
             echoes: Echoes::default(),
             has_tagger: context.has_tagger(),
             readers: Mutex::default(),
+            read_turns: Semaphore::new(reads::PIPELINES_AT_ONCE),
             leases: Mutex::default(),
             is_unswept: AtomicBool::new(false),
             sweep_due: Notify::new(),

@@ -17,6 +17,10 @@ pub(super) type Read = Outcome<Option<Record>>;
 pub(super) type Unchecked = Outcome<Option<(Record, TagStamps)>>;
 pub(super) type Reader = (Vec<u8>, oneshot::Sender<Read>);
 
+/// While so many shared pipelines are under way, more readers gather for the next. That costs them a
+/// fraction of a round trip, and spares both ends many small ones.
+pub(super) const PIPELINES_AT_ONCE: usize = 4;
+
 impl Node {
     pub(in crate::redis) async fn read(self: &Arc<Self>, keys: &[Vec<u8>]) -> Vec<Read> {
         let mut reads = match keys {
@@ -45,6 +49,7 @@ impl Node {
         if is_first {
             let node = Arc::clone(self);
             self.link.runtime.spawn(async move {
+                let _turn = node.read_turns.acquire().await;
                 let readers = mem::take(&mut *lock(&node.readers));
                 let (keys, senders): (Vec<_>, Vec<_>) = readers.into_iter().unzip();
                 for (sender, read) in senders.into_iter().zip(node.fetch(&keys).await) {
