@@ -249,3 +249,37 @@ fn only_the_reads_of_a_twitter_trace_are_requests() {
         "Distinct keys: 4, of weight 68.",
     );
 }
+
+#[test]
+fn a_separator_within_quotes_is_not_taken_for_the_tables() {
+    let log = log("time,url,type\n", r#"$,/@,"text/html; charset=utf-8""#);
+    let notes = r#"Read as columns between commas, with a header. Key: "url"."#;
+    assert_read(&log, &["--key", "2"], notes);
+}
+
+#[test]
+fn a_first_row_whose_cells_come_again_is_no_header() {
+    let log = log("", "get,@x").replace("1x", "fx");
+    let log = log.replacen("get,fx\nget,fx\nget,2x", "get,fx\nget,2x\nget,fx", 1);
+    assert_reports(
+        replay(&log, &["--key", "2"]),
+        "Requests: 10. Distinct keys: 4.",
+    );
+}
+
+#[test]
+fn rows_that_an_open_quote_swallows_are_counted() {
+    let log = log("key\tms\n\"new york\t5\n", "k@\t$") + "\"boston\t7\n";
+    assert_reports(replay(&log, &[]), "part of a cell: 10, first at line 3");
+}
+
+#[test]
+fn the_directives_of_an_iis_log_may_come_again() {
+    let top = "#Software: IIS\n#Date: 2025-10-10 13:55:00\n#Fields: time cs-uri-stem sc-status\n";
+    let one = log(top, "13:55:0$ /@ 200");
+    let both = one.clone() + &one.replace("13:55:00\n", "14:00:00\n");
+    assert_reports(
+        replay(&both, &["--key", "cs-uri-stem"]),
+        "Requests: 20. Distinct keys: 4.",
+    );
+}

@@ -19,6 +19,11 @@ impl Separator {
         Self(b',', "commas"),
         Self::SPACES,
     ];
+
+    /// How many cells a line would have if nothing were quoted.
+    pub(super) fn cells_in(self, line: &[u8]) -> usize {
+        line.split(|&byte| byte == self.0).count()
+    }
 }
 
 pub(super) struct Splitter {

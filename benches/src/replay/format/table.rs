@@ -61,6 +61,13 @@ impl Reading {
         self.width > 1 && 10 * regular >= 9 * rows.count() && 2 * regular > self.rows.len()
     }
 
+    /// Whether most rows have been cut within quotes, as by a separator that is only text there.
+    fn cuts_quotes(&self) -> bool {
+        let is_cut = |cell: &Vec<u8>| cell.iter().filter(|&&byte| byte == b'"').count() % 2 == 1;
+        let cut = self.rows.iter().filter(|(_, row)| row.iter().any(is_cut));
+        2 * cut.count() > self.rows.len()
+    }
+
     /// The row that names the key, or else a row of words above a column of numbers.
     fn header(&self) -> Option<usize> {
         self.named_header.or_else(|| {
@@ -68,7 +75,13 @@ impl Reading {
             let first = (self.rows.iter().take(MAX_PREAMBLE)).position(|(_, row)| is_full(row))?;
             let (top, (_, next)) = (&self.rows[first].1, self.rows.get(first + 1)?);
             let has_digit = |cell: &Vec<u8>| cell.first().is_some_and(u8::is_ascii_digit);
-            (!top.iter().any(has_digit) && next.iter().any(has_digit)).then_some(first)
+            // A column's name is none of its values, unless the whole header is repeated.
+            let shares_cell = |(_, row): &(usize, Row)| {
+                row != top
+                    && (top.iter().zip(row)).any(|(name, cell)| !name.is_empty() && name == cell)
+            };
+            let is_header = !top.iter().any(has_digit) && next.iter().any(has_digit);
+            (is_header && !self.rows.iter().any(shares_cell)).then_some(first)
         })
     }
 }
@@ -78,6 +91,19 @@ fn without_header_mark(line: &[u8]) -> &[u8] {
     let rest = (line.strip_prefix(b"#Fields:")).or_else(|| line.strip_prefix(b"# "));
     rest.filter(|rest| !rest.trim_ascii().is_empty())
         .unwrap_or(line)
+}
+
+/// IIS writes the W3C's directives again at each restart.
+fn is_remark(line: &[u8]) -> bool {
+    const MARKS: [&str; 6] = [
+        "# ",
+        "#Software:",
+        "#Version:",
+        "#Date:",
+        "#Fields:",
+        "#Remark:",
+    ];
+    line == b"```" || MARKS.iter().any(|mark| line.starts_with(mark.as_bytes()))
 }
 
 fn is_number(cell: &[u8]) -> bool {
@@ -102,7 +128,7 @@ fn best_reading(sample: &[&[u8]], key: Option<&str>) -> Option<Reading> {
         .into_iter()
         .rev()
         .filter(|r| evidence(r) > (false, false, false));
-    plausible.max_by_key(evidence)
+    plausible.max_by_key(|reading| (evidence(reading), !reading.cuts_quotes()))
 }
 
 pub(super) fn recognises(sample: &[&[u8]]) -> bool {
@@ -179,11 +205,16 @@ impl Format for Table {
             self.preamble -= 1;
             return Ok(());
         }
-        if !self.splitter.is_within_quotes() && (line.starts_with(b"# ") || line == b"```") {
+        let was_within_quotes = self.splitter.is_within_quotes();
+        if !was_within_quotes && is_remark(line) {
             sink.skip("of comment");
             return Ok(());
         }
         let Some(row) = self.splitter.split(line) else {
+            let cells = self.splitter.separator.cells_in(line);
+            if was_within_quotes && cells > 1 && self.width.is_none_or(|width| cells == width) {
+                sink.skip("that an open quote has made part of a cell");
+            }
             return Ok(());
         };
         if filled(&row) == 0 || self.top_rows.contains(&row) {
