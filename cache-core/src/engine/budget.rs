@@ -88,6 +88,8 @@ pub(crate) struct Budget {
     /// Whether a maximum weight is set, which may be `u64::MAX` itself.
     weight_is_bounded: AtomicBool,
     mode: AtomicU8,
+    /// It wraps, and orders nothing.
+    pinned_weight: Uncounted,
     totals: CachePadded<Totals>,
 }
 
@@ -99,6 +101,7 @@ impl Budget {
             weighed: settings.weigher.is_some(),
             weight_is_bounded: AtomicBool::new(settings.maximum_weight.is_some()),
             mode: AtomicU8::new(0),
+            pinned_weight: Uncounted::default(),
             totals: CachePadded::default(),
         }
     }
@@ -152,6 +155,23 @@ impl Budget {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn can_hold(&self, weight: u64) -> bool {
         self.maximum_count.load(Relaxed) > 0 && weight <= self.maximum_weight.load(Relaxed)
+    }
+
+    /// Whether it would fit if all but the pinned entries were evicted.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn fits_beside_pins(&self, weight: u64) -> bool {
+        let pinned = self.pinned_weight.load(Relaxed);
+        pinned == 0
+            || weight == 0
+            || weight.saturating_add(pinned) <= self.maximum_weight.load(Relaxed)
+    }
+
+    /// Notes that a pinned entry's weight has changed, or that it has come or gone.
+    #[inline(never)]
+    pub(super) fn change_pinned(&self, from: u64, to: u64) {
+        if self.weighed && from != to {
+            (self.pinned_weight).fetch_add(to.wrapping_sub(from), Relaxed);
+        }
     }
 
     /// Without a weigher, every entry weighs 1.

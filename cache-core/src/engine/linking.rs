@@ -5,6 +5,7 @@ use cache_stats::RemovalCause;
 
 use super::incoming::{Ends, Incoming};
 use super::options::Options;
+use super::pins::Pin;
 use super::segment::{Found, Segment, View, weight_of};
 use super::{ChangeKind, Engine, Origin, StoredKey, Value};
 use crate::eviction::{Cost, Pressure};
@@ -40,8 +41,13 @@ impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
                 None
             }
         };
-        if !engine.budget.can_hold(new.weight) || new.schedule(options).removal == Nanos::ZERO {
-            let new = (new.weight, new.ends(self.visit));
+        let is_pinned = |slot| self.pin_of(self.store.entry_in(slot).id()).is_some();
+        let fits = engine.budget.can_hold(new.weight)
+            && (!options.has(Options::WEIGHER)
+                || engine.budget.fits_beside_pins(new.weight)
+                || old.is_some_and(is_pinned));
+        if !fits || new.schedule(options).removal == Nanos::ZERO {
+            let new = (new.weight, new.ends(self.visit), fits);
             return self.aside(|segment| segment.turn_away(old, pair, new));
         }
         if options.has(Options::OBSERVERS) {
@@ -140,7 +146,11 @@ impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
                 self.add_weight(i128::from(weight) - i128::from(old_weight));
             }
         }
-        if !self.is_pinned(id) {
+        let pin = self.pin_of(id);
+        if pin.is_some() {
+            engine.budget.change_pinned(old_weight, weight);
+        }
+        if !pin.is_some_and(|pin| pin.is_aside) {
             let view = View(engine, &self.store);
             self.state.policy.update(id, old_weight, cost, &view);
         }
@@ -157,9 +167,9 @@ impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn is_pinned(&self, id: Id) -> bool {
-        let pins = &self.state.pins;
-        !pins.is_empty() && pins.holds(self.store.entry(id).hash(), id)
+    pub(super) fn pin_of(&self, id: Id) -> Option<Pin> {
+        let pins = Some(&self.state.pins).filter(|pins| !pins.is_empty())?;
+        pins.get(self.store.entry(id).hash(), id)
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -175,9 +185,13 @@ impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
     /// Reports a value that is too heavy or already expired, and displaces nothing but its key's
     /// older value. Observers do not hear of an expired one that displaces nothing.
     #[cold]
-    fn turn_away(&mut self, old: Option<Slot>, pair: &Option<(K, V)>, (weight, ends): (u64, Ends)) {
+    fn turn_away(
+        &mut self,
+        old: Option<Slot>,
+        pair: &Option<(K, V)>,
+        (weight, ends, fits): (u64, Ends, bool),
+    ) {
         let (engine, options) = (self.engine, self.visit.options);
-        let fits = engine.budget.can_hold(weight);
         let cause = if fits {
             RemovalCause::Expired
         } else {
@@ -219,8 +233,14 @@ impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn evict_here(&mut self, pressure: Pressure, keep: Id, cause: RemovalCause) -> bool {
         let view = View(self.engine, &self.store);
-        let Some(id) = self.state.policy.evict(pressure, Some(keep), &view) else {
-            return false;
+        let id = loop {
+            let Some(id) = self.state.policy.evict(pressure, Some(keep), &view) else {
+                return false;
+            };
+            let pins = &mut self.state.pins;
+            if pins.is_empty() || !pins.set_aside(self.store.entry(id).hash(), id) {
+                break id;
+            }
         };
         // Only those who are told of the removal care whether it was dead already.
         let mut death = None;
@@ -234,7 +254,12 @@ impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
 
     #[inline(never)]
     pub(super) fn remove(&mut self, id: Id, cause: RemovalCause) {
-        if !self.state.pins.forget(self.store.entry(id).hash(), id) {
+        let entry = self.store.entry(id);
+        let pin = self.state.pins.forget(entry.hash(), id);
+        if pin.is_some() {
+            (self.engine.budget).change_pinned(self.engine.weight_of(entry), 0);
+        }
+        if !pin.is_some_and(|pin| pin.is_aside) {
             let view = View(self.engine, &self.store);
             self.state.policy.remove(id, &view);
         }

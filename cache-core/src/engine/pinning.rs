@@ -1,4 +1,5 @@
-//! Pinning an entry: it leaves the policy, so no eviction meets it, and comes back as a new one.
+//! Pinning an entry. It keeps its standing in the policy, and is set aside only if it is chosen as a
+//! victim. It then comes back as a new entry.
 
 use std::hash::Hash;
 
@@ -14,27 +15,29 @@ use crate::hashing::KeyHash;
 pub(crate) struct PinTicket(KeyHash, PinNumber);
 
 impl<K: StoredKey, V: Value> Engine<K, V> {
-    /// Pins a key's entry if it has one, and returns its value.
+    /// Accesses a key's entry, pins it if there is one, and returns its value.
     pub(crate) fn pin<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<(V, PinTicket)> {
+        self.serve(key, self.access(key)?);
         let (hash, now) = (self.hashing.hash(key), self.now());
         self.inspect(hash, |store, state| {
             let entry = self.locate(store, hash.low(), key, now).live(store)?;
-            if self.times(entry).is_some_and(|times| !times.access(now)) {
-                return None;
+            let (value, weight) = (entry.value().clone(), self.weight_of(entry));
+            let (number, is_first) = state.pins.add(hash.low(), entry.id());
+            if is_first {
+                self.budget.change_pinned(0, weight);
             }
-            let (value, id) = (entry.value().clone(), entry.id());
-            entry.count_hit();
-            if !state.pins.holds(hash.low(), id) {
-                state.policy.remove(id, &View(self, store));
-            }
-            Some((value, PinTicket(hash, state.pins.add(hash.low(), id))))
+            Some((value, PinTicket(hash, number)))
         })
     }
 
     pub(crate) fn unpin(&self, &PinTicket(hash, number): &PinTicket) {
         self.inspect(hash, |store, state| {
-            if let Some(id) = state.pins.release(hash.low(), number) {
-                state.policy.restore(id, &View(self, store));
+            let Some(pin) = state.pins.release(hash.low(), number) else {
+                return;
+            };
+            (self.budget).change_pinned(self.weight_of(store.entry(pin.id)), 0);
+            if pin.is_aside {
+                state.policy.restore(pin.id, &View(self, store));
             }
         });
         // A trim that found only pinned entries has left the cache above its bound.

@@ -10,9 +10,11 @@ use crate::id::{Id, Renumbering};
 pub(super) struct PinNumber(u64);
 
 #[derive(Clone, Copy)]
-struct Pin {
+pub(super) struct Pin {
     hash: u32,
-    id: Id,
+    pub(super) id: Id,
+    /// The policy has chosen it as a victim, and so no longer holds it.
+    pub(super) is_aside: bool,
     number: PinNumber,
     guards: usize,
 }
@@ -29,48 +31,58 @@ impl Pins {
         self.pins.is_empty()
     }
 
-    pub(super) fn holds(&self, hash: u32, id: Id) -> bool {
-        self.pins.find(widen(hash), |pin| pin.id == id).is_some()
+    pub(super) fn get(&self, hash: u32, id: Id) -> Option<Pin> {
+        self.pins.find(widen(hash), |pin| pin.id == id).copied()
+    }
+
+    pub(super) fn is_aside(&self, hash: u32, id: Id) -> bool {
+        self.get(hash, id).is_some_and(|pin| pin.is_aside)
+    }
+
+    /// Spares a victim of the policy's, and returns `true`, if it is pinned.
+    #[inline(never)]
+    pub(super) fn set_aside(&mut self, hash: u32, id: Id) -> bool {
+        let pin = self.pins.find_mut(widen(hash), |pin| pin.id == id);
+        pin.map(|pin| pin.is_aside = true).is_some()
     }
 
     pub(super) fn ids(&self) -> impl Iterator<Item = Id> {
         self.pins.iter().map(|pin| pin.id)
     }
 
-    /// Counts one more guard for an entry.
-    pub(super) fn add(&mut self, hash: u32, id: Id) -> PinNumber {
+    /// Counts one more guard for an entry, and says whether it is the first.
+    pub(super) fn add(&mut self, hash: u32, id: Id) -> (PinNumber, bool) {
         self.issued += 1;
         let new = Pin {
             hash,
             id,
             number: PinNumber(self.issued),
+            is_aside: false,
             guards: 0,
         };
         let entry = (self.pins).entry(widen(hash), |pin| pin.id == id, |pin| widen(pin.hash));
         let pin = entry.or_insert(new).into_mut();
         pin.guards += 1;
-        pin.number
+        (pin.number, pin.guards == 1)
     }
 
-    /// Counts one guard less. Returns the entry if that was its last.
-    pub(super) fn release(&mut self, hash: u32, number: PinNumber) -> Option<Id> {
+    /// Counts one guard less. Returns the pin if that was its last.
+    pub(super) fn release(&mut self, hash: u32, number: PinNumber) -> Option<Pin> {
         let pin = self
             .pins
             .find_mut(widen(hash), |pin| pin.number == number)?;
         pin.guards -= 1;
         let id = (pin.guards == 0).then_some(pin.id)?;
-        self.forget(hash, id);
-        Some(id)
+        self.forget(hash, id)
     }
 
-    /// Returns whether the entry was pinned.
     #[inline]
-    pub(super) fn forget(&mut self, hash: u32, id: Id) -> bool {
+    pub(super) fn forget(&mut self, hash: u32, id: Id) -> Option<Pin> {
         if self.is_empty() {
-            return false;
+            return None;
         }
         let found = self.pins.find_entry(widen(hash), |pin| pin.id == id);
-        found.map(|entry| entry.remove()).is_ok()
+        found.ok().map(|entry| entry.remove().0)
     }
 
     pub(super) fn renumbered(&self, ids: &Renumbering) -> Self {

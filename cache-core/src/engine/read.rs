@@ -199,7 +199,7 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
     fn touch(&self, hash: KeyHash, id: Id, locked: Option<(&Store<K, V>, &mut State<K>)>) {
         let touch = |store: &Store<K, V>, state: &mut State<K>| {
             let is_stored = store.get(id).is_some_and(|it| it.hash() == hash.low());
-            if is_stored && !state.pins.holds(hash.low(), id) {
+            if is_stored && !state.pins.is_aside(hash.low(), id) {
                 state.policy.touch(id, &View(self, store));
             }
         };

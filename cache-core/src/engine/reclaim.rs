@@ -164,7 +164,7 @@ impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
                 state.weight += u128::from(weight.unwrap_or(0));
             } else {
                 state.timers.cancel(id);
-                if !self.is_pinned(id) {
+                if !old.pins.is_aside(entry.hash(), id) {
                     state.policy.remove(id, &View(engine, &self.store));
                 }
             }

@@ -131,6 +131,7 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
         for index in self.used_segments() {
             let is_last = self.inspect_at(index, |store, state| {
                 let mut ids = state.policy.coldest_first(&View(self, store));
+                ids.retain(|&id| state.pins.get(store.entry(id).hash(), id).is_none());
                 ids.extend(state.pins.ids());
                 let entries = ids.iter().rev().map(|&id| store.entry(id));
                 let live = entries.filter(|&entry| self.cause_of_death(entry, now).is_none());
@@ -163,6 +164,21 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
                 false
             });
         }
+    }
+
+    /// The keys that are being loaded or reloaded.
+    pub(crate) fn loading_keys(&self) -> Vec<K>
+    where
+        K: Clone,
+    {
+        let mut keys = Vec::new();
+        for index in self.used_segments() {
+            self.inspect_at(index, |_, state| {
+                let loads = state.flights.iter_mut().filter(|it| !it.excludes());
+                keys.extend(loads.map(|load| load.key().clone()));
+            });
+        }
+        keys
     }
 
     /// Voids every running load and reload.

@@ -15,7 +15,7 @@ use crate::table::{Store, Writer, prefetch};
 
 /// What the engine keeps under a segment's lock.
 pub(super) struct State<K> {
-    /// It holds every entry that is not pinned.
+    /// It holds every entry but those that their pins have set aside.
     pub(super) policy: Policy,
     pub(super) flights: Registry<K>,
     pub(super) timers: Timers,

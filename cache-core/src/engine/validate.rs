@@ -16,14 +16,17 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
             self.inspect_at(index, |store, state| {
                 let ids = store.validate();
                 let mut unpinned = ids.clone();
-                unpinned.retain(|&id| !state.pins.holds(store.entry(id).hash(), id));
+                let pin = |id| state.pins.get(store.entry(id).hash(), id);
+                unpinned.retain(|&id| pin(id).is_none());
                 let pinned = state.pins.ids().count();
                 assert_eq!(
                     unpinned.len() + pinned,
                     ids.len(),
                     "pins of removed entries"
                 );
-                state.policy.validate(&unpinned, &View(self, store));
+                let mut ranked = ids.clone();
+                ranked.retain(|&id| !pin(id).is_some_and(|pin| pin.is_aside));
+                state.policy.validate(&ranked, &View(self, store));
                 if let Some(tags) = &state.tags {
                     tags.validate(|id| store.get(id).is_some());
                 }

@@ -90,6 +90,10 @@ pub(crate) struct Record<K> {
 }
 
 impl<K> Record<K> {
+    pub(crate) fn key(&self) -> &K {
+        self.ticket.key()
+    }
+
     /// Whether writes wait for it. A claim excludes others even when it is revoked.
     pub(crate) fn excludes(&self) -> bool {
         matches!(self.status.kind, Kind::Claim(_) | Kind::Notice)

@@ -210,3 +210,17 @@ fn a_goal_or_cost_that_would_be_ignored_is_refused() {
             .is_ok()
     );
 }
+
+#[test]
+fn the_hottest_entry_is_the_one_that_the_goal_values_most() {
+    let cache = builder()
+        .maximum_size(10)
+        .miss_cost(|_, cost| *cost)
+        .build();
+    cache.put(1, 1);
+    let guard = cache.pin(&1);
+    cache.put_all([(1, 1_000_000), (2, 10)]);
+    drop(guard);
+    (0..3).for_each(|_| _ = cache.get_if_present(&2));
+    assert_eq!(cache.hottest(1), [(1, 1_000_000)]);
+}

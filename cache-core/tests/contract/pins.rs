@@ -102,3 +102,36 @@ fn the_hottest_entries_are_those_that_are_read() {
         }
     }
 }
+
+#[test]
+fn a_pin_takes_nothing_from_an_entrys_standing() {
+    let builder = Cache::builder().eviction_policy(EvictionPolicy::Lfu);
+    let cache = builder.maximum_size(2).build();
+    cache.put_all([('a', 0), ('b', 0)]);
+    "aaaaaaaabb"
+        .chars()
+        .for_each(|key| _ = cache.get_if_present(&key));
+    drop(cache.pin(&'a'));
+    cache.put('c', 0);
+    assert_eq!(sorted(cache.iter()), [('a', 0), ('c', 0)]);
+}
+
+#[test]
+fn a_value_that_cannot_fit_beside_the_pinned_ones_displaces_nothing() {
+    for builder in builders() {
+        let builder = builder.weigher(|_, weight: &u32| u64::from(*weight));
+        let cache = builder.maximum_weight(100).build();
+        cache.put(0_u32, 30);
+        let guard = cache.pin(&0);
+        cache.put(0, 60);
+        cache.put_all((1..=40).map(|key| (key, 1)));
+        cache.put(99, 50);
+        assert_eq!((cache.entry_count(), cache.peek(&99)), (41, None));
+        drop(guard);
+        let _guard = cache.pin(&0);
+        cache.invalidate(&0);
+        cache.put(99, 100);
+        assert_eq!(sorted(cache.iter()), [(99, 100)]);
+        assert_sound(&cache);
+    }
+}

@@ -443,3 +443,14 @@ fn each_key_of_refresh_all_succeeds_or_fails_alone() {
         );
     }
 }
+
+#[test]
+fn a_pin_starts_a_reload_that_is_due() {
+    let ticker = cache_loader::ManualTicker::new();
+    let builder = cache_loader::CacheBuilder::new().ticker(ticker.clone());
+    let builder = builder.infallible_loader(|_: &u32| 2);
+    let cache = builder.refresh_after_write(MINUTE).build();
+    cache.put(1, 1);
+    ticker.advance(MINUTE);
+    assert_eq!(cache.pin(&1).as_deref(), Some(&2));
+}

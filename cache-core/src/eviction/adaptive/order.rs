@@ -26,6 +26,8 @@ pub(crate) trait Order {
     fn on_miss(&mut self, id: Id, cost: Option<Cost>);
     /// How far a miss of `id` moves the balance, if a usual one moves it by `step`.
     fn scale_step(&mut self, step: i32, id: Id) -> i32;
+    /// What a hit on an entry is worth for its room.
+    fn worth(&self, id: Id, entries: &impl Entries) -> f32;
     /// What a hit on `candidate` is worth for its room, against one on `victim`. At most 2^20.
     fn odds(&self, candidate: Id, victim: Id, entries: &impl Entries) -> u64;
     /// Whether `resident` has waited clearly less than `newcomer`, for its worth.
@@ -82,6 +84,10 @@ impl Order for Even {
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn scale_step(&mut self, step: i32, _: Id) -> i32 {
         step
+    }
+
+    fn worth(&self, _: Id, _: &impl Entries) -> f32 {
+        1.0
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]

@@ -258,8 +258,12 @@ impl Order for Ranked {
         exact as i32
     }
 
+    fn worth(&self, id: Id, entries: &impl Entries) -> f32 {
+        self.cost(id) / self.room(id, entries)
+    }
+
     fn odds(&self, candidate: Id, victim: Id, entries: &impl Entries) -> u64 {
-        let worth = |id| f64::from(self.cost(id) / self.room(id, entries));
+        let worth = |id| f64::from(self.worth(id, entries));
         let odds = worth(candidate) / worth(victim) * Self::EVEN_ODDS as f64;
         (odds as u64).min(1 << 20)
     }
