@@ -26,7 +26,7 @@ pub use crate::expiry::{Freshness, IntoExpiry, Lifetime, RefreshTiming, Terms};
 pub use crate::flight::{Audience, Failure, Host, Outcome, Owner, Waiter};
 pub use crate::panics::{contain, panic_message};
 pub use crate::path::*;
-pub use crate::tasks::{Alarm, Boxed, Mode, Pool, Task, block_on, catch_panic, sleep};
+pub use crate::tasks::{Alarm, Boxed, Mode, Pool, Stalled, Task, block_on, catch_panic, sleep};
 pub use crate::ticker::Instant;
 pub use crate::trace::Span;
 use crate::{BuildError, Cache, CacheBuilder};

@@ -11,6 +11,8 @@
 use std::pin::Pin;
 use std::time::Duration;
 
+use cache_core::seam::Mode;
+
 use crate::{Fill, Lease, LeaseToken, Record, TierError};
 
 /// The answer to one call.
@@ -74,11 +76,16 @@ pub trait Store: Send + Sync {
     }
 
     /// The records, with the times they have left, and their `written` and `stale_for`. A shared
-    /// store gives their `version` and `tags` too.
-    fn read<'a>(&'a self, keys: &'a [Vec<u8>]) -> Replies<'a, Option<Record>>;
+    /// store gives their `version` and `tags` too. Any store may block a caller of `Mode::Blocking`.
+    fn read<'a>(&'a self, keys: &'a [Vec<u8>], mode: Mode) -> Replies<'a, Option<Record>>;
 
     /// Stores and removes, in one commit or round trip.
     fn write(&self, writes: Vec<Write>) -> Replies<'_, ()>;
+
+    /// Stores what memory has evicted. No program's write depends on it.
+    fn spill(&self, writes: Vec<Write>) -> Replies<'_, ()> {
+        self.write(writes)
+    }
 
     /// As [`Tier::lease`](crate::Tier::lease). Something under the key that the store itself cannot
     /// read counts as absent. A store that no other cache uses is never asked: its loads are read

@@ -29,8 +29,8 @@ enum Purpose {
     Writing,
     /// It voids nothing until it writes, and a key with no value is not claimed.
     Judging,
-    /// The same where a tier may have the value, so only a key that is being loaded is not claimed.
-    JudgingBelow,
+    /// It is given only if the key has no load or reload to void.
+    Unopposed,
 }
 
 impl<K: StoredKey, V: Value> Engine<K, V> {
@@ -92,14 +92,14 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
         Ok(claimed.and_then(|(claim, value)| Some((claim, value?))))
     }
 
-    /// Claims a key unless it is being loaded, and like that voids nothing.
+    /// Claims a key unless it is being loaded or reloaded.
     #[allow(clippy::type_complexity)]
     pub(crate) fn try_claim_unless_loading(
         self: &Arc<Self>,
         key: K,
         owner: Owner,
     ) -> Result<Option<Claimed<'_, K, V>>, (Waiter<V>, K)> {
-        self.claim_for(Purpose::JudgingBelow, key, owner)
+        self.claim_for(Purpose::Unopposed, key, owner)
     }
 
     #[allow(clippy::type_complexity)]
@@ -120,7 +120,8 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
             }
             match (purpose, state.flights.loading(hash.low(), key)) {
                 (Purpose::Writing, Some(load)) => self.revoke(&mut load.status, store),
-                (Purpose::Writing | Purpose::JudgingBelow, None) => {}
+                (Purpose::Writing | Purpose::Unopposed, None) => {}
+                (Purpose::Unopposed, Some(_)) => return None,
                 // A load shows that somebody with a later clock has found the value expired.
                 (_, Some(load)) if load.status.kind == Kind::Load => return None,
                 _ => _ = entry?,
@@ -149,13 +150,6 @@ impl<K: StoredKey, V: Value> Claim<'_, K, V> {
     /// The same claim, keeping its cache alive, for another thread or task to end.
     pub fn into_owned(self) -> Claim<'static, K, V> {
         Claim(self.0.into_owned())
-    }
-
-    /// Whether it has left a reload of its key running.
-    pub(crate) fn is_beside_reload(&self) -> bool {
-        (self.0).inspect(|_, state, ticket| {
-            (state.flights.loading(ticket.hash.low(), ticket.key())).is_some()
-        })
     }
 
     /// From now on a `put` or `invalidate` of the key does not wait for this claim, but voids it.

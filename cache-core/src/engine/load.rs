@@ -376,6 +376,16 @@ impl<'a, K: StoredKey, V: Value> Flight<'a, K, V> {
         }
     }
 
+    /// Tells those who wait that the key has no value. An invalidated tag may have been one of the
+    /// value that it has since been given, so then they look again.
+    pub fn find_nothing(mut self, absence: Failure) {
+        if let Some(mut ended) = self.0.withdraw(&|_| ())
+            && !ended.0.has_voided_tags()
+        {
+            ended.0.audience.fail(absence);
+        }
+    }
+
     /// Gives `failure` to those who wait. After a reload, the next is put off for a while.
     pub fn fail(mut self, failure: Failure) {
         let now = self.0.engine.now();

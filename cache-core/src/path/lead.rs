@@ -32,7 +32,7 @@ pub enum Answer<V> {
     Store(V),
     /// A value for those who wait, and not to be kept.
     Share(V),
-    /// It has no value. Those who wait get [`Absent`], and a value that was being reloaded goes.
+    /// It has no value. Those who wait get [`Absent`], unless the key has an old value, which goes.
     Absent,
     /// It has failed. With no failure to share, one of those who wait takes over.
     Fail(Option<Failure>),
@@ -151,8 +151,8 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
                 match answer {
                     Answer::Store(value) => lead.store(&value, landing, &mut after),
                     Answer::Share(value) => lead.share(&value),
-                    Answer::Absent if lead.old.is_some() => gone.extend(lead.flight.into_claim()),
-                    Answer::Absent => lead.flight.fail(Arc::new(Absent)),
+                    Answer::Absent if lead.has_old_value() => gone.extend(lead.flight.into_claim()),
+                    Answer::Absent => lead.flight.find_nothing(Arc::new(Absent)),
                     Answer::Fail(failure) => drop(lead.fail(failure)),
                 }
             }
@@ -185,6 +185,11 @@ impl<'a, K: StoredKey, V: Value> Lead<'a, K, V> {
     #[inline]
     pub fn old(&self) -> Option<&V> {
         self.old.as_ref()
+    }
+
+    /// Whether either level has a value of the key, if only an expired one.
+    fn has_old_value(&self) -> bool {
+        self.old.is_some() || self.stale.is_some() || self.engine().stale(self.key()).is_some()
     }
 
     pub(super) fn engine(&self) -> &Cow<'a, Arc<Engine<K, V>>> {

@@ -287,6 +287,14 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
         if let Some(value) = self.engine.peek(&Probe(key)) {
             return Some(value);
         }
+        self.peek_below(key, mode).await
+    }
+
+    pub(super) async fn peek_below<Q: Equivalent<K> + ?Sized>(
+        self,
+        key: &Q,
+        mode: Mode,
+    ) -> Option<V> {
         let stored = self.read(key, Purpose::Uncounted, Terms::default(), mode);
         Some(stored.await?.into_hit()?.value)
     }

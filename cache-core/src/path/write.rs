@@ -24,8 +24,7 @@ pub enum Old {
     Read,
     /// The same, under a shared tier's lease, so that no other node reads it to write meanwhile.
     Leased,
-    /// The same, for a write that does not depend on it. Without a lease the key is removed, as
-    /// after any such write that fails.
+    /// The same, for a write that does not depend on it, and so goes on if it gets no lease.
     Swapped,
 }
 
@@ -56,7 +55,7 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
     /// Waits for any other claim on a key, and holds it. That voids a running load.
     ///
     /// # Errors
-    /// Only if a lease is wanted, and the tier gives none.
+    /// Only for [`Old::Leased`], if the tier gives no lease.
     ///
     /// # Panics
     /// If the wait would never end.
@@ -65,18 +64,12 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
         K: Clone,
     {
         let mut call = Call::new(mode);
-        if old == Old::Ignored {
-            return Ok(self.claim(key.clone(), &mut call).await);
-        }
-        let mut held = self.claim(self.as_stored(key.clone()), &mut call).await;
-        match held.read(old, &call).await {
-            Err(failure) if old == Old::Swapped => held.remove().await.and(Err(failure)),
-            read => read.map(|()| held),
-        }
+        let mut held = self.claim(key.clone(), &mut call).await;
+        held.read(old, &call).await.map(|()| held)
     }
 
     /// Holds a key only if it has a value for which `condition` holds. Otherwise any load of it goes
-    /// on.
+    /// on. To hold the key would void that, so `condition` is then asked before it is held too.
     ///
     /// # Errors
     /// If the tier gives no lease.
@@ -87,40 +80,43 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
         self,
         key: &K,
         mode: Mode,
-        condition: impl FnOnce(&V) -> bool,
+        mut condition: impl FnMut(&V) -> bool,
     ) -> Result<Option<Held<'a, K, V>>, Failure>
     where
         K: Clone,
     {
-        let (mut call, key) = (Call::new(mode), self.as_stored(key.clone()));
+        let mut call = Call::new(mode);
         let claimed = loop {
-            match self
-                .engine
-                .try_claim_unless_loading(key.clone(), call.owner)
-            {
+            match (self.engine).try_claim_unless_loading(key.clone(), call.owner) {
                 Ok(claimed) => break claimed,
                 Err((waiter, _)) => wait_for_key(waiter, &mut call).await,
             }
         };
-        let has_copy = matches!(claimed, Some((_, Some(_))));
-        if !has_copy && self.peek(&key, mode).await.is_none() {
+        // A key with no value may be under the lease of another node's load.
+        let Some(seen) = self.peek(key, mode).await else {
             return Ok(None);
-        }
+        };
         let mut held = match claimed {
             Some((claim, value)) => self.held(claim, value, &mut call),
-            // That load is only fetching the tier's value.
-            None => self.claim(key, &mut call).await,
+            None if condition(&seen) => self.claim(key.clone(), &mut call).await,
+            None => return Ok(None),
         };
-        // To take a reload's lease would void it, so then memory's copy is judged.
-        if held.claim.is_beside_reload() {
-            let Some(judged) = held.take_value().filter(condition) else {
-                return Ok(None);
-            };
-            held.read(Old::Leased, &call).await?;
-            return Ok(held.value.replace(judged).map(|_| held));
-        }
         held.read(Old::Leased, &call).await?;
         Ok(held.value().is_some_and(condition).then_some(held))
+    }
+
+    /// Voids this process's running loads, and drops the expired values that are kept for outages.
+    pub async fn void_loads(self, mode: Mode)
+    where
+        K: Clone,
+    {
+        let loading = self.below.map(|_| self.engine.loading_keys());
+        for key in loading.into_iter().flatten() {
+            // That keeps its value from the tier too.
+            drop(self.hold(&key, Old::Read, mode).await);
+        }
+        self.engine.revoke_loads();
+        self.engine.drop_stale_values();
     }
 
     pub(crate) async fn claim(self, mut key: K, call: &mut Call) -> Held<'a, K, V> {
@@ -361,7 +357,7 @@ impl<K: StoredKey, V: Value> Held<'_, K, V> {
     where
         K: Clone,
     {
-        let Some(below) = self.path.below else {
+        let Some(below) = self.path.below.filter(|_| old != Old::Ignored) else {
             return Ok(());
         };
         let (purpose, terms) = (Purpose::Write, Terms::default());
@@ -372,7 +368,7 @@ impl<K: StoredKey, V: Value> Held<'_, K, V> {
             // The thread that brings other nodes' invalidations must not wait for a lease.
             self.claim.let_writes_overtake();
             // Memory's copy may be about to hear of another node's write.
-            self.value = None;
+            let had_copy = self.value.take().is_some();
             loop {
                 let advanced = below.shared().advance(vec![visit], call.mode).await.pop();
                 let step;
@@ -384,8 +380,13 @@ impl<K: StoredKey, V: Value> Held<'_, K, V> {
                     Step::Gone => self.value = None,
                     Step::Pause(pause) => drop(call.pause(pause).await),
                     Step::Vacant => break,
+                    Step::Unleased(_) if old == Old::Swapped => break,
                     Step::Unleased(failure) => return Err(failure),
                 }
+            }
+            if had_copy && self.value.is_none() {
+                let key = self.path.as_stored(self.key().clone());
+                self.value = self.path.peek_below(&key, call.mode).await;
             }
         } else if self.value.is_none() {
             self.value = self.path.peek(self.claim.key(), call.mode).await;

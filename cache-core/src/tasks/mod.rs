@@ -15,8 +15,7 @@ use std::task::{Context, Poll, Wake, Waker};
 use std::thread::{self, Thread};
 use std::time::Duration;
 
-pub(crate) use self::pool::Stalled;
-pub use self::pool::{Pool, Task};
+pub use self::pool::{Pool, Stalled, Task};
 pub use self::timer::{Alarm, sleep};
 
 /// A future on the heap.

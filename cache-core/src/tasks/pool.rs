@@ -8,18 +8,22 @@ use std::panic;
 use std::pin::Pin;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Wake, Waker};
-use std::{fmt, thread};
+use std::{fmt, io, thread};
 
 use super::{Boxed, PerProcess, SPARE_FOR, catch_panic, lock};
 use crate::panics::contain;
 use crate::trace;
 
+/// How many times its bound a pool can grow to.
+const MOST_STRETCH: usize = 4;
+
 thread_local! {
-    static OWN_POOL: OnceCell<Arc<Threads>> = const { OnceCell::new() };
+    /// The pool that this thread belongs to, and its bound.
+    static OWN_POOL: OnceCell<(Arc<Threads>, usize)> = const { OnceCell::new() };
 }
 
 /// A bounded number of threads, which start when there is work and end when there is none. The bound
-/// gives way if they all wait for flights, whose work may be in the queue.
+/// gives way, up to four times, while they are all `Stalled`.
 pub struct Pool {
     most: usize,
     threads: PerProcess<Arc<Threads>>,
@@ -37,7 +41,7 @@ struct State {
     running: usize,
     /// Those of `running` that have no job.
     idle: usize,
-    /// Those of `running` that wait for a flight.
+    /// Those of `running` that are `Stalled`.
     stalled: usize,
     is_dropped: bool,
 }
@@ -46,24 +50,26 @@ impl Threads {
     fn execute(self: &Arc<Self>, most: usize, job: impl FnOnce() + Send + 'static) {
         let mut state = lock(&self.state);
         state.queue.push_back(Box::new(job));
-        self.staff(state, most);
+        if self.staff(state, most).is_err() {
+            // Better late for the caller's other work than never for this.
+            self.work(std::time::Duration::ZERO);
+        }
     }
 
-    /// Sees that a thread will take the queue's last job.
-    fn staff(self: &Arc<Self>, mut state: MutexGuard<'_, State>, most: usize) {
-        if state.queue.len() <= state.idle || state.running >= most.max(state.stalled + 1) {
-            return self.has_work.notify_one();
+    /// Sees that a thread will take the queue's last job. One that cannot start is counted all the same.
+    fn staff(self: &Arc<Self>, mut state: MutexGuard<'_, State>, most: usize) -> io::Result<()> {
+        let allowed = (state.stalled + 1).clamp(most, most.saturating_mul(MOST_STRETCH));
+        if state.queue.len() <= state.idle || state.running >= allowed {
+            self.has_work.notify_one();
+            return Ok(());
         }
         state.running += 1;
         state.idle += 1;
         drop(state);
-        let (threads, thread) = (Arc::clone(self), thread::Builder::new());
+        let (own, thread) = ((Arc::clone(self), most), thread::Builder::new());
+        let work = move || OWN_POOL.with(|pool| pool.get_or_init(|| own).0.work(SPARE_FOR));
         let thread = thread.name("cache-blocking".to_owned());
-        let work = move || OWN_POOL.with(|own| own.get_or_init(|| threads).work(SPARE_FOR));
-        if thread.spawn(work).is_err() {
-            // Better late for the caller's other work than never for this.
-            self.work(std::time::Duration::ZERO);
-        }
+        thread.spawn(work).map(drop)
     }
 
     fn work(&self, spare_for: std::time::Duration) {
@@ -85,16 +91,26 @@ impl Threads {
     }
 }
 
-/// Marks a wait for a flight, if this is a pool's thread.
-pub(crate) struct Stalled(Arc<Threads>);
+/// Marks a wait of a pool's thread that may depend on a job in that pool's queue.
+pub struct Stalled(Arc<Threads>);
 
 impl Stalled {
-    pub(crate) fn begin() -> Option<Self> {
-        let stalled = Self(OWN_POOL.try_with(|own| own.get().cloned()).ok()??);
-        let mut state = lock(&stalled.0.state);
+    /// `None` on any other thread.
+    pub fn begin() -> Option<Self> {
+        let (threads, most) = OWN_POOL.try_with(|own| own.get().cloned()).ok()??;
+        let mut state = lock(&threads.state);
         state.stalled += 1;
-        stalled.0.staff(state, 0);
-        Some(stalled)
+        if threads.staff(state, most).is_err() {
+            let mut state = lock(&threads.state);
+            (state.running, state.idle) = (state.running - 1, state.idle - 1);
+        }
+        Some(Self(threads))
+    }
+}
+
+impl fmt::Debug for Stalled {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Stalled").finish_non_exhaustive()
     }
 }
 

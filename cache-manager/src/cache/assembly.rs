@@ -116,6 +116,13 @@ impl<K: Key, V: Value> ManagedCacheBuilder<K, V> {
                 problem,
             ));
         }
+        if settings.expire_not_found_after.is_some() && self.source.is_none() {
+            log::warn!(
+                "cache {:?} has no loader, so expire_not_found_after does nothing; to keep a cached \
+                 function's None from being stored, use `unless`",
+                self.name
+            );
+        }
         options.refresh_jitter = settings.refresh_jitter;
         options.refresh_backoff = settings.refresh_backoff;
         options.refresh_wait = settings.refresh_wait;

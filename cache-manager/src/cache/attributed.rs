@@ -51,7 +51,7 @@ impl<K: Key, V: Value> Evictable for Inner<K, V> {
         Box::pin(async move {
             match evicted {
                 Evicted::Key(key) => self.set(typed(key), None, mode).await,
-                Evicted::Tag(tag) => backend::invalidate_tag(&self.open()?.levels, tag, mode).await,
+                Evicted::Tag(tag) => self.open()?.invalidate_tag(tag, mode).await,
                 Evicted::All => self.open()?.clear(mode).await,
             }
         })

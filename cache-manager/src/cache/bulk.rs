@@ -70,6 +70,8 @@ where
             // One step, where each batch would be a commit or a round trip.
             return self.clear();
         }
+        block_on(path.void_loads(Mode::Blocking));
+        inner.absences.iter().for_each(|it| it.forget_all());
         if let Some(keys) = block_on(path.keys(Mode::Blocking)).map_err(CacheError::tier)? {
             return inner.delete_in_batches(keys);
         }

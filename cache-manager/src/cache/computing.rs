@@ -3,7 +3,7 @@
 use std::convert::Infallible;
 use std::hash::Hash;
 
-use cache_core::seam::{Lifetime, Mode, Old};
+use cache_core::seam::{Key, Lifetime, Mode, Old, Value};
 
 use super::ManagedCache;
 use crate::CacheError;
@@ -78,10 +78,30 @@ where
                 let writing = inner.begin_writing()?;
                 writing.tell_of(held.key(), new.as_ref())?;
                 let stored = new.clone().map(|value| (value, Lifetime::Default));
-                inner.commit(vec![(held, stored)]).await?;
+                let mut unfinished = Unfinished(self, inner.pool.as_ref().map(|_| key));
+                let committed = inner.commit(vec![(held, stored)]).await;
+                unfinished.1 = None;
+                committed?;
             }
             Ok(Ok(new))
         };
         deferring(owner.drive(computing)).await
+    }
+}
+
+/// A commit to the tier goes on when its caller is dropped. This sees to what must follow it.
+struct Unfinished<'a, K: Key, V: Value>(&'a ManagedCache<K, V>, Option<K>);
+
+impl<K: Key, V: Value> Drop for Unfinished<'_, K, V> {
+    fn drop(&mut self) {
+        let (Some(pool), Some(key)) = (&self.0.inner.pool, self.1.take()) else {
+            return;
+        };
+        let cache = self.0.clone();
+        pool.spawn(async move {
+            let path = cache.inner.levels.path();
+            drop(path.hold(&key, Old::Ignored, Mode::Async).await);
+            cache.inner.after_commit(&key);
+        });
     }
 }

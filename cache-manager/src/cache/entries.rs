@@ -9,7 +9,6 @@ use cache_core::{Entry, Equivalent, Pinned};
 
 use super::ManagedCache;
 use crate::CacheError;
-use crate::backend::invalidate_tag;
 
 impl<K, V> ManagedCache<K, V>
 where
@@ -101,11 +100,11 @@ where
     /// # Errors
     /// If the tier fails, or the cache has neither a tagger nor a tier that another may have tagged.
     pub fn invalidate_tag(&self, tag: &str) -> Result<(), CacheError> {
-        block_on(invalidate_tag(&self.open()?.levels, tag, Mode::Blocking))
+        block_on(self.open()?.invalidate_tag(tag, Mode::Blocking))
     }
 
     /// [`invalidate_tag`](Self::invalidate_tag), without blocking on the tier.
     pub async fn invalidate_tag_async(&self, tag: &str) -> Result<(), CacheError> {
-        invalidate_tag(&self.open()?.levels, tag, Mode::Async).await
+        self.open()?.invalidate_tag(tag, Mode::Async).await
     }
 }

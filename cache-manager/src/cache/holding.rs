@@ -53,11 +53,13 @@ impl<K: Key, V: Value> Inner<K, V> {
             }
         }
         let committed = self.levels.path().commit(changes).await;
-        for key in keys {
-            self.absences.iter().for_each(|it| it.forget(&key));
-            journal.events.catch_up(&key);
-        }
+        keys.iter().for_each(|key| self.after_commit(key));
         committed.map(drop).map_err(CacheError::tier)
+    }
+
+    pub(super) fn after_commit(&self, key: &K) {
+        self.absences.iter().for_each(|it| it.forget(key));
+        self.journal.events.catch_up(key);
     }
 
     /// Tells the writer, and then changes the cache. Returns the value that the key had.
@@ -98,6 +100,13 @@ impl<K: Key, V: Value> Inner<K, V> {
         let cleared = self.levels.path().clear(mode).await;
         self.absences.iter().for_each(|it| it.forget_all());
         cleared.map_err(CacheError::tier)
+    }
+
+    /// An absence has no value to tag, so any tag may concern it.
+    pub(super) async fn invalidate_tag(&self, tag: &str, mode: Mode) -> Result<(), CacheError> {
+        let invalidated = crate::backend::invalidate_tag(&self.levels, tag, mode).await;
+        self.absences.iter().for_each(|it| it.forget_all());
+        invalidated
     }
 
     /// Tells expiry and eviction that the key's value was read.

@@ -173,6 +173,7 @@ impl<T: Send + 'static> Lane<T> {
         let mut state = lock(&self.state);
         while state.delivered < number {
             if state.delivering {
+                let _stalled = cache_core::seam::Stalled::begin();
                 state.waiting += 1;
                 state = self
                     .turn

@@ -109,3 +109,20 @@ fn while_redis_is_down_functions_run_and_writes_are_reported() {
         ));
     }
 }
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_list_that_holds_leases_does_not_wait_long_for_another_nodes() {
+    use cache_manager::tiers::{RedisTier, TierExt, TieredCache};
+    use cache_manager::{CacheBuilder, Reservation};
+    #[cacheable(cache = cache, each = ids, key = |id| *id)]
+    fn find(cache: &TieredCache<u32, u32>, ids: &[u32]) -> std::collections::HashMap<u32, u32> {
+        ids.iter().map(|id| (*id, 7)).collect()
+    }
+    let server = Server::start();
+    let tier = || RedisTier::new(&server.url, "list").lease_wait(Duration::from_secs(3600));
+    let [a, b] = [(); 2].map(|()| CacheBuilder::new().tier(tier()).build().unwrap());
+    let held = b.entry(&1).reserve();
+    assert!(matches!(held, Reservation::Vacant(_)));
+    assert_eq!(find(&a, &[1, 2]), [(1, 7), (2, 7)].into());
+}

@@ -164,3 +164,20 @@ fn drop_on_removal_frees_a_value_before_the_removal_returns() {
     cache.remove(&1).unwrap();
     assert_eq!(Arc::strong_count(&permit), 1);
 }
+
+#[test]
+fn the_listeners_hear_of_a_compute_that_is_dropped_during_its_commit() {
+    in_each_shape(|builder| {
+        let cache = builder.create().unwrap();
+        let (events, has_updated) = (listen(&cache), std::cell::Cell::new(false));
+        let mut computing = Box::pin(cache.compute_async(1, |_| async {
+            has_updated.set(true);
+            Some(10)
+        }));
+        while !has_updated.get() {
+            block_on(poll_once(&mut computing));
+        }
+        drop(computing);
+        crate::fixtures::eventually(|| events.take() == [(Created, 1, None, Some(10))]);
+    });
+}

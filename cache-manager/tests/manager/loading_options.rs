@@ -210,3 +210,66 @@ fn a_write_ends_an_absence_even_one_that_is_being_loaded() {
         assert_eq!(cache.get(&1).unwrap(), Some(10));
     }
 }
+
+/// A source of one value for every key, which can lose it or fail.
+type Source = Arc<std::sync::Mutex<Result<Option<i64>, &'static str>>>;
+
+fn with_source(builder: Builder) -> (Builder, Source) {
+    let source = Arc::new(std::sync::Mutex::new(Ok(Some(1))));
+    let read = Arc::clone(&source);
+    let builder = builder.settings(spec("expireAfterWrite=1m"));
+    let builder = builder.loader(move |_: &u32| *read.lock().unwrap());
+    (builder.stale_if_error(60 * MINUTE), source)
+}
+
+#[test]
+fn a_value_that_the_source_has_lost_or_remove_all_has_taken_is_no_stand_in() {
+    for is_removed in [false, true] {
+        in_each_shape(|builder| {
+            let (builder, source) = with_source(builder);
+            let (cache, ticker) = ticking(builder);
+            cache.enable_stats().unwrap();
+            assert_eq!(cache.get(&1).unwrap(), Some(1));
+            ticker.advance(2 * MINUTE);
+            if is_removed {
+                cache.remove_all().unwrap();
+            } else {
+                *source.lock().unwrap() = Ok(None);
+                assert_eq!(cache.get(&1).unwrap(), None);
+            }
+            *source.lock().unwrap() = Err("down");
+            assert!(cache.get(&1).is_err());
+        });
+    }
+}
+
+#[test]
+fn remove_all_beats_a_running_load_though_it_counts_what_it_removes() {
+    in_each_shape(|builder| {
+        let (cache, (pause, stop)) = (builder.create().unwrap(), Pause::new());
+        cache.enable_stats().unwrap();
+        let load = || cache.get_or_load(&1, || (stop(), 10).1).unwrap();
+        pause.during(load, || cache.remove_all().unwrap());
+        assert_eq!(cache.peek(&1).unwrap(), None);
+    });
+}
+
+#[test]
+fn a_tag_beats_a_load_that_finds_nothing() {
+    let ((pause, stop), exists) = (Pause::new(), Arc::new(AtomicBool::new(false)));
+    let seen = Arc::clone(&exists);
+    let load = move |_: &u32| Ok::<_, Infallible>((seen.load(SeqCst).then_some(7), stop()).0);
+    let builder = builder().configure(|it| it.tagger(|key, _| [key.to_string()]));
+    let builder = builder.loader(load).expire_not_found_after(MINUTE);
+    let cache = builder.create().unwrap();
+    let mut later = Box::pin(cache.get_async(&1));
+    pause.during(
+        || assert_eq!(cache.get(&1).unwrap(), None),
+        || {
+            exists.store(true, SeqCst);
+            cache.invalidate_tag("1").unwrap();
+            assert!(block_on(futures_lite::future::poll_once(&mut later)).is_none());
+        },
+    );
+    assert_eq!(block_on(later).unwrap(), Some(7));
+}

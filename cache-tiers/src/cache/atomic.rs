@@ -141,11 +141,12 @@ where
     }
 
     /// Removes and returns the value of `key` if `condition` holds for it. Otherwise the key is left
-    /// alone, and so is its load. It fails as `compute` does.
+    /// alone, and so is its load. While one runs, a `condition` that holds is asked a second time, when
+    /// the key is held. It fails as `compute` does.
     pub fn remove_if<Q>(
         &self,
         key: &Q,
-        condition: impl FnOnce(&V) -> bool,
+        condition: impl FnMut(&V) -> bool,
     ) -> Result<Option<V>, TierError>
     where
         K: Borrow<Q>,

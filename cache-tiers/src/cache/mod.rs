@@ -118,7 +118,14 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        self.entry(&Borrowed(key)).get_if_present()
+        (self.hit(key, Mode::Blocking)).or_else(|| self.get_missed(&Borrowed(key)))
+    }
+
+    #[inline(never)]
+    fn get_missed(&self, key: &impl Equivalent<K>) -> Option<V> {
+        let path = self.levels.path();
+        let hit = block_on(path.get_missed(key, Mode::Blocking))?;
+        Some(path.serve(key, hit, Mode::Blocking))
     }
 
     /// The async form of [`get_if_present`](Self::get_if_present).

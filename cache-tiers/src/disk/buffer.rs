@@ -73,6 +73,14 @@ struct Failure {
     hidden: u64,
 }
 
+/// When a commit that follows a failure checks the file, and tries again.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Recovery {
+    Now,
+    /// Until then it only notes what it was to correct.
+    WhenDue,
+}
+
 type Locked<'a> = MutexGuard<'a, State>;
 
 impl State {
@@ -161,7 +169,7 @@ impl Buffer {
     pub(super) fn push(&self, pushes: Vec<Push>) -> Result<(), TierError> {
         let mut state = lock(&self.state);
         while state.next.bytes() >= self.batch_bytes && state.failure.is_none() && !state.closed {
-            state = self.advance(state);
+            state = self.advance(state, Recovery::Now);
         }
         if state.closed {
             return Err(TierError::closed());
@@ -257,8 +265,11 @@ impl Buffer {
         if !corrects {
             return refusal;
         }
-        let removed = self.await_next(state);
-        if only_removes { removed } else { refusal }
+        if only_removes {
+            return self.await_next(state);
+        }
+        drop(self.await_with(state, Recovery::WhenDue));
+        refusal
     }
 
     pub(super) fn clear(&self) -> Result<(), TierError> {
@@ -288,16 +299,24 @@ impl Buffer {
         committed.and(self.take_loss()).and(closed)
     }
 
-    fn await_next<'a>(&'a self, mut state: Locked<'a>) -> Result<(), TierError> {
+    fn await_next<'a>(&'a self, state: Locked<'a>) -> Result<(), TierError> {
+        self.await_with(state, Recovery::Now)
+    }
+
+    fn await_with<'a>(
+        &'a self,
+        mut state: Locked<'a>,
+        recovery: Recovery,
+    ) -> Result<(), TierError> {
         let batch = state.taken + 1;
         while state.ended < batch {
-            state = self.advance(state);
+            state = self.advance(state, recovery);
         }
         state.outcome()
     }
 
     /// Commits the next batch, or waits for the commit that is running.
-    fn advance<'a>(&'a self, mut state: Locked<'a>) -> Locked<'a> {
+    fn advance<'a>(&'a self, mut state: Locked<'a>, recovery: Recovery) -> Locked<'a> {
         if state.current.is_some() {
             let running = state.taken;
             return wait_while(&self.progress, state, |state| state.ended < running);
@@ -305,19 +324,31 @@ impl Buffer {
         let batch = Arc::new(mem::take(&mut state.next));
         state.current = Some(Arc::clone(&batch));
         state.taken += 1;
-        let recovers = state.failure.is_some();
+        let (recovers, start) = (state.failure.is_some(), Instant::now());
+        let put_off = (state.failure.as_ref())
+            .filter(|failure| recovery == Recovery::WhenDue && start < failure.retry_at)
+            .map(|failure| (failure.error.clone(), failure.retry_at));
         drop(state);
 
-        let start = Instant::now();
-        let outcome = self.database.commit(&batch);
+        let outcome = match &put_off {
+            None => self.database.commit(&batch),
+            Some((error, _)) => {
+                self.database.put_off(&batch);
+                Err(error.clone())
+            }
+        };
         if let (Err(error), false) = (&outcome, recovers) {
             log::warn!("a disk tier cannot write, and will keep trying: {error}");
         }
         let mut state = lock(&self.state);
-        if recovers {
+        if recovers && put_off.is_none() {
             state.recovery_time = start.elapsed();
         }
         self.end(&mut state, &batch, outcome);
+        if let Some((failure, (_, retry_at))) = state.failure.as_mut().zip(put_off) {
+            failure.retry_at = retry_at;
+            self.schedule(&mut state);
+        }
         // Freeing a large batch would hold up the readers.
         drop(state);
         drop(batch);
@@ -371,7 +402,7 @@ impl Buffer {
                 && let Ok(state) = this.open_state()
                 && state.taken == taken
             {
-                drop(this.advance(state));
+                drop(this.advance(state, Recovery::Now));
             }
         }));
     }

@@ -188,15 +188,21 @@ impl Database {
         });
         if outcome.is_err() {
             writing.detach();
-            if !writing.is_scratch() && (batch.clears || !batch.outdated.is_empty()) {
-                drop(self.distrust(writing, batch));
-            }
+            drop(self.distrust(writing, batch));
         }
         outcome
     }
 
+    /// Takes `batch` for failed, without trying it.
+    pub(super) fn put_off(&self, batch: &Batch) {
+        drop(self.distrust(&mut lock(&self.writing), batch));
+    }
+
     /// Keeps the next opening from the values that a failed batch was to correct.
     fn distrust(&self, writing: &mut Writing, batch: &Batch) -> io::Result<()> {
+        if writing.is_scratch() || (!batch.clears && batch.outdated.is_empty()) {
+            return Ok(());
+        }
         let list = batch.outdated.encode().filter(|_| !batch.clears);
         let contents = match list.map(|list| self.file.write_outdated(&list)) {
             Some(Ok(())) => Contents::PartlyOutdated,

@@ -5,6 +5,8 @@ use std::mem;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
+use cache_core::seam::Mode;
+
 use super::batch::Change;
 use super::buffer::{Buffer, Older, Push};
 use super::database::Database;
@@ -191,13 +193,18 @@ impl Store for OpenTier {
         Polling::Blocks
     }
 
-    fn read<'a>(&'a self, keys: &'a [Vec<u8>]) -> Replies<'a, Option<Record>> {
+    fn read<'a>(&'a self, keys: &'a [Vec<u8>], _: Mode) -> Replies<'a, Option<Record>> {
         Box::pin(ready(keys.iter().map(|key| self.get(key)).collect()))
     }
 
     fn write(&self, writes: Vec<Write>) -> Replies<'_, ()> {
         let count = writes.len();
         Box::pin(ready(vec![self.change(Origin::Program, writes); count]))
+    }
+
+    fn spill(&self, writes: Vec<Write>) -> Replies<'_, ()> {
+        let count = writes.len();
+        Box::pin(ready(vec![self.change(Origin::Load, writes); count]))
     }
 
     fn settle(&self, settlements: Vec<Settlement>) -> Replies<'_, Fill> {

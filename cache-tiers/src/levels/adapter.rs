@@ -8,6 +8,8 @@ use std::future::ready;
 use std::hash::{BuildHasher, DefaultHasher, Hash, Hasher, RandomState};
 use std::sync::Mutex;
 
+use cache_core::seam::Mode;
+
 use crate::locks::lock;
 use crate::store::{Ask, Polling, Replies, Reply, Settlement, Store, Write};
 use crate::{Fill, Lease, LeaseToken, Record, Tier, TierContext, TierError};
@@ -106,7 +108,7 @@ impl Store for Adapter {
         Polling::Blocks
     }
 
-    fn read<'a>(&'a self, keys: &'a [Vec<u8>]) -> Replies<'a, Option<Record>> {
+    fn read<'a>(&'a self, keys: &'a [Vec<u8>], _: Mode) -> Replies<'a, Option<Record>> {
         let records = match keys {
             [key] => vec![self.tier.get(key)],
             _ => self

@@ -159,15 +159,16 @@ impl<K: TierKey, V: TierValue> Below<K, V> for Lower<K, V> {
         keys: Vec<K>,
         purpose: Purpose,
         terms: Terms,
-        mut mode: Mode,
+        mode: Mode,
     ) -> Boxed<'static, Vec<Option<Stored<V>>>> {
         // A read that never blocks needs no pool, and need not be finished.
-        if self.bottom.polling == Polling::Yields {
-            mode = Mode::Blocking;
-        }
-        self.run(mode, move |lower| async move {
+        let run_as = match self.bottom.polling {
+            Polling::Yields => Mode::Blocking,
+            Polling::Blocks => mode,
+        };
+        self.run(run_as, move |lower| async move {
             let asked = |place| (&keys[place], purpose, terms);
-            let found = lower.look_up(keys.len(), asked).await.into_iter();
+            let found = lower.look_up(keys.len(), asked, mode).await.into_iter();
             found.map(|found| found.ok()??.stored).collect()
         })
     }
@@ -181,7 +182,9 @@ impl<K: TierKey, V: TierValue> Below<K, V> for Lower<K, V> {
         visits: Vec<Visit>,
         mode: Mode,
     ) -> Boxed<'static, Vec<(Visit, Step<V>)>> {
-        self.run(mode, |lower| async move { lower.advance_all(visits).await })
+        self.run(mode, move |lower| async move {
+            lower.advance_all(visits, mode).await
+        })
     }
 
     fn settle(

@@ -3,7 +3,7 @@
 use std::any::type_name;
 use std::collections::HashSet;
 
-use cache_core::seam::{Purpose, Standing, Stored, Terms};
+use cache_core::seam::{Mode, Purpose, Standing, Stored, Terms};
 
 use super::{Lower, TierKey, TierValue};
 use crate::{Record, TierError, TierErrorKind, codec};
@@ -21,6 +21,7 @@ impl<K: TierKey, V: TierValue> Lower<K, V> {
         &self,
         count: usize,
         key_at: impl Fn(usize) -> (&'k K, Purpose, Terms),
+        mode: Mode,
     ) -> Vec<Result<Option<Found<V>>, TierError>> {
         let (mut found, mut asked) = (Vec::with_capacity(count), Vec::with_capacity(count));
         for (key, _, terms) in (0..count).map(&key_at) {
@@ -36,7 +37,7 @@ impl<K: TierKey, V: TierValue> Lower<K, V> {
         }
         let read = self
             .bottom
-            .batch("read", asked.len(), |store| store.read(&asked));
+            .batch("read", asked.len(), |store| store.read(&asked, mode));
         let mut records = read.await.into_iter().zip(&asked);
         for (found, (_, purpose, terms)) in found.iter_mut().zip((0..count).map(&key_at)) {
             if matches!(found, Ok(None))

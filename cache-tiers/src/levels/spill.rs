@@ -77,7 +77,7 @@ impl<K: TierKey, V: TierValue> Lower<K, V> {
             };
             let writes: Vec<_> = spills.iter().filter_map(copy).collect();
             self.bottom
-                .batch("write", writes.len(), |store| store.write(writes))
+                .batch("write", writes.len(), |store| store.spill(writes))
                 .await;
         }
     }

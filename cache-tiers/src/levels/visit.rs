@@ -4,7 +4,7 @@ use std::mem;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use cache_core::seam::{Below, Landing, Purpose, Step, Terms, Visit};
+use cache_core::seam::{Below, Landing, Mode, Purpose, Step, Terms, Visit};
 
 use super::ledger::{Fill as Filling, Ticket};
 use super::read::Found;
@@ -225,7 +225,11 @@ impl<K: TierKey, V: TierValue> Lower<K, V> {
         }
     }
 
-    pub(super) async fn advance_all(&self, visits: Vec<Visit>) -> Vec<(Visit, Step<V>)> {
+    pub(super) async fn advance_all(
+        &self,
+        visits: Vec<Visit>,
+        mode: Mode,
+    ) -> Vec<(Visit, Step<V>)> {
         let mut visits: Vec<_> = visits
             .into_iter()
             .map(|it| (Notes::<K, V>::of(it), None))
@@ -235,7 +239,7 @@ impl<K: TierKey, V: TierValue> Lower<K, V> {
             unread.push((&notes.key, notes.purpose, notes.terms));
         }
         let mut read = self
-            .look_up(unread.len(), |place| unread[place])
+            .look_up(unread.len(), |place| unread[place], mode)
             .await
             .into_iter();
         for (notes, step) in visits.iter_mut().filter(|(notes, _)| !notes.has_read) {

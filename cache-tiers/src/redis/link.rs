@@ -113,6 +113,13 @@ impl Link {
         self.runtime.run(exchange).await
     }
 
+    /// Sends reads of one slot from the calling thread, which it blocks. Without an answer, `send` them.
+    pub(super) fn send_here(&self, requests: Vec<Request>) -> Option<Vec<Outcome<Value>>> {
+        let (deployment, ..) = self.admit(&Purpose::Read).ok()?;
+        let replies = deployment.send_here(requests, self.timeout)?;
+        Some(replies.into_iter().map(Ok).collect())
+    }
+
     /// As `send`, where any refusal fails the whole.
     pub(super) async fn query_all<T: FromRedisValue>(
         self: &Arc<Self>,

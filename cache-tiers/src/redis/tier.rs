@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 use std::{fmt, mem};
 
-use cache_core::seam::block_on;
+use cache_core::seam::{Mode, block_on};
 use futures_channel::oneshot;
 use futures_util::FutureExt;
 use futures_util::future::Shared;
@@ -158,8 +158,8 @@ impl Store for RedisTier {
         self.settings.time_to_live
     }
 
-    fn read<'a>(&'a self, keys: &'a [Vec<u8>]) -> Replies<'a, Option<Record>> {
-        self.batch(keys.len(), |node| node.read(keys))
+    fn read<'a>(&'a self, keys: &'a [Vec<u8>], mode: Mode) -> Replies<'a, Option<Record>> {
+        self.batch(keys.len(), move |node| node.read(keys, mode))
     }
 
     fn write(&self, writes: Vec<Write>) -> Replies<'_, ()> {
@@ -230,12 +230,12 @@ impl Tier for RedisTier {
     }
 
     fn get(&self, key: &[u8]) -> Outcome<Option<Record>> {
-        Ok(only(self.read(&[key.to_vec()]))?.and_then(Record::while_fresh))
+        Ok(only(self.read(&[key.to_vec()], Mode::Blocking))?.and_then(Record::while_fresh))
     }
 
     fn get_many(&self, keys: &[&[u8]]) -> Vec<Outcome<Option<Record>>> {
         let keys = Vec::from_iter(keys.iter().map(|key| key.to_vec()));
-        let reads = block_on(self.read(&keys)).into_iter();
+        let reads = block_on(self.read(&keys, Mode::Blocking)).into_iter();
         reads
             .map(|read| Ok(read?.and_then(Record::while_fresh)))
             .collect()

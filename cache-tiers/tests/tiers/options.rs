@@ -242,10 +242,9 @@ fn conditional_writes_and_iteration_see_both_levels() {
 
 #[test]
 fn remove_if_voids_no_load_that_it_has_not_judged() {
-    for role in [Overflow, Persistent, Shared] {
-        let (ticker, tier) = (ManualTicker::new(), MapTier::new(role));
-        let builder = CacheBuilder::new().ticker(ticker.clone());
-        let cache: TieredCache<String, u64> = builder.tier(tier.clone()).build().unwrap();
+    for role in ROLES {
+        let builder = CacheBuilder::new().tier(MapTier::new(role));
+        let cache: TieredCache<String, u64> = builder.build().unwrap();
         let load = HeldLoad::start(&cache, "k", 1);
         assert_eq!(cache.remove_if("k", |_| true).unwrap(), None);
         assert_eq!((load.finish(), cache.get_if_present("k")), (1, Some(1)));
@@ -259,6 +258,17 @@ fn remove_if_voids_no_load_that_it_has_not_judged() {
             assert_eq!(removed, is_removed.then_some(2), "{role:?}");
             assert_eq!(cache.get_if_present("k"), left, "{role:?}");
         }
+
+        cache.put("k".into(), 3).unwrap();
+        let mut reload = Some(cache.entry("k").reload_if(|_| true).reserve());
+        let while_it_ends = |old: &u64| {
+            if let Some(Reservation::Vacant(slot)) = reload.take() {
+                slot.fill(4);
+            }
+            *old == 3
+        };
+        assert_eq!(cache.remove_if("k", while_it_ends).unwrap(), None);
+        assert_eq!(cache.get_if_present("k"), Some(4), "{role:?}");
     }
 }
 

@@ -131,7 +131,7 @@ pub(super) fn read(mut root: Element<'_>) -> Result<ManagerConfig, ConfigError> 
             .map(disk_store)
             .transpose()?
             .flatten(),
-        heap_pool: root.attribute(HEAP_BYTES, bytes)?.and_then(bound),
+        heap_pool: heap_pool(&mut root)?,
         disk_pool: root.attribute(DISK_BYTES, bytes)?.and_then(bound),
     };
     if let Some(mut element) = root.child("defaultCache")? {
@@ -376,7 +376,10 @@ fn disk_mode(
         persistence.warn(persistence.place_of("synchronousWrites"), message);
     }
     persistence.finish(&[])?;
-    if overflow.or(persistent).is_some() && mode != by_attributes {
+    if (overflow, persistent) == (Some(false), None) && mode.is_some() {
+        let message = "ignored: <persistence> asks for a disk";
+        element.warn(element.place_of("overflowToDisk"), message);
+    } else if overflow.or(persistent).is_some() && mode != by_attributes {
         let message = "it disagrees with overflowToDisk or diskPersistent; remove those attributes";
         return Err(persistence.place().error(message));
     }
@@ -424,6 +427,17 @@ fn number(element: &mut Element<'_>, name: &'static str) -> Result<Option<u64>, 
         element.warn(element.place_of(name), note);
     }
     Ok(number)
+}
+
+/// To Ehcache, a percentage here is of the JVM's heap.
+fn heap_pool(root: &mut Element<'_>) -> Result<Option<u64>, ConfigError> {
+    let is_share = root.attribute(HEAP_BYTES, |text| Ok(text.ends_with('%')))?;
+    if is_share == Some(true) {
+        let message = "there is no JVM's heap to take a share of, so it is read as one of 1 GiB; \
+                       write a size";
+        root.warn(root.place_of(HEAP_BYTES), message);
+    }
+    share(root, HEAP_BYTES, Some(1 << 30))
 }
 
 /// A size in bytes, or a percentage of the manager's pool.

@@ -314,3 +314,22 @@ fn a_mistake_gets_its_line_key_and_mend() {
     }
     refused("<beans/>", &["not an Ehcache file"]);
 }
+
+#[test]
+fn a_share_of_the_jvms_heap_and_an_overridden_overflow_load_with_warnings() {
+    let config = read(
+        "<ehcache maxBytesLocalHeap='25%'><diskStore path='/d'/>
+         <cache name='a' maxBytesLocalHeap='50%' overflowToDisk='false'>
+         <persistence strategy='localTempSwap'/></cache></ehcache>",
+    );
+    let cache = config.cache("a").unwrap();
+    assert_eq!(
+        (cache.maximum_weight, cache.disk.is_some()),
+        (Some(128 << 20), true)
+    );
+    let warnings = Vec::from_iter(config.warnings().iter().map(ToString::to_string)).concat();
+    assert!(
+        warnings.contains("1 GiB") && warnings.contains("<persistence> asks"),
+        "{warnings}"
+    );
+}

@@ -73,6 +73,12 @@ struct State {
     survey: Option<Arc<Survey>>,
 }
 
+impl State {
+    fn route(&self, slot: u16) -> Option<&Arc<Server>> {
+        self.routes.get(usize::from(slot)).or(self.routes.first())
+    }
+}
+
 /// Requests for one server, and where their replies belong.
 struct Batch {
     server: Arc<Server>,
@@ -280,8 +286,7 @@ impl Deployment {
                 batches.push(Batch::with_room(only, requests.len()));
             }
             for (index, Request { slot, command }) in requests.into_iter().enumerate() {
-                let server = state.routes.get(usize::from(slot)).or(state.routes.first());
-                let server = server.ok_or_else(TierError::closed)?;
+                let server = state.route(slot).ok_or_else(TierError::closed)?;
                 Batch::of(&mut batches, server).push(command, Some((index, slot)));
             }
         }
@@ -308,6 +313,20 @@ impl Deployment {
             }
             redirected_at.get_or_insert_with(Instant::now);
         }
+    }
+
+    /// Sends requests for one slot from the calling thread, which it blocks, if that goes well.
+    pub(in crate::redis) fn send_here(
+        &self,
+        requests: Vec<Request>,
+        limit: Duration,
+    ) -> Option<Vec<Value>> {
+        let server = Arc::clone(lock(&self.state).route(requests.first()?.slot)?);
+        let mut commands = Pipeline::with_capacity(requests.len());
+        for request in requests {
+            commands.add_command(request.command);
+        }
+        server.exchange_here(&commands, limit)
     }
 
     /// Puts each reply among the `answers`, or else its command among the batches to send `again`.

@@ -12,6 +12,7 @@ mod info;
 mod location;
 mod sentinel;
 mod server;
+mod shortcut;
 mod tracker;
 
 pub(super) use self::cluster::slot_of;

@@ -1,4 +1,4 @@
-//! One server, and the three connections at most that a process keeps to it.
+//! One server, and the few connections that a process keeps to it.
 //!
 //! Every message passes through `Server::describe`, which removes the password: a server that does not
 //! know a command quotes its arguments.
@@ -17,6 +17,7 @@ use tokio::sync::Mutex;
 use super::connection::{Connection, within};
 use super::errors::kind_of;
 use super::info::Info;
+use super::shortcut::Shortcut;
 use super::tracker::Tracker;
 use crate::{TierError, TierErrorKind};
 
@@ -40,6 +41,7 @@ pub(in crate::redis) struct Server {
     /// For one large command at a time, so that nobody else waits behind it or is cut off with it.
     large: Mutex<Option<Connection>>,
     tracker: Mutex<Weak<Tracker>>,
+    shortcut: Shortcut,
     hides_info: AtomicBool,
 }
 
@@ -51,6 +53,7 @@ impl Server {
             shared: Mutex::default(),
             large: Mutex::default(),
             tracker: Mutex::default(),
+            shortcut: Shortcut::default(),
             hides_info: AtomicBool::new(false),
         })
     }
@@ -79,6 +82,12 @@ impl Server {
             }
             _ => Ok(replies),
         }
+    }
+
+    /// The same on the calling thread, which it blocks, if that goes well.
+    pub(super) fn exchange_here(&self, commands: &Pipeline, limit: Duration) -> Option<Vec<Value>> {
+        let info = || self.speaking(ProtocolVersion::RESP2);
+        self.shortcut.exchange(info, commands, limit)
     }
 
     /// Runs one command, whose refusal is an error.

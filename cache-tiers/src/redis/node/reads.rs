@@ -3,6 +3,7 @@
 use std::mem;
 use std::sync::Arc;
 
+use cache_core::seam::Mode;
 use futures_channel::oneshot;
 use redis::Value;
 
@@ -10,6 +11,7 @@ use super::Node;
 use crate::locks::lock;
 use crate::redis::format::{self, EPOCH, HEADER, Stamp, TagStamps};
 use crate::redis::link::{Outcome, Purpose, in_steps, parse};
+use crate::redis::net::Request;
 use crate::{Record, TierError, TierRole};
 
 pub(super) type Read = Outcome<Option<Record>>;
@@ -22,9 +24,14 @@ pub(super) type Reader = (Vec<u8>, oneshot::Sender<Read>);
 pub(super) const PIPELINES_AT_ONCE: usize = 4;
 
 impl Node {
-    pub(in crate::redis) async fn read(self: &Arc<Self>, keys: &[Vec<u8>]) -> Vec<Read> {
-        let mut reads = match keys {
-            [key] => vec![self.read_with_others(key).await],
+    pub(in crate::redis) async fn read(
+        self: &Arc<Self>,
+        keys: &[Vec<u8>],
+        mode: Mode,
+    ) -> Vec<Read> {
+        let mut reads = match (keys, mode) {
+            ([key], Mode::Async) => vec![self.read_with_others(key).await],
+            ([_], Mode::Blocking) => Box::pin(self.read_here(keys)).await,
             _ => Box::pin(self.fetch(keys)).await,
         };
         if self.has_tagger {
@@ -35,6 +42,16 @@ impl Node {
             }
         }
         reads
+    }
+
+    /// Reads the one key on the caller's thread, if it can.
+    async fn read_here(self: &Arc<Self>, keys: &[Vec<u8>]) -> Vec<Read> {
+        let (parts, requests) = self.requests_for(keys);
+        let Some(replies) = self.link.send_here(requests) else {
+            return vec![self.read_with_others(&keys[0]).await];
+        };
+        let reads = self.check_tags(self.records(keys, &parts, replies)).await;
+        reads.unwrap_or_else(|error| vec![Err(error)])
     }
 
     /// Concurrent callers share a pipeline, and with it a task, a timer and a look at the epoch.
@@ -65,9 +82,17 @@ impl Node {
         in_steps(keys, |keys| self.fetch_step(keys)).await
     }
 
+    async fn fetch_step(&self, keys: &[Vec<u8>]) -> Outcome<Vec<Read>> {
+        let (parts, requests) = self.requests_for(keys);
+        let replies = self.link.send(&Purpose::Read, requests).await?;
+        self.check_tags(self.records(keys, &parts, replies)).await
+    }
+
+    /// The numbers of the keys' parts, in order, and what reads the keys.
+    ///
     /// The epochs are read first: one that is read later may have been dropped, its sweep done. A write
     /// that falls between a `GET` and its `PTTL` also invalidates what was read.
-    async fn fetch_step(&self, keys: &[Vec<u8>]) -> Outcome<Vec<Read>> {
+    fn requests_for(&self, keys: &[Vec<u8>]) -> (Vec<usize>, Vec<Request>) {
         let mut parts = Vec::from_iter(keys.iter().map(|key| self.keys.part_number(key)));
         parts.sort_unstable();
         parts.dedup();
@@ -85,7 +110,17 @@ impl Node {
         if self.settings.role == TierRole::Remote && !self.keys.is_spread() {
             requests.push(self.keys.first().command("DEL", &self.keys.idle));
         }
-        let mut replies = self.link.send(&Purpose::Read, requests).await?.into_iter();
+        (parts, requests)
+    }
+
+    /// What the replies to those requests come to.
+    fn records(
+        &self,
+        keys: &[Vec<u8>],
+        parts: &[usize],
+        replies: Vec<Outcome<Value>>,
+    ) -> Vec<Unchecked> {
+        let mut replies = replies.into_iter();
         let epochs = Vec::from_iter(replies.by_ref().take(parts.len()).map(parse::<Vec<u8>>));
         let mut next = || replies.next().unwrap_or(Ok(Value::Nil));
         let read = |key: &Vec<u8>| -> Unchecked {
@@ -95,8 +130,7 @@ impl Node {
             let found = decode(stored?, left?)?;
             Ok(found.filter(|(record, _)| Stamp(record.version).is_of(epoch)))
         };
-        let found = keys.iter().map(read).collect();
-        self.check_tags(found).await
+        keys.iter().map(read).collect()
     }
 
     /// The stamps of the entries of `keys`. Asking counts as a use of them.

@@ -114,6 +114,10 @@ impl Node {
     /// Drops the records of which a tag has been removed. Without tags it sends nothing.
     pub(super) async fn check_tags(&self, found: Vec<Unchecked>) -> Outcome<Vec<Read>> {
         let noted = found.iter().flatten().flatten();
+        if noted.clone().all(|(_, tags)| tags.is_empty()) {
+            let record = |found: Unchecked| Ok(found?.map(|(record, _)| record));
+            return Ok(found.into_iter().map(record).collect());
+        }
         let tags = BTreeSet::from_iter(noted.flat_map(|(_, tags)| tags.keys().cloned()));
         let get = |tag: &String| {
             let part = self.keys.part(&key_for_tag(tag));

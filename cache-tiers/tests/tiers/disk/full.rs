@@ -135,6 +135,20 @@ fn corrections_that_cannot_be_written_hold_after_a_restart_and_erase_nothing_els
 }
 
 #[test]
+fn puts_that_are_refused_before_the_next_recovery_still_outlast_a_crash() {
+    let folder = with_disk(UNWRITABLE, |folder| {
+        let cache = persistent(folder).unwrap();
+        assert!((0..100).all(|key| cache.put(key, "new".into()).is_err()));
+        std::mem::forget(cache);
+    });
+    if let Some(folder) = folder {
+        let cache = persistent(folder.path()).unwrap();
+        assert!((0..100).all(|key| cache.get_if_present(&key).is_none()));
+        assert_holds(&cache, 100..1000);
+    }
+}
+
+#[test]
 fn more_corrections_than_can_be_listed_leave_the_tier_empty() {
     let folder = with_disk(UNWRITABLE, |folder| {
         let cache = persistent(folder).unwrap();

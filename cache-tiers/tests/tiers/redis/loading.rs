@@ -133,6 +133,11 @@ fn what_reads_before_it_writes_finds_an_equal_key_that_is_spelt_otherwise() {
     assert_eq!(cache.compute(other.clone(), add_one).unwrap(), Some(2));
     cache.entry(&other).reload_if(|_| true).load(|| 3);
     assert_eq!(cache.remove_if(&other, |_| true).unwrap(), Some(3));
+    cache.put(other.clone(), 4).unwrap();
+    cache.set_maximum_size(0);
+    cache.set_maximum_size(1);
+    cache.get_or_load(&stored, || 5);
+    cache.remove(&other).unwrap();
     assert_eq!(
         [stored, other].map(|it| cache.get_if_present(&it)),
         [None; 2]

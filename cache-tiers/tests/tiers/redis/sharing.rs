@@ -85,6 +85,21 @@ fn a_blocking_call_works_inside_a_task_that_has_spent_its_budget() {
 }
 
 #[test]
+#[ignore = "needs redis-server"]
+fn many_blocking_readers_take_four_more_connections_at_most_and_outlast_their_loss() {
+    let server = Server::start();
+    let remote = node(tier(&server).remote_only());
+    remote.put("k".into(), 1).unwrap();
+    let read = || (0..200).for_each(|_| assert_eq!(remote.get_if_present("k"), Some(1)));
+    thread::scope(|scope| (0..16).for_each(|_| drop(scope.spawn(read))));
+    // The multiplexed one, and the one that asks.
+    assert!(server.run::<String>("CLIENT LIST").lines().count() <= 4 + 2);
+    server.run::<()>("CLIENT KILL TYPE normal");
+    read();
+    assert_eq!(remote.tier_stats().failure_count(), 0);
+}
+
+#[test]
 #[cfg(unix)]
 #[ignore = "needs redis-server"]
 fn parent_and_fork_each_read_their_own_keys_and_invalidate_the_other() {
