@@ -5,7 +5,6 @@ use cache_stats::RemovalCause;
 
 use super::incoming::{Ends, Incoming};
 use super::options::Options;
-use super::pins::Pin;
 use super::segment::{Found, Segment, View, weight_of};
 use super::{ChangeKind, Engine, Origin, StoredKey, Value};
 use crate::eviction::{Cost, Pressure};
@@ -41,11 +40,10 @@ impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
                 None
             }
         };
-        let is_pinned = |slot| self.pin_of(self.store.entry_in(slot).id()).is_some();
         let fits = engine.budget.can_hold(new.weight)
             && (!options.has(Options::WEIGHER)
                 || engine.budget.fits_beside_pins(new.weight)
-                || old.is_some_and(is_pinned));
+                || self.aside(|segment| segment.is_pinned(old)));
         if !fits || new.schedule(options).removal == Nanos::ZERO {
             let new = (new.weight, new.ends(self.visit), fits);
             return self.aside(|segment| segment.turn_away(old, pair, new));
@@ -146,11 +144,9 @@ impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
                 self.add_weight(i128::from(weight) - i128::from(old_weight));
             }
         }
-        let pin = self.pin_of(id);
-        if pin.is_some() {
-            engine.budget.change_pinned(old_weight, weight);
-        }
-        if !pin.is_some_and(|pin| pin.is_aside) {
+        if self.state.pins.is_empty()
+            || self.aside(|segment| segment.reweigh_pinned(id, old_weight, weight))
+        {
             let view = View(engine, &self.store);
             self.state.policy.update(id, old_weight, cost, &view);
         }
@@ -164,12 +160,6 @@ impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
     fn add_weight(&mut self, weight: i128) {
         self.state.weight = self.state.weight.wrapping_add_signed(weight);
         self.delta.weight += weight;
-    }
-
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn pin_of(&self, id: Id) -> Option<Pin> {
-        let pins = Some(&self.state.pins).filter(|pins| !pins.is_empty())?;
-        pins.get(self.store.entry(id).hash(), id)
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -233,15 +223,11 @@ impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn evict_here(&mut self, pressure: Pressure, keep: Id, cause: RemovalCause) -> bool {
         let view = View(self.engine, &self.store);
-        let id = loop {
-            let Some(id) = self.state.policy.evict(pressure, Some(keep), &view) else {
-                return false;
-            };
-            let pins = &mut self.state.pins;
-            if pins.is_empty() || !pins.set_aside(self.store.entry(id).hash(), id) {
-                break id;
-            }
-        };
+        let mut victim = self.state.policy.evict(pressure, Some(keep), &view);
+        if !self.state.pins.is_empty() {
+            victim = self.aside(|segment| segment.spare_pinned(victim, pressure, keep));
+        }
+        let Some(id) = victim else { return false };
         // Only those who are told of the removal care whether it was dead already.
         let mut death = None;
         if self.visit.options != Options::NONE {

@@ -7,9 +7,12 @@ use hashbrown::Equivalent;
 
 use super::budget::Delta;
 use super::pins::PinNumber;
-use super::segment::View;
+use super::segment::{Segment, View};
 use super::{Engine, StoredKey, Value};
+use crate::eviction::Pressure;
 use crate::hashing::KeyHash;
+use crate::id::Id;
+use crate::table::Slot;
 
 /// What [`Engine::unpin`] needs.
 pub(crate) struct PinTicket(KeyHash, PinNumber);
@@ -44,5 +47,41 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
         if self.budget.pressure(Delta::default()).is_some() {
             self.trim(None);
         }
+    }
+}
+
+impl<K: StoredKey, V: Value> Segment<'_, '_, K, V> {
+    #[cold]
+    #[inline(never)]
+    pub(super) fn is_pinned(&self, slot: Option<Slot>) -> bool {
+        let entry = slot.map(|slot| self.store.entry_in(slot));
+        entry.is_some_and(|entry| self.state.pins.get(entry.hash(), entry.id()).is_some())
+    }
+
+    /// Notes the overwrite of an entry that may be pinned. Returns whether the policy holds it.
+    #[cold]
+    #[inline(never)]
+    pub(super) fn reweigh_pinned(&self, id: Id, from: u64, to: u64) -> bool {
+        let Some(pin) = self.state.pins.get(self.store.entry(id).hash(), id) else {
+            return true;
+        };
+        self.engine.budget.change_pinned(from, to);
+        !pin.is_aside
+    }
+
+    /// The policy's first victim, from this one on, that is not pinned.
+    #[cold]
+    #[inline(never)]
+    pub(super) fn spare_pinned(
+        &mut self,
+        mut victim: Option<Id>,
+        pressure: Pressure,
+        keep: Id,
+    ) -> Option<Id> {
+        let (view, state) = (View(self.engine, &self.store), &mut *self.state);
+        while (state.pins).set_aside(self.store.entry(victim?).hash(), victim?) {
+            victim = state.policy.evict(pressure, Some(keep), &view);
+        }
+        victim
     }
 }

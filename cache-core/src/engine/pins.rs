@@ -40,7 +40,6 @@ impl Pins {
     }
 
     /// Spares a victim of the policy's, and returns `true`, if it is pinned.
-    #[inline(never)]
     pub(super) fn set_aside(&mut self, hash: u32, id: Id) -> bool {
         let pin = self.pins.find_mut(widen(hash), |pin| pin.id == id);
         pin.map(|pin| pin.is_aside = true).is_some()
