@@ -117,6 +117,9 @@ pub trait Below<K, V>: Any + Send + Sync {
     /// Whether other caches change the tier too.
     fn is_shared(&self) -> bool;
 
+    /// Whether the tier keeps a record for each of two equal keys.
+    fn tells_apart(&self, one: &K, other: &K) -> bool;
+
     /// The values of `keys`. A failure is counted, and is a miss.
     fn read(
         self: Arc<Self>,

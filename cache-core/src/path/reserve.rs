@@ -250,7 +250,7 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
     }
 
     /// The equal key that memory holds, since a tier knows the value by that one's bytes.
-    pub(super) fn as_stored(self, key: K) -> K {
+    fn as_stored(self, key: K) -> K {
         let stored = self.below.and_then(|_| self.engine.stored_key(&key));
         stored.unwrap_or(key)
     }

@@ -24,7 +24,8 @@ pub enum Old {
     Read,
     /// The same, under a shared tier's lease, so that no other node reads it to write meanwhile.
     Leased,
-    /// The same, for a write that does not depend on it, and so goes on if it gets no lease.
+    /// The same, for a write that does not depend on it, and so is made even if it gets no lease.
+    /// Its commit then gives that failure, since others may have read the same old value.
     Swapped,
 }
 
@@ -45,6 +46,8 @@ pub struct Held<'a, K: StoredKey, V: Value> {
     /// After the claim, so that the next in line finds the key free.
     line: Line,
     value: Option<V>,
+    /// Why it has no lease, if it wanted one.
+    unleased: Option<Failure>,
     on_commit: OnCommit,
     path: Path<'a, K, V>,
     mode: Mode,
@@ -156,6 +159,7 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
             claim,
             line: std::mem::take(&mut call.line),
             value,
+            unleased: None,
             on_commit: OnCommit::default(),
             path: self,
             mode: call.mode,
@@ -176,6 +180,7 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
             return Ok(Written::Kept);
         };
         let mut lines = Vec::new();
+        let unleased = changes.iter().find_map(|(held, _)| held.unleased.clone());
         let changes = changes.into_iter().map(|(held, value)| {
             lines.extend(Some(held.line).filter(|line| !line.is_empty()));
             (held.claim, held.visit, held.on_commit, value)
@@ -194,7 +199,8 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
             on_commit,
         });
         let commit = below.shared().commit(commits.collect(), mode);
-        owner.drive(commit).await
+        let written = owner.drive(commit).await?;
+        unleased.map_or(Ok(written), Err)
     }
 
     /// Stores each value, or removes its key, in order, and in as few commits as will do. It holds
@@ -368,7 +374,7 @@ impl<K: StoredKey, V: Value> Held<'_, K, V> {
             // The thread that brings other nodes' invalidations must not wait for a lease.
             self.claim.let_writes_overtake();
             // Memory's copy may be about to hear of another node's write.
-            let had_copy = self.value.take().is_some();
+            self.value = None;
             loop {
                 let advanced = below.shared().advance(vec![visit], call.mode).await.pop();
                 let step;
@@ -380,13 +386,18 @@ impl<K: StoredKey, V: Value> Held<'_, K, V> {
                     Step::Gone => self.value = None,
                     Step::Pause(pause) => drop(call.pause(pause).await),
                     Step::Vacant => break,
-                    Step::Unleased(_) if old == Old::Swapped => break,
+                    Step::Unleased(failure) if old == Old::Swapped => {
+                        self.unleased = Some(failure);
+                        break;
+                    }
                     Step::Unleased(failure) => return Err(failure),
                 }
             }
-            if had_copy && self.value.is_none() {
-                let key = self.path.as_stored(self.key().clone());
-                self.value = self.path.peek_below(&key, call.mode).await;
+            if self.value.is_none()
+                && let Some(stored) = self.path.engine.stored_key(self.key())
+                && below.0.tells_apart(&stored, self.key())
+            {
+                self.value = self.path.peek_below(&stored, call.mode).await;
             }
         } else if self.value.is_none() {
             self.value = self.path.peek(self.claim.key(), call.mode).await;

@@ -106,7 +106,8 @@ where
         compute.await.map_err(TierError::of)
     }
 
-    /// Like [`invalidate`](Self::invalidate), and returns the value. It fails as that does.
+    /// Like [`invalidate`](Self::invalidate), and returns the value. It fails as that does, and also,
+    /// having removed the key, if another node holds it for longer than the tier waits.
     pub fn remove<Q>(&self, key: &Q) -> Result<Option<V>, TierError>
     where
         K: Borrow<Q>,
@@ -115,7 +116,7 @@ where
         Self::swap(self.hold(&key.to_owned(), Old::Swapped)?, None)
     }
 
-    /// Stores a value, and returns the one that it replaced. It fails as [`put`](Self::put) does.
+    /// Stores a value, and returns the one that it replaced. It fails as [`remove`](Self::remove) does.
     pub fn get_and_put(&self, key: K, value: V) -> Result<Option<V>, TierError> {
         Self::swap(self.hold(&key, Old::Swapped)?, Some(value))
     }

@@ -57,6 +57,8 @@ struct State {
     taken: u64,
     ended: u64,
     closed: bool,
+    /// Whether somebody waits for the next batch who wants `Recovery::Now`.
+    is_urgent: bool,
     /// Until a commit succeeds.
     failure: Option<Failure>,
     /// How long the last recovery from a failure took.
@@ -309,6 +311,7 @@ impl Buffer {
         recovery: Recovery,
     ) -> Result<(), TierError> {
         let batch = state.taken + 1;
+        state.is_urgent |= recovery == Recovery::Now;
         while state.ended < batch {
             state = self.advance(state, recovery);
         }
@@ -325,8 +328,9 @@ impl Buffer {
         state.current = Some(Arc::clone(&batch));
         state.taken += 1;
         let (recovers, start) = (state.failure.is_some(), Instant::now());
+        let is_urgent = mem::take(&mut state.is_urgent) || recovery == Recovery::Now;
         let put_off = (state.failure.as_ref())
-            .filter(|failure| recovery == Recovery::WhenDue && start < failure.retry_at)
+            .filter(|failure| !is_urgent && start < failure.retry_at)
             .map(|failure| (failure.error.clone(), failure.retry_at));
         drop(state);
 

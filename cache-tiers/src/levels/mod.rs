@@ -154,6 +154,11 @@ impl<K: TierKey, V: TierValue> Below<K, V> for Lower<K, V> {
         self.bottom.is_shared()
     }
 
+    fn tells_apart(&self, one: &K, other: &K) -> bool {
+        let bytes = |key| self.memory.codec.encode_key(key).ok();
+        bytes(one) != bytes(other)
+    }
+
     fn read(
         self: Arc<Self>,
         keys: Vec<K>,

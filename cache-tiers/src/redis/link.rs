@@ -116,7 +116,7 @@ impl Link {
     /// Sends reads of one slot from the calling thread, which it blocks. Without an answer, `send` them.
     pub(super) fn send_here(&self, requests: Vec<Request>) -> Option<Vec<Outcome<Value>>> {
         let (deployment, ..) = self.admit(&Purpose::Read).ok()?;
-        let replies = deployment.send_here(requests, self.timeout)?;
+        let replies = deployment.send_here(requests)?;
         Some(replies.into_iter().map(Ok).collect())
     }
 

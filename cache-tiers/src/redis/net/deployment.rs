@@ -316,17 +316,13 @@ impl Deployment {
     }
 
     /// Sends requests for one slot from the calling thread, which it blocks, if that goes well.
-    pub(in crate::redis) fn send_here(
-        &self,
-        requests: Vec<Request>,
-        limit: Duration,
-    ) -> Option<Vec<Value>> {
+    pub(in crate::redis) fn send_here(&self, requests: Vec<Request>) -> Option<Vec<Value>> {
         let server = Arc::clone(lock(&self.state).route(requests.first()?.slot)?);
         let mut commands = Pipeline::with_capacity(requests.len());
         for request in requests {
             commands.add_command(request.command);
         }
-        server.exchange_here(&commands, limit)
+        server.exchange_here(&commands)
     }
 
     /// Puts each reply among the `answers`, or else its command among the batches to send `again`.

@@ -1,4 +1,4 @@
-//! Reaching the servers. Nothing here knows of caches, and all of it runs on the I/O thread.
+//! Reaching the servers. Nothing here knows of caches, and all but the `shortcut` runs on the I/O thread.
 //!
 //! A `deployment` is what the caches with one `location` share: it finds the primaries, by asking the
 //! `cluster` or a `sentinel` if need be, and sends each request to the right `server`. That has a few

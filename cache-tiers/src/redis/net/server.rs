@@ -85,9 +85,9 @@ impl Server {
     }
 
     /// The same on the calling thread, which it blocks, if that goes well.
-    pub(super) fn exchange_here(&self, commands: &Pipeline, limit: Duration) -> Option<Vec<Value>> {
+    pub(super) fn exchange_here(&self, commands: &Pipeline) -> Option<Vec<Value>> {
         let info = || self.speaking(ProtocolVersion::RESP2);
-        self.shortcut.exchange(info, commands, limit)
+        self.shortcut.exchange(info, commands)
     }
 
     /// Runs one command, whose refusal is an error.
@@ -132,6 +132,7 @@ impl Server {
                 }
                 may_retry = false;
                 let connection = Box::pin(self.connect()).await?;
+                self.shortcut.reset();
                 Ok(Arc::clone(shared.insert(Arc::new(connection))))
             };
             let connection = within(limit, find).await?;

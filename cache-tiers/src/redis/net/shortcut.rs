@@ -4,10 +4,11 @@
 //! It is only a shortcut: whatever goes wrong here, the read is made again in the usual way, which
 //! alone judges the server.
 
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
+use std::thread;
 use std::time::{Duration, Instant};
 
-use redis::{Client, Connection, ConnectionInfo, ConnectionLike, Pipeline, RedisResult, Value};
+use redis::{Client, Connection, ConnectionInfo, Pipeline, RedisResult, Value};
 
 use crate::locks::lock;
 
@@ -20,14 +21,29 @@ const PAUSE: Duration = Duration::from_secs(5);
 const LONGEST_IDLE: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
-pub(super) struct Shortcut(Mutex<State>);
+pub(super) struct Shortcut(Arc<Mutex<State>>);
 
 #[derive(Default)]
 struct State {
     /// With the time of each one's last use, the latest last.
     idle: Vec<(Connection, Instant)>,
-    in_use: usize,
+    /// Those that are in use, or being opened.
+    taken: usize,
+    /// Counts the resets. A connection from before one is not kept.
+    generation: u64,
     failed_at: Option<Instant>,
+}
+
+impl State {
+    /// Ends the use of a connection that was taken in `generation`. `None` has failed.
+    fn give_back(&mut self, connection: Option<Connection>, generation: u64) {
+        self.taken -= 1;
+        match connection {
+            _ if generation != self.generation => {}
+            Some(connection) => self.idle.push((connection, Instant::now())),
+            None => (self.idle, self.failed_at) = (Vec::new(), Some(Instant::now())),
+        }
+    }
 }
 
 impl Shortcut {
@@ -36,43 +52,56 @@ impl Shortcut {
         &self,
         info: impl FnOnce() -> ConnectionInfo,
         commands: &Pipeline,
-        limit: Duration,
     ) -> Option<Vec<Value>> {
         let (mut state, now) = (lock(&self.0), Instant::now());
-        if state.in_use == MOST_CONNECTIONS || state.failed_at.is_some_and(|at| now - at < PAUSE) {
+        if state.taken == MOST_CONNECTIONS || state.failed_at.is_some_and(|at| now - at < PAUSE) {
             return None;
         }
-        state.in_use += 1;
+        state.taken += 1;
         state.idle.retain(|(_, used)| now - *used < LONGEST_IDLE);
-        let idle = state.idle.pop().map(|(connection, _)| connection);
+        let (idle, generation) = (state.idle.pop(), state.generation);
         drop(state);
-        let outcome = send(idle, info, commands, limit.min(PATIENCE));
-        let mut state = lock(&self.0);
-        state.in_use -= 1;
-        let Ok((connection, replies)) = outcome else {
-            (state.idle, state.failed_at) = (Vec::new(), Some(Instant::now()));
+        let Some((mut connection, _)) = idle else {
+            self.open(info(), generation);
             return None;
         };
-        state.idle.push((connection, now));
+        let replies = send(&mut connection, commands).ok();
+        lock(&self.0).give_back(replies.is_some().then_some(connection), generation);
         let is_refusal = |reply: &Value| matches!(reply, Value::ServerError(_));
-        (!replies.iter().any(is_refusal)).then_some(replies)
+        replies.filter(|replies| !replies.iter().any(is_refusal))
+    }
+
+    /// Opens a connection for later reads, on another thread, since finding a host has no time limit.
+    fn open(&self, info: ConnectionInfo, generation: u64) {
+        let state = Arc::clone(&self.0);
+        let open = move || {
+            let connection = connect(info).ok();
+            lock(&state).give_back(connection, generation);
+        };
+        let thread = thread::Builder::new().name("cache-redis-open".to_owned());
+        if thread.spawn(open).is_err() {
+            lock(&self.0).give_back(None, generation);
+        }
+    }
+
+    /// Gives up every connection, for when the address may have come to mean another server.
+    pub(super) fn reset(&self) {
+        let mut state = lock(&self.0);
+        state.generation += 1;
+        state.idle.clear();
     }
 }
 
-fn send(
-    idle: Option<Connection>,
-    info: impl FnOnce() -> ConnectionInfo,
-    commands: &Pipeline,
-    limit: Duration,
-) -> RedisResult<(Connection, Vec<Value>)> {
-    let connect = || {
-        let connection = Client::open(info())?.get_connection_with_timeout(limit)?;
-        connection.set_read_timeout(Some(limit))?;
-        connection.set_write_timeout(Some(limit))?;
-        RedisResult::Ok(connection)
-    };
-    let mut connection = idle.map_or_else(connect, Ok)?;
-    let packed = commands.get_packed_pipeline();
-    let replies = connection.req_packed_commands(&packed, 0, commands.len())?;
-    Ok((connection, replies))
+fn connect(info: ConnectionInfo) -> RedisResult<Connection> {
+    let connection = Client::open(info)?.get_connection_with_timeout(PATIENCE)?;
+    connection.set_read_timeout(Some(PATIENCE))?;
+    connection.set_write_timeout(Some(PATIENCE))?;
+    Ok(connection)
+}
+
+/// The client's own pipelines go on reading after a timeout.
+fn send(connection: &mut Connection, commands: &Pipeline) -> RedisResult<Vec<Value>> {
+    connection.send_packed_command(&commands.get_packed_pipeline())?;
+    let replies = commands.cmd_iter().map(|_| connection.recv_response());
+    replies.collect()
 }

@@ -160,3 +160,32 @@ fn a_listener_that_blocks_piles_nothing_up_and_holds_up_no_other_cache() {
     drop(release);
     eventually("the copy goes", || !blocked.is_in_memory("last"));
 }
+
+#[test]
+#[ignore = "needs redis-server"]
+fn after_a_failover_behind_one_address_no_reader_stays_with_the_old_server() {
+    let (old, new) = (Server::start(), Server::start());
+    let relay = Relay::to(&old, Duration::ZERO);
+    let a = node(tier_at(&relay.url, "test"));
+    a.set_maximum_size(0);
+    let clients = |is_reader: bool| {
+        let list: String = old.run("CLIENT LIST");
+        let lines = list
+            .lines()
+            .filter(|line| line.contains("cmd=pttl") == is_reader);
+        Vec::from_iter(lines.map(|line| line[3..line.find(' ').unwrap()].to_owned()))
+    };
+    a.put("k".into(), 1).unwrap();
+    eventually("a blocking read has used a connection of its own", || {
+        assert_eq!(a.get_if_present("k"), Some(1));
+        a.put("other".into(), 1).unwrap();
+        !clients(true).is_empty()
+    });
+    relay.switch_to(&new);
+    for id in clients(false) {
+        old.run::<()>(&format!("CLIENT KILL ID {id}"));
+    }
+    eventually("it writes again", || a.put("k".into(), 2).is_ok());
+    eventually("it reads again", || a.is_tier_available());
+    assert_ne!(a.get_if_present("k"), Some(1));
+}

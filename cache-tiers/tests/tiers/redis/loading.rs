@@ -143,3 +143,18 @@ fn what_reads_before_it_writes_finds_an_equal_key_that_is_spelt_otherwise() {
         [None; 2]
     );
 }
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_remove_that_gets_no_lease_removes_the_key_but_gives_nobody_its_value() {
+    let server = Server::start();
+    let impatient = tier(&server).lease_wait(std::time::Duration::ZERO);
+    let (a, b) = (node(impatient), node(tier(&server).remote_only()));
+    a.put("k".into(), 1).unwrap();
+    let computed = b.compute("k".into(), |old| {
+        let kind = a.remove("k").unwrap_err().kind();
+        assert_eq!(kind, cache_tiers::TierErrorKind::Unavailable);
+        old
+    });
+    assert_eq!((computed.unwrap(), b.get_if_present("k")), (Some(1), None));
+}

@@ -2,7 +2,7 @@
 
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU16, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::Duration;
@@ -11,6 +11,7 @@ use super::Server;
 
 pub struct Relay {
     pub url: String,
+    port: Arc<AtomicU16>,
     connections: Arc<Mutex<Vec<Arc<Connection>>>>,
 }
 
@@ -24,15 +25,17 @@ struct Connection {
 impl Relay {
     /// A relay on loopback that holds back each of the server's answers for `delay`.
     pub fn to(server: &Server, delay: Duration) -> Self {
-        let (listener, port) = (TcpListener::bind("127.0.0.1:0").unwrap(), server.port);
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let port = Arc::new(AtomicU16::new(server.port));
         let relay = Self {
             url: format!("redis://{}", listener.local_addr().unwrap()),
+            port: Arc::clone(&port),
             connections: Arc::default(),
         };
         let connections = Arc::clone(&relay.connections);
         thread::spawn(move || {
             for node in listener.incoming().flatten() {
-                let Ok(server) = TcpStream::connect(("127.0.0.1", port)) else {
+                let Ok(server) = TcpStream::connect(("127.0.0.1", port.load(SeqCst))) else {
                     continue;
                 };
                 let connection = Arc::new(Connection::default());
@@ -62,6 +65,11 @@ impl Relay {
             let is_tracking = connection.is_tracking.load(SeqCst);
             connection.is_forgotten.store(!is_tracking, SeqCst);
         }
+    }
+
+    /// Leads new connections to another server.
+    pub fn switch_to(&self, server: &Server) {
+        self.port.store(server.port, SeqCst);
     }
 
     /// How many times the server has been heard from.
