@@ -6,6 +6,7 @@
 use std::hint::black_box;
 use std::panic::{self, AssertUnwindSafe};
 use std::pin::pin;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Barrier, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Waker};
 use std::thread;
@@ -117,16 +118,28 @@ fn hits_beside_a_busy_writer_allocate_nothing_but_a_rare_bag() {
     cache.put(0, 7);
     let hit = || assert_eq!(cache.get_if_present(&0), Some(7));
     hit();
-    let mut hits = 0;
+    let hits = AtomicU64::new(0);
+    // It waits for the reader now and then. A stalled read would leave the segment sparse, and the
+    // next hit might be the one to compact it.
+    let write = || {
+        for _ in 0..100 {
+            let before = hits.load(Relaxed);
+            (0..1_000).for_each(|n| cache.put(1 + n % 100, n));
+            while hits.load(Relaxed) < before + 2 {
+                thread::yield_now();
+            }
+        }
+    };
     let used = thread::scope(|scope| {
-        let writer = scope.spawn(|| (0..100_000).for_each(|n| cache.put(1 + n % 100, n)));
+        let writer = scope.spawn(write);
         measure(|| {
             while !writer.is_finished() {
                 hit();
-                hits += 1;
+                hits.fetch_add(1, Relaxed);
             }
         })
     });
+    let hits = hits.into_inner();
     // Every 128th read frees up to 8 bags, and noting 64 of those takes a new one.
     let most = if BAGS == 0 { 0 } else { hits / 1_024 + 1 };
     assert!(used.count_total <= most, "{used:?} in {hits} hits");
@@ -305,11 +318,14 @@ fn clean_up_gives_back_the_spare_nodes() {
     let cache = CacheBuilder::new().build();
     cache.put(0_u64, 0_u64);
     cache.clean_up();
-    let kept = measure(|| {
+    let overwrite = || {
         (0..1_000).for_each(|value| cache.put(0, value));
         cache.clean_up();
-    });
-    assert!(kept.bytes_current <= BAGS, "{kept:?}");
+    };
+    // The first clean-up moves the entry to a store that fits it, which is smaller than a new one.
+    let [first, second] = [(); 2].map(|()| measure(overwrite));
+    assert!(first.bytes_current <= BAGS, "{first:?}");
+    assert!(second.bytes_current.abs() <= BAGS, "{second:?}");
 }
 
 /// Runs `step` on `count` fresh keys, after enough others to bring the cache to its working size.

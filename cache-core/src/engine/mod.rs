@@ -67,7 +67,7 @@ use self::settings::{Listener, Tagger, Weigher};
 use self::state::{State, Summary};
 pub use self::stopwatch::{Lap, Stopwatch};
 pub use self::watch::Watch;
-pub(crate) use self::write::wait_for_claim;
+pub(crate) use self::write::{recursive_write, wait_for_claim};
 use self::write_log::Watches;
 use crate::eviction::PolicyKind;
 use crate::expiry::{AtomicNanos, Clock, Nanos, Rules, Schedule, Terms, Times};

@@ -46,8 +46,14 @@ impl<V: Value> Hindrance<V> {
 
 #[cold]
 pub(crate) fn wait_for_claim<V: Value>(waiter: Waiter<V>) {
-    assert!(
-        !matches!(waiter.wait(None), Outcome::Deadlock),
+    if matches!(waiter.wait(None), Outcome::Deadlock) {
+        recursive_write();
+    }
+}
+
+#[cold]
+pub(crate) fn recursive_write() -> ! {
+    panic!(
         "a write would wait forever for a compute of the same key: the closure of compute or \
          remove_if, or an ordered listener, writes its own key, or several of them wait for each other"
     );

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::fmt;
 
 use super::{Call, Commit, OnCommit, Path, Purpose, Standing, Step, Visit, Waited};
-use crate::engine::{Aftermath, Claim, StoredKey, Value};
+use crate::engine::{Aftermath, Claim, StoredKey, Value, recursive_write};
 use crate::expiry::{Lifetime, Terms};
 use crate::flight::{Failure, Line, Owner, Waiter};
 use crate::tasks::{Mode, block_on};
@@ -309,11 +309,9 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
 }
 
 async fn wait_for_key<V: Value>(waiter: Waiter<V>, call: &mut Call) {
-    assert!(
-        !matches!(call.wait(waiter).await, Waited::Busy(_)),
-        "a write would wait forever for a compute of the same key: the closure of compute or \
-         remove_if writes its own key, or several such closures wait for each other"
-    );
+    if matches!(call.wait(waiter).await, Waited::Busy(_)) {
+        recursive_write();
+    }
 }
 
 fn end_claim<K: StoredKey, V: Value>(

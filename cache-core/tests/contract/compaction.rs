@@ -1,7 +1,5 @@
 //! Moving entries to give memory back, or to split a segment, changes nothing that a caller sees.
 
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 
 use cache_core::{Cache, EvictionPolicy, ManualTicker, seam};
@@ -129,23 +127,23 @@ fn a_cache_bounded_by_weight_is_split_by_the_entries_that_it_turns_out_to_hold()
 
 #[test]
 fn readers_never_miss_a_key_while_it_is_moved() {
-    let (cache, is_done) = (weighed(1 << 30), AtomicBool::new(false));
+    let cache = weighed(1 << 30);
     cache.put_all((0..100).map(|key| (key, key)));
     thread::scope(|scope| {
-        for _ in 0..2 {
-            scope.spawn(|| {
-                for key in (0..100).cycle().take_while(|_| !is_done.load(Relaxed)) {
-                    assert_eq!(cache.get_if_present(&key), Some(key));
-                }
-            });
-        }
-        for _ in 0..3 {
-            cache.put_all((100..5_000).map(|key| (key, key)));
-            wait_for_split(&cache);
-            (100..5_000).for_each(|key| cache.invalidate(&key));
-            cache.clean_up();
-        }
-        is_done.store(true, Relaxed);
+        let writer = scope.spawn(|| {
+            for _ in 0..3 {
+                cache.put_all((100..5_000).map(|key| (key, key)));
+                wait_for_split(&cache);
+                (100..5_000).for_each(|key| cache.invalidate(&key));
+                cache.clean_up();
+            }
+        });
+        let read = || {
+            for key in (0..100).cycle().take_while(|_| !writer.is_finished()) {
+                assert_eq!(cache.get_if_present(&key), Some(key));
+            }
+        };
+        thread::scope(|scope| _ = [scope.spawn(read), scope.spawn(read)]);
     });
     assert_sound(&cache);
 }

@@ -1,17 +1,18 @@
 //! What each eviction goal keeps, and where an entry's cost comes from.
 
-use std::hash::{BuildHasherDefault, DefaultHasher};
 use std::ops::Range;
 use std::time::Duration;
 
 use cache_core::{Cache, CacheBuilder, EvictionGoal, EvictionPolicy, ManualTicker};
+
+use crate::fixtures::Seeded;
 
 const SIZE: u32 = 100;
 const FAST: Duration = Duration::from_millis(1);
 const SLOW: Duration = Duration::from_secs(1);
 
 fn builder() -> CacheBuilder<u32, u64> {
-    CacheBuilder::new().hasher(BuildHasherDefault::<DefaultHasher>::default())
+    CacheBuilder::new().hasher(Seeded::default())
 }
 
 /// A cache of [`SIZE`] entries with the goal `LoadTime`.
@@ -166,7 +167,8 @@ fn a_miss_cost_follows_each_write_and_may_be_any_number() {
 fn a_spec_can_name_the_goal() {
     let from_spec =
         |goal| CacheBuilder::from_spec(&format!("maximumWeight=1000,evictionGoal={goal}"));
-    assert!(light_keys_held(from_spec("hits").unwrap()) > 90);
+    let hits = from_spec("hits").unwrap().hasher(Seeded::default());
+    assert!(light_keys_held(hits) > 95);
     for goal in ["loadTime", "LOAD_TIME", "load-time"] {
         assert!(
             from_spec(goal)

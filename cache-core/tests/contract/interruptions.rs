@@ -224,6 +224,7 @@ fn a_slow_read_does_not_take_back_the_idle_time_that_a_later_read_gave() {
 
 /// Reads key 0, while the `Clone` of its value overwrites it, grows the table and cleans up.
 fn read_while_churning<T: seam::Value>(value: fn(u32) -> T) -> T {
+    let _turn = take_turn_at_reclamation();
     let cache = CacheBuilder::new().concurrency_level(1).build();
     cache.put(0, InterruptedClone(value(0)));
     let handle = cache.clone();

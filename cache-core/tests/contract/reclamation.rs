@@ -25,6 +25,7 @@ fn a_removed_value_is_dropped_by_clean_up_though_its_last_user_is_idle() {
         |cache| cache.put_with_ttl(1, Arc::default(), secs(0)),
         |cache| cache.invalidate_all(),
     ];
+    let _turn = take_turn_at_reclamation();
     for remove in removals {
         for builder in builders() {
             let (cache, token, gate) = (builder.build(), Arc::new(()), Gate::default());
@@ -48,6 +49,7 @@ fn a_removed_value_is_dropped_by_clean_up_though_its_last_user_is_idle() {
 
 #[test]
 fn clean_up_drops_the_keys_and_values_that_it_expires() {
+    let _turn = take_turn_at_reclamation();
     let (token, ticker) = (Arc::new(()), ManualTicker::new());
     let cache = CacheBuilder::new()
         .expire_after_write(secs(1))
@@ -67,6 +69,7 @@ fn a_removed_value_is_dropped_by_later_writes_of_any_kind() {
         |cache, key| drop(cache.compute(key, |_| Some(Arc::default()))),
         |cache, key| cache.invalidate(&key),
     ];
+    let _turn = take_turn_at_reclamation();
     for write in writes {
         let cache = CacheBuilder::new().concurrency_level(1).build();
         let token = Arc::new(());
@@ -218,6 +221,7 @@ impl Clone for Stalling {
 
 /// Runs `code` while another thread is within a read of the key 0 of `cache`.
 fn beside_a_stalled_read(cache: &Cache<u32, Stalling>, code: impl FnOnce()) {
+    let _turn = take_turn_at_reclamation();
     let (gate, own) = (Arc::new(Gate::default()), Arc::new(()));
     cache.put(0, Stalling(Some(Arc::clone(&gate)), Arc::clone(&own)));
     thread::scope(|scope| {

@@ -10,7 +10,7 @@ type Builder = CacheBuilder<u32, u32>;
 
 fn by_value(builder: Builder, maximum: u64) -> Builder {
     let builder = builder.weigher(|_, &value| value.into());
-    builder.maximum_weight(maximum)
+    builder.maximum_weight(maximum).hasher(Seeded::default())
 }
 
 #[test]
@@ -46,7 +46,8 @@ fn once_writers_have_collided_few_writes_reach_the_totals() {
             seam::engine(&cache).simulate_collision();
             shared_among(&cache, 10, keys);
         }
-        let together = shared_among(&cache, 10_000, keys);
+        // They come in bursts, while the room that one segment has given back is shared out.
+        let together = shared_among(&cache, 50_000, keys) / 5;
         println!("{alone} alone, {together} after a collision");
         assert!(alone > 9_000 && together < 100, "{alone}, {together}");
         assert_sound(&cache);

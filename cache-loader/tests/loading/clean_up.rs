@@ -70,8 +70,7 @@ fn with_thread() -> (Cache<u32, Arc<()>>, CleanUpGuard, Arc<()>) {
 #[test]
 fn the_thread_has_ended_when_its_guard_is_dropped() {
     let (cache, guard, alive) = with_thread();
-    drop(guard);
-    cache.clean_up();
+    drop((guard, cache));
     assert_eq!(Arc::strong_count(&alive), 1);
 }
 

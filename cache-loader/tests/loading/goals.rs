@@ -1,6 +1,7 @@
 //! The time of each kind of load, as the goal `LoadTime` sees it.
 
 use std::collections::HashMap;
+use std::hash::{BuildHasherDefault, DefaultHasher};
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -20,7 +21,8 @@ struct Source {
 
 impl Source {
     fn builder(&self) -> CacheBuilder<u32, ()> {
-        let builder = CacheBuilder::new().maximum_size(100);
+        let seeded = BuildHasherDefault::<DefaultHasher>::default();
+        let builder = CacheBuilder::new().maximum_size(100).hasher(seeded);
         (builder.ticker(self.ticker.clone())).eviction_goal(EvictionGoal::LoadTime)
     }
 

@@ -99,11 +99,12 @@ impl<'a, K: Key, V: Value> LookUp<'a, K, V> {
         let missed = missed.map(|(key, _)| key.clone()).collect();
         let mut rest = path.reserve_all(missed, call).await.into_iter();
         let is_shared = self.levels.below().is_some_and(|below| below.is_shared());
-        let mut begun = PerKey::new();
+        let leads = |it: &Reserved<'_, K, V>| matches!(it, Reserved::Vacant(_));
+        let (mut begun, mut has_lead) = (PerKey::new(), rest.as_slice().iter().any(leads));
         for (key, hit) in keys.iter().zip(hits) {
+            has_lead |= begun.last().is_some_and(leads);
             // Two nodes may each hold a lease that the other waits for, and neither can see that.
-            let leads = |it: &Reserved<'_, K, V>| matches!(it, Reserved::Vacant(_));
-            if is_shared && self.wait.is_none() && begun.iter().chain(rest.as_slice()).any(leads) {
+            if is_shared && has_lead && self.wait.is_none() {
                 (self.wait, call.patience) = (Some(PATIENCE), Patience::new(Some(PATIENCE)));
             }
             begun.push(match hit.map(Reserved::Found).or_else(|| rest.next()) {

@@ -30,7 +30,7 @@ where
         key: K,
         update: impl FnOnce(Option<V>) -> Option<V>,
     ) -> Result<Option<V>, CacheError> {
-        self.examine(&key, |inner, held| {
+        self.examine(&key, Old::Leased, |inner, held| {
             let new = update(held.value().cloned());
             if new.is_some() || held.value().is_some() {
                 inner.write(held, new.clone())?;

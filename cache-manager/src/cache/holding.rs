@@ -147,23 +147,21 @@ impl<K: Key, V: Value> ManagedCache<K, V> {
         }
     }
 
-    /// Holds a key for an operation that depends on its value, which counts as a hit or a miss.
+    /// Holds a key for an operation that reads its value, which counts as a hit or a miss.
     pub(super) fn examine<R>(
         &self,
         key: &K,
+        old: Old,
         step: impl FnOnce(&Inner<K, V>, Held<'_, K, V>) -> Result<R, CacheError>,
     ) -> Result<R, CacheError> {
-        self.holding(key, Old::Leased, |inner, held| {
+        self.holding(key, old, |inner, held| {
             inner.journal.statistics.record_look_up(held.value());
             step(inner, held)
         })
     }
 
-    /// Writes a key whatever its value, and returns that, which counts in the same way.
+    /// Writes a key whatever its value, and returns that.
     pub(super) fn swap(&self, key: &K, new: Option<V>) -> Result<Option<V>, CacheError> {
-        self.holding(key, Old::Swapped, |inner, held| {
-            inner.journal.statistics.record_look_up(held.value());
-            inner.write(held, new)
-        })
+        self.examine(key, Old::Swapped, |inner, held| inner.write(held, new))
     }
 }

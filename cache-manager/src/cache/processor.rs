@@ -6,6 +6,8 @@ use std::fmt;
 use std::hash::Hash;
 use std::slice;
 
+use cache_core::seam::Old;
+
 use super::ManagedCache;
 use super::bulk::distinct;
 use crate::CacheError;
@@ -130,7 +132,7 @@ where
         key: K,
         processor: impl FnOnce(&mut MutableEntry<'_, K, V>) -> Result<R, E>,
     ) -> Result<Result<R, E>, CacheError> {
-        self.examine(&key, |inner, held| {
+        self.examine(&key, Old::Leased, |inner, held| {
             let clears = inner.clears();
             let load = || Ok(inner.fetch(slice::from_ref(&key))?.remove(&key));
             let mut entry = MutableEntry {

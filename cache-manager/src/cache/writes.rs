@@ -35,7 +35,7 @@ where
 
     /// Stores a value if the key has none. Returns whether it did.
     pub fn put_if_absent(&self, key: K, value: V) -> Result<bool, CacheError> {
-        self.examine(&key, |inner, held| match held.value() {
+        self.examine(&key, Old::Leased, |inner, held| match held.value() {
             Some(_) => Ok(false),
             None => inner.write(held, Some(value)).map(|_| true),
         })
@@ -48,7 +48,7 @@ where
 
     /// Stores a value if the key has one, and returns that one.
     pub fn get_and_replace(&self, key: K, value: V) -> Result<Option<V>, CacheError> {
-        self.examine(&key, |inner, held| match held.value() {
+        self.examine(&key, Old::Leased, |inner, held| match held.value() {
             Some(_) => inner.write(held, Some(value)),
             None => Ok(None),
         })
@@ -131,7 +131,7 @@ where
     where
         V: PartialEq,
     {
-        self.examine(key, |inner, held| {
+        self.examine(key, Old::Leased, |inner, held| {
             if held.value() == Some(expected) {
                 return inner.write(held, new).map(|_| true);
             }

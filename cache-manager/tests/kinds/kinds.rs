@@ -72,7 +72,8 @@ impl World {
 
     fn redis(&mut self) -> impl Tier + use<> {
         let url = self.server.insert(Server::start()).url.clone();
-        RedisTier::new(url, "numbers").timeout(Duration::from_secs(30))
+        let patience = Duration::from_secs(30);
+        (RedisTier::new(url, "numbers").timeout(patience)).lease_time(patience)
     }
 
     fn managed(&self) -> ManagedCacheBuilder<u32, u32> {

@@ -1,8 +1,7 @@
 //! A `redis-server` of the test's own, on loopback, stopped when it is dropped.
 
-use std::net::TcpListener;
 use std::process::{Child, Command};
-use std::sync::Mutex;
+use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 
 use tempfile::{TempDir, tempdir};
 
@@ -15,15 +14,22 @@ pub struct Server {
 }
 
 impl Server {
+    /// No port is used twice, so a test can count on a stopped server's being closed. They are below
+    /// the range of outgoing connections.
     pub fn start() -> Self {
-        // No other test may take the port between its choice and the server's start.
-        static STARTING: Mutex<()> = Mutex::new(());
-        let _alone = STARTING.lock();
-        let free = TcpListener::bind("127.0.0.1:0").and_then(|it| it.local_addr());
-        let (port, folder) = (free.unwrap().port().to_string(), tempdir().unwrap());
+        static NEXT: AtomicU16 = AtomicU16::new(0);
+        let first = 30_000 + (std::process::id() % 10) as u16 * 200;
+        (0..200)
+            .find_map(|_| Self::on(first + NEXT.fetch_add(1, Relaxed)))
+            .expect("redis-server started on no port")
+    }
+
+    /// `None` if the port is taken.
+    fn on(port: u16) -> Option<Self> {
+        let folder = tempdir().unwrap();
         let log = folder.path().join("log");
         let process = Command::new("redis-server")
-            .args(["--bind", "127.0.0.1", "--port", &port])
+            .args(["--bind", "127.0.0.1", "--port", &port.to_string()])
             .args(["--save", "", "--logfile", "log"])
             .current_dir(folder.path())
             .spawn()
@@ -33,10 +39,9 @@ impl Server {
             process,
             _folder: folder,
         };
-        eventually(|| {
-            std::fs::read_to_string(&log).is_ok_and(|log| log.contains("Ready to accept"))
-        });
-        server
+        let logged = |words| std::fs::read_to_string(&log).is_ok_and(|log| log.contains(words));
+        eventually(|| logged("Ready to accept") || logged("Address already in use"));
+        logged("Ready to accept").then_some(server)
     }
 }
 

@@ -57,7 +57,8 @@ struct State {
     taken: u64,
     ended: u64,
     closed: bool,
-    /// Whether somebody waits for the next batch who wants `Recovery::Now`.
+    /// Whether the next commit is to check the file and try again even if a failure is recent. If
+    /// not, it then only notes what it was to correct.
     is_urgent: bool,
     /// Until a commit succeeds.
     failure: Option<Failure>,
@@ -73,14 +74,6 @@ struct Failure {
     retry_at: Instant,
     /// The bytes of the removals that have come since.
     hidden: u64,
-}
-
-/// When a commit that follows a failure checks the file, and tries again.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Recovery {
-    Now,
-    /// Until then it only notes what it was to correct.
-    WhenDue,
 }
 
 type Locked<'a> = MutexGuard<'a, State>;
@@ -171,7 +164,7 @@ impl Buffer {
     pub(super) fn push(&self, pushes: Vec<Push>) -> Result<(), TierError> {
         let mut state = lock(&self.state);
         while state.next.bytes() >= self.batch_bytes && state.failure.is_none() && !state.closed {
-            state = self.advance(state, Recovery::Now);
+            state = self.advance(state);
         }
         if state.closed {
             return Err(TierError::closed());
@@ -270,7 +263,7 @@ impl Buffer {
         if only_removes {
             return self.await_next(state);
         }
-        drop(self.await_with(state, Recovery::WhenDue));
+        drop(self.await_next_unhurried(state));
         refusal
     }
 
@@ -301,25 +294,21 @@ impl Buffer {
         committed.and(self.take_loss()).and(closed)
     }
 
-    fn await_next<'a>(&'a self, state: Locked<'a>) -> Result<(), TierError> {
-        self.await_with(state, Recovery::Now)
+    fn await_next<'a>(&'a self, mut state: Locked<'a>) -> Result<(), TierError> {
+        state.is_urgent = true;
+        self.await_next_unhurried(state)
     }
 
-    fn await_with<'a>(
-        &'a self,
-        mut state: Locked<'a>,
-        recovery: Recovery,
-    ) -> Result<(), TierError> {
+    fn await_next_unhurried<'a>(&'a self, mut state: Locked<'a>) -> Result<(), TierError> {
         let batch = state.taken + 1;
-        state.is_urgent |= recovery == Recovery::Now;
         while state.ended < batch {
-            state = self.advance(state, recovery);
+            state = self.advance(state);
         }
         state.outcome()
     }
 
     /// Commits the next batch, or waits for the commit that is running.
-    fn advance<'a>(&'a self, mut state: Locked<'a>, recovery: Recovery) -> Locked<'a> {
+    fn advance<'a>(&'a self, mut state: Locked<'a>) -> Locked<'a> {
         if state.current.is_some() {
             let running = state.taken;
             return wait_while(&self.progress, state, |state| state.ended < running);
@@ -328,7 +317,7 @@ impl Buffer {
         state.current = Some(Arc::clone(&batch));
         state.taken += 1;
         let (recovers, start) = (state.failure.is_some(), Instant::now());
-        let is_urgent = mem::take(&mut state.is_urgent) || recovery == Recovery::Now;
+        let is_urgent = mem::take(&mut state.is_urgent);
         let put_off = (state.failure.as_ref())
             .filter(|failure| !is_urgent && start < failure.retry_at)
             .map(|failure| (failure.error.clone(), failure.retry_at));
@@ -403,10 +392,11 @@ impl Buffer {
         let (this, taken) = (self.this.clone(), state.taken);
         state.timer = Some(background::after(delay, move || {
             if let Some(this) = this.upgrade()
-                && let Ok(state) = this.open_state()
+                && let Ok(mut state) = this.open_state()
                 && state.taken == taken
             {
-                drop(this.advance(state, Recovery::Now));
+                state.is_urgent = true;
+                drop(this.advance(state));
             }
         }));
     }

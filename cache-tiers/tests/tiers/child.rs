@@ -33,6 +33,15 @@ pub fn command(setup: &str, orders: &str) -> Command {
     command
 }
 
+/// Runs the current test's `body` in a process of its own.
+pub fn alone(body: impl FnOnce()) {
+    if orders().is_none() {
+        return assert_eq!(Child::start("", "alone").hear().as_deref(), Some("done"));
+    }
+    body();
+    say("done");
+}
+
 /// Runs `part` in a fork of this process, which gets `inherited` to keep, and expects it to pass.
 #[cfg(unix)]
 pub fn in_a_fork<T>(inherited: T, part: impl FnOnce(T)) -> T {

@@ -384,7 +384,7 @@ impl<O: Order> Adaptive<O> {
         ids.sort_by_cached_key(|&id| {
             let (note, now) = (self.links[id].note, self.clock.now());
             let uses = note.usage().count_at(now) + entries.hits(id);
-            let has_worth = uses > note.usage().count_at(now) || !O::has_lapsed(note, now);
+            let has_worth = entries.hits(id) > 0 || !O::has_lapsed(note, now);
             // Positive floats are in the order of their bits.
             let worth = (self.order.worth(id, entries) * f32::from(uses + 1)).to_bits();
             let recency = !now.since(note.seen);

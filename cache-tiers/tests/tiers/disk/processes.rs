@@ -80,64 +80,58 @@ fn a_persistent_tier_waits_for_the_lock_for_the_time_that_is_set() {
 #[test]
 #[cfg(target_os = "linux")]
 fn forty_caches_commit_unasked_on_a_few_threads() {
-    if child::orders().is_none() {
-        return assert_eq!(Child::start("", "count").hear().as_deref(), Some("done"));
-    }
-    let threads = || fs::read_dir("/proc/self/task").unwrap().count();
-    let (folder, before) = (tempdir().unwrap(), threads());
-    let open = |number: u32| over(DiskTier::persistent(folder.path(), number.to_string()));
-    let caches: Vec<_> = (0..40).map(|number| open(number).unwrap()).collect();
-    caches.iter().for_each(|cache| fill(cache, 0..3));
-    eventually("all have committed", || {
-        assert!(threads() <= before + 4);
-        let committed = |cache: &Texts| cache.tier_size().unwrap().entry_count() == 3;
-        caches.iter().all(committed)
+    child::alone(|| {
+        let threads = || fs::read_dir("/proc/self/task").unwrap().count();
+        let (folder, before) = (tempdir().unwrap(), threads());
+        let open = |number: u32| over(DiskTier::persistent(folder.path(), number.to_string()));
+        let caches: Vec<_> = (0..40).map(|number| open(number).unwrap()).collect();
+        caches.iter().for_each(|cache| fill(cache, 0..3));
+        eventually("all have committed", || {
+            assert!(threads() <= before + 4);
+            let committed = |cache: &Texts| cache.tier_size().unwrap().entry_count() == 3;
+            caches.iter().all(committed)
+        });
     });
-    child::say("done");
 }
 
 #[test]
 fn a_fork_gets_errors_from_an_inherited_tier_and_leaves_its_file_alone() {
-    if child::orders().is_none() {
-        return assert_eq!(Child::start("", "fork").hear().as_deref(), Some("done"));
-    }
-    let folder = tempdir().unwrap();
-    for tier in [DiskTier::overflow, DiskTier::persistent] {
-        let cache = over(tier(folder.path(), "test").page_cache_bytes(0)).unwrap();
-        fill(&cache, 0..100);
-        block_on(cache.flush_async()).unwrap();
-        let cache = child::in_a_fork(cache, |cache| {
-            let below = (0..100).find(|key| !cache.is_in_memory(key)).unwrap();
-            assert_eq!(cache.get_if_present(&below), None);
-            assert_eq!(cache.get_or_load(&below, || "loaded".into()), "loaded");
-            assert_eq!(cache.invalidate(&0).unwrap_err().kind(), Closed);
-            assert_eq!(cache.invalidate_all().unwrap_err().kind(), Closed);
-            assert_eq!(cache.flush().unwrap_err().kind(), Closed);
-            assert!(!cache.is_tier_available());
-            drop(cache);
-            assert_eq!(persistent(folder.path()).unwrap_err().kind(), Locked);
-        });
-        fill(&cache, 100..200);
-        cache.flush().unwrap();
-        (0..200).for_each(|key| assert_eq!(cache.get_if_present(&key), Some(text(key))));
-    }
-    child::say("done");
+    child::alone(|| {
+        let folder = tempdir().unwrap();
+        for tier in [DiskTier::overflow, DiskTier::persistent] {
+            let cache = over(tier(folder.path(), "test").page_cache_bytes(0)).unwrap();
+            fill(&cache, 0..100);
+            block_on(cache.flush_async()).unwrap();
+            let cache = child::in_a_fork(cache, |cache| {
+                let below = (0..100).find(|key| !cache.is_in_memory(key)).unwrap();
+                assert_eq!(cache.get_if_present(&below), None);
+                assert_eq!(cache.get_or_load(&below, || "loaded".into()), "loaded");
+                assert_eq!(cache.invalidate(&0).unwrap_err().kind(), Closed);
+                assert_eq!(cache.invalidate_all().unwrap_err().kind(), Closed);
+                assert_eq!(cache.flush().unwrap_err().kind(), Closed);
+                assert!(!cache.is_tier_available());
+                drop(cache);
+                assert_eq!(persistent(folder.path()).unwrap_err().kind(), Locked);
+            });
+            fill(&cache, 100..200);
+            cache.flush().unwrap();
+            (0..200).for_each(|key| assert_eq!(cache.get_if_present(&key), Some(text(key))));
+        }
+    });
 }
 
 #[test]
 fn a_tier_that_a_fork_opens_for_itself_works() {
-    if child::orders().is_none() {
-        return assert_eq!(Child::start("", "fork").hear().as_deref(), Some("done"));
-    }
-    let folder = tempdir().unwrap();
-    let parents = overflow(folder.path());
-    block_on(parents.flush_async()).unwrap();
-    child::in_a_fork((), |()| {
-        let cache = overflow(folder.path());
-        fill(&cache, 0..100);
-        eventually("it has committed unasked", || {
-            cache.tier_size().unwrap().entry_count() == 90
+    child::alone(|| {
+        let folder = tempdir().unwrap();
+        let parents = overflow(folder.path());
+        block_on(parents.flush_async()).unwrap();
+        child::in_a_fork((), |()| {
+            let cache = overflow(folder.path());
+            fill(&cache, 0..100);
+            eventually("it has committed unasked", || {
+                cache.tier_size().unwrap().entry_count() == 90
+            });
         });
     });
-    child::say("done");
 }

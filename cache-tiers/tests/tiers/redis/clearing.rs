@@ -26,7 +26,7 @@ fn a_clear_holds_at_once_and_its_sweep_spares_later_writes() {
     let server = crowded();
     // Holding the claim keeps the nodes from sweeping, so whatever is scanned, the caller scanned.
     server.run::<()>("SET cache:{test}:sweeper test");
-    let (a, b) = (node(tier(&server)), node(tier(&server).remote_only()));
+    let (a, b) = (node(tier(&server)), node(holder(&server).remote_only()));
     fill(&a);
     let load = HeldLoad::start(&b, "slow", 1);
     a.invalidate_all().unwrap();

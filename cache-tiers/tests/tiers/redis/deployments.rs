@@ -127,17 +127,16 @@ pub struct Service {
 }
 
 impl Service {
-    /// The sentinels count a primary as down after `patience`.
-    pub fn start(sentinels: usize, patience: Duration) -> Self {
+    /// The sentinels fail over only when told to, since on a busy machine a live primary can look down.
+    pub fn start(sentinels: usize) -> Self {
         let servers = [Server::start(), Server::start()];
         servers[1].run::<()>(&format!("REPLICAOF 127.0.0.1 {}", servers[0].port));
         servers[0].wait_for_replica();
         let settings = format!(
             "sentinel monitor main 127.0.0.1 {} 1\n\
-             sentinel down-after-milliseconds main {}\n\
+             sentinel down-after-milliseconds main 600000\n\
              sentinel failover-timeout main 5000\n",
-            servers[0].port,
-            patience.as_millis()
+            servers[0].port
         );
         let sentinels = Vec::from_iter((0..sentinels).map(|_| Server::sentinel(&settings)));
         eventually("the sentinel has heard from the replica", || {
@@ -148,6 +147,17 @@ impl Service {
                 .contains("master-link-status ok")
         });
         Self { servers, sentinels }
+    }
+
+    pub fn fail_over(&self) {
+        eventually("the sentinel finds the replica fit", || {
+            let mut sentinel = self.sentinels[0].connect();
+            let mut command = redis::cmd("SENTINEL");
+            command
+                .arg(&["FAILOVER", "main"])
+                .exec(&mut sentinel)
+                .is_ok()
+        });
     }
 
     pub fn tier(&self) -> RedisTier {

@@ -41,7 +41,7 @@ fn a_slow_load_cannot_undo_another_nodes_write() {
 #[ignore = "needs redis-server"]
 fn one_node_loads_a_cold_key_for_all() {
     let server = Server::start();
-    let [a, b, c] = [(); 3].map(|()| node(tier(&server).lease_time(MINUTE).lease_wait(MINUTE)));
+    let [a, b, c] = [(); 3].map(|()| node(holder(&server).lease_wait(MINUTE)));
     let load = HeldLoad::start(&a, "k", 1);
     let asked = server.calls("eval");
     thread::scope(|scope| {
@@ -87,11 +87,16 @@ fn a_node_takes_over_when_the_loading_one_is_killed() {
 #[ignore = "needs redis-server"]
 fn a_living_node_renews_its_lease() {
     let server = Server::start();
-    let a = node(tier(&server).lease_time(4 * SHORT_LEASE));
+    let a = node(holder(&server));
     let load = HeldLoad::start(&a, "k", 1);
-    eventually("the lease has outlived its first term", || {
-        server.calls("pexpire") >= 6
-    });
+    let lease = server.run::<Vec<Vec<u8>>>("KEYS cache:{test}:l:*");
+    let mut left = i64::MAX;
+    for _ in 0..3 {
+        eventually("the lease has more time left than before", || {
+            let before = std::mem::replace(&mut left, server.query(redis::cmd("PTTL").arg(&lease)));
+            left > before
+        });
+    }
     load.finish();
     assert_eq!(node(tier(&server)).get_if_present("k"), Some(1));
 }
@@ -101,7 +106,7 @@ fn a_living_node_renews_its_lease() {
 fn a_node_that_has_waited_long_enough_loads_for_itself_until_the_shared_value_comes() {
     let server = Server::start();
     let (a, b) = (
-        node(tier(&server)),
+        node(holder(&server)),
         node(tier(&server).lease_wait(Duration::ZERO)),
     );
     let load = HeldLoad::start(&a, "k", 1);
@@ -155,7 +160,7 @@ fn a_load_that_fails_panics_or_is_cancelled_gives_its_lease_back() {
 #[ignore = "needs redis-server"]
 fn a_bulk_load_leaves_a_key_to_the_node_that_is_loading_it() {
     let server = Server::start();
-    let (a, loader) = (node(tier(&server)), crate::loading::Numbers::default());
+    let (a, loader) = (node(holder(&server)), crate::loading::Numbers::default());
     let builder = CacheBuilder::new().tier(tier(&server).lease_wait(MINUTE));
     let b = builder.loader(loader.clone()).build().unwrap();
     let load = HeldLoad::start(&a, "1", 100);
@@ -172,7 +177,7 @@ fn a_bulk_load_leaves_a_key_to_the_node_that_is_loading_it() {
 #[ignore = "needs redis-server"]
 fn a_late_notification_does_not_make_a_node_load_twice() {
     let server = Server::start();
-    let [a, other] = [(); 2].map(|()| node(tier(&server).lease_time(MINUTE).lease_wait(MINUTE)));
+    let [a, other] = [(); 2].map(|()| node(holder(&server).lease_wait(MINUTE)));
     let load = HeldLoad::start(&a, "k", 1);
     // It leaves the lease alone, like the notification of an invalidation that came before the load.
     let mut touch = redis::pipe();

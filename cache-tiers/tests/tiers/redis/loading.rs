@@ -30,7 +30,7 @@ fn the_example_refreshes_once_between_two_nodes_and_rides_out_an_outage() {
 fn a_reader_does_not_wait_for_another_nodes_reload() {
     let (server, rig) = (Server::start(), Rig::default());
     let open = || {
-        rig.over(tier(&server))
+        rig.over(holder(&server))
             .refresh_after_write(MINUTE)
             .build()
             .unwrap()
@@ -51,7 +51,7 @@ fn a_reader_does_not_wait_for_another_nodes_reload() {
 #[ignore = "needs redis-server"]
 fn computes_on_several_nodes_lose_no_update() {
     let server = Server::start();
-    let patient = || tier(&server).lease_time(MINUTE).lease_wait(MINUTE);
+    let patient = || holder(&server).lease_wait(MINUTE);
     let nodes = [
         node(patient()),
         node(patient()),

@@ -51,6 +51,11 @@ fn tier(server: &Server) -> RedisTier {
     tier_at(&server.url(), "test")
 }
 
+/// For a node that must keep a lease, however busy the machine is.
+fn holder(server: &Server) -> RedisTier {
+    tier(server).lease_time(MINUTE)
+}
+
 fn try_node(tier: RedisTier) -> Result<Node, TierError> {
     CacheBuilder::new().maximum_size(10_000).tier(tier).build()
 }

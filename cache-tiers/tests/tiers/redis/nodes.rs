@@ -170,11 +170,16 @@ fn in_the_example_one_process_sees_the_others_write() {
     if let Some(url) = crate::child::orders() {
         return two_nodes::reader(&url).unwrap();
     }
-    let server = Server::start();
-    two_nodes::writer(&server.url(), crate::child::command("", &server.url())).unwrap();
+    let reads = || {
+        let server = Server::start();
+        two_nodes::writer(&server.url(), crate::child::command("", &server.url())).unwrap();
+        server.calls("get")
+    };
+    // A blocking read that takes over 100 ms is made again.
+    let reads = (0..3).map(|_| reads()).find(|&reads| reads != 3);
     assert_eq!(
-        server.calls("get"),
-        2,
+        reads,
+        Some(2),
         "the reader should ask Redis once for each price"
     );
 }

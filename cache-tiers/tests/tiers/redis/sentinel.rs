@@ -6,7 +6,7 @@ use super::*;
 #[test]
 #[ignore = "needs redis-server"]
 fn nodes_follow_a_failover_that_undoes_no_write() {
-    let mut service = Service::start(1, Duration::from_secs(2));
+    let mut service = Service::start(1);
     let [a, cleared] = ["a", "cleared"].map(|prefix| node(service.tier().prefix(prefix)));
     let others = BOTH.map(|mode| node(service.tier().prefix("a").invalidation(mode)));
     let keys = ["kept", "replaced", "invalidated"].map(str::to_owned);
@@ -19,6 +19,8 @@ fn nodes_follow_a_failover_that_undoes_no_write() {
     a.invalidate("invalidated").unwrap();
     cleared.invalidate_all().unwrap();
     service.servers[0].kill();
+    assert!(a.invalidate("other").is_err());
+    service.fail_over();
 
     eventually("writes work again", || {
         [&a, &cleared]
@@ -37,10 +39,10 @@ fn nodes_follow_a_failover_that_undoes_no_write() {
 #[test]
 #[ignore = "needs redis-server"]
 fn nodes_leave_a_primary_that_still_answers_when_another_is_promoted() {
-    let service = Service::start(1, MINUTE);
+    let service = Service::start(1);
     let (a, remote) = (node(service.tier()), node(service.tier().remote_only()));
     a.put("k".into(), 1).unwrap();
-    service.sentinels[0].run::<()>("SENTINEL FAILOVER main");
+    service.fail_over();
     let direct = node(tier(&service.servers[1]));
     eventually("the replica is promoted", || {
         direct.put("k".into(), 2).is_ok()
@@ -56,7 +58,7 @@ fn nodes_leave_a_primary_that_still_answers_when_another_is_promoted() {
 #[test]
 #[ignore = "needs redis-server"]
 fn sentinels_that_hang_or_die_cause_no_outage() {
-    let mut service = Service::start(2, MINUTE);
+    let mut service = Service::start(2);
     service.sentinels[0].pause();
     let (a, b) = (node(service.tier()), node(service.tier()));
     catch_up(&a, &b);

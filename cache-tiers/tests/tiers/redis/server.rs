@@ -52,12 +52,23 @@ impl Server {
             process: None,
         };
         fs::write(server.folder().join("settings"), settings).unwrap();
-        server.restart();
-        server
+        // A process that another test was starting may have inherited the socket that tried the port.
+        for _ in 0..5 {
+            if server.try_start() {
+                return server;
+            }
+            server.port = free_port();
+        }
+        panic!("no port was free");
     }
 
     /// Starts the server on its old port, with what it last saved.
     pub fn restart(&mut self) {
+        eventually("its port is free", || self.try_start());
+    }
+
+    /// Returns false if the port is taken.
+    fn try_start(&mut self) -> bool {
         let log = self.folder().join("log");
         let _ = fs::remove_file(&log);
         let process = Command::new("redis-server")
@@ -79,14 +90,15 @@ impl Server {
                 "these tests need redis-server on the PATH; on Debian, install the package of that name",
             );
         let process = self.process.insert(process);
+        let mut has_ended = false;
         eventually("redis-server is ready", || {
+            has_ended = process.try_wait().unwrap().is_some();
             let log = fs::read_to_string(&log).unwrap_or_default();
-            assert!(
-                process.try_wait().unwrap().is_none(),
-                "redis-server ended: {log}"
-            );
-            log.contains("Ready to accept connections") || log.contains("+monitor")
+            let is_taken = log.contains("Address already in use");
+            assert!(is_taken || !has_ended, "redis-server ended: {log}");
+            has_ended || log.contains("Ready to accept connections") || log.contains("+monitor")
         });
+        !has_ended
     }
 
     pub fn folder(&self) -> &Path {

@@ -1,6 +1,7 @@
 //! The connections and threads that a process's caches share, and what a fork makes of them.
 
 use std::thread;
+use std::time::Instant;
 
 use super::relay::Relay;
 use super::*;
@@ -59,12 +60,14 @@ fn a_bulk_write_takes_one_round_trip() {
     let relay = Relay::to(&server, Duration::from_millis(200));
     let a = node(tier_at(&relay.url, "test").remote_only());
     let keys = Vec::from_iter((0..2000).map(|key| key.to_string()));
-    let before = relay.answers();
+    let (before, start) = (relay.answers(), Instant::now());
     a.put_all(keys.iter().map(|key| (key.clone(), 1))).unwrap();
     assert_eq!(server.run::<usize>("DBSIZE"), keys.len());
     a.invalidate_many(&keys).unwrap();
     assert_eq!(server.run::<usize>("DBSIZE"), 0);
-    assert!(relay.answers() - before < 16);
+    // The heartbeat is answered too, at most once in 400 ms.
+    let beats = start.elapsed().as_millis() as usize / 400;
+    assert!(relay.answers() - before < 16 + beats);
 }
 
 #[test]

@@ -50,7 +50,7 @@ fn check_removal(tier: impl Fn() -> RedisTier, modes: [Invalidation; 2]) {
 
 /// The loading node hears nothing, so only Redis can outdate its loads.
 fn check_loads(tier: impl Fn() -> RedisTier) {
-    let (deaf, other) = (tagged(tier().remote_only()), tagged(tier().remote_only()));
+    let [deaf, other] = [(); 2].map(|()| tagged(tier().remote_only().lease_time(MINUTE)));
     let loads = [1, 2].map(|value| HeldLoad::start(&deaf, &format!("slow{value}"), value));
     other.invalidate_tag(TAGS[0]).unwrap();
     assert_eq!(loads.map(HeldLoad::finish), [1, 2]);
