@@ -23,21 +23,33 @@ impl KeyHash {
 type Feed<'a> = &'a dyn Fn(&mut dyn Hasher);
 type CustomHasher = Box<dyn Fn(Feed<'_>) -> u64 + Send + Sync>;
 
-pub(crate) struct Hashing {
-    standard: ahash::RandomState,
-    custom: Option<CustomHasher>,
-}
+/// ahash, with random keys. It hides ahash's `hash_one`, which a nightly compiler specialises by type,
+/// so that a key and its borrowed form can hash differently.
+#[derive(Clone, Debug)]
+pub struct FastHash(ahash::RandomState);
 
-impl Default for Hashing {
+impl Default for FastHash {
     fn default() -> Self {
         // std draws its keys from the system, which spares ahash a dependency for the same.
         let random = std::hash::RandomState::new();
         let [a, b, c, d] = [0_u8, 1, 2, 3].map(|part| random.hash_one(part));
-        Self {
-            standard: ahash::RandomState::with_seeds(a, b, c, d),
-            custom: None,
-        }
+        Self(ahash::RandomState::with_seeds(a, b, c, d))
     }
+}
+
+impl BuildHasher for FastHash {
+    type Hasher = ahash::AHasher;
+
+    #[inline]
+    fn build_hasher(&self) -> Self::Hasher {
+        self.0.build_hasher()
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Hashing {
+    standard: FastHash,
+    custom: Option<CustomHasher>,
 }
 
 impl Hashing {
@@ -57,8 +69,7 @@ impl Hashing {
     pub(crate) fn hash<Q: Hash + ?Sized>(&self, key: &Q) -> KeyHash {
         KeyHash(match &self.custom {
             None => {
-                // On a nightly compiler ahash specialises `hash_one` by type, so that a key and its
-                // borrowed form can hash differently.
+                // By hand, since `hash_one` is not always inlined.
                 let mut hasher = self.standard.build_hasher();
                 key.hash(&mut hasher);
                 hasher.finish()

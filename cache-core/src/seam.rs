@@ -24,6 +24,7 @@ pub use crate::engine::{
 pub use crate::equivalent::{Borrowed, Probe};
 pub use crate::expiry::{Freshness, IntoExpiry, Lifetime, RefreshTiming, Terms};
 pub use crate::flight::{Audience, Failure, Host, Outcome, Owner, Waiter};
+pub use crate::hashing::FastHash;
 pub use crate::panics::{contain, panic_message};
 pub use crate::path::*;
 pub use crate::tasks::{Alarm, Boxed, Mode, Pool, Stalled, Task, block_on, catch_panic, sleep};

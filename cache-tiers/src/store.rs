@@ -75,9 +75,16 @@ pub trait Store: Send + Sync {
         None
     }
 
-    /// The records, with the times they have left, and their `written` and `stale_for`. A shared
-    /// store gives their `version` and `tags` too. Any store may block a caller of `Mode::Blocking`.
-    fn read<'a>(&'a self, keys: &'a [Vec<u8>], mode: Mode) -> Replies<'a, Option<Record>>;
+    /// The record, with the time it has left, and its `written` and `stale_for`. A shared store
+    /// gives its `version` and `tags` too. Any store may block a caller of `Mode::Blocking`.
+    fn read<'a>(
+        &'a self,
+        key: &'a [u8],
+        mode: Mode,
+    ) -> Reply<'a, Result<Option<Record>, TierError>>;
+
+    /// The same for a batch.
+    fn read_all<'a>(&'a self, keys: &'a [Vec<u8>]) -> Replies<'a, Option<Record>>;
 
     /// Stores and removes, in one commit or round trip.
     fn write(&self, writes: Vec<Write>) -> Replies<'_, ()>;

@@ -25,7 +25,7 @@ pub struct Hit<V> {
 
 impl<V> Hit<V> {
     #[inline]
-    pub(super) fn fresh(value: V) -> Self {
+    pub(crate) fn fresh(value: V) -> Self {
         Self {
             value,
             freshness: Freshness::Fresh,

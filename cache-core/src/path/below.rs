@@ -1,4 +1,4 @@
-//! A tier as a step of the path: typed, in batches, and knowing nothing of flights.
+//! A tier as a step of the path: typed, and knowing nothing of flights.
 
 use std::any::Any;
 use std::collections::HashSet;
@@ -120,8 +120,17 @@ pub trait Below<K, V>: Any + Send + Sync {
     /// Whether the tier keeps a record for each of two equal keys.
     fn tells_apart(&self, one: &K, other: &K) -> bool;
 
-    /// The values of `keys`. A failure is counted, and is a miss.
+    /// The value of `key`. A failure is counted, and is a miss.
     fn read(
+        self: Arc<Self>,
+        key: K,
+        purpose: Purpose,
+        terms: Terms,
+        mode: Mode,
+    ) -> Boxed<'static, Option<Stored<V>>>;
+
+    /// The same for a batch.
+    fn read_all(
         self: Arc<Self>,
         keys: Vec<K>,
         purpose: Purpose,
@@ -132,8 +141,11 @@ pub trait Below<K, V>: Any + Send + Sync {
     /// Begins a visit, with no I/O. From now on, a write of the key or a clear voids it.
     fn visit(self: Arc<Self>, key: &K, purpose: Purpose, terms: Terms) -> Visit;
 
-    /// Reads each key, and takes its lease if it has no value that is new to the visit.
-    fn advance(
+    /// Reads the key, and takes its lease if it has no value that is new to the visit.
+    fn advance(self: Arc<Self>, visit: Visit, mode: Mode) -> Boxed<'static, (Visit, Step<V>)>;
+
+    /// The same for a batch.
+    fn advance_all(
         self: Arc<Self>,
         visits: Vec<Visit>,
         mode: Mode,

@@ -6,7 +6,7 @@ use std::pin::Pin;
 use std::task::Poll;
 use std::time::Duration;
 
-use crate::engine::{Tally, Value};
+use crate::engine::{Flight, StoredKey, Tally, Value};
 use crate::expiry::Terms;
 use crate::flight::{Failure, Line, Outcome, Owner, Waiter};
 use crate::tasks::{Boxed, Mode, sleep};
@@ -127,6 +127,14 @@ pub struct Call {
 }
 
 impl Call {
+    /// Has those whom it was woken ahead of wait for a flight that it leads.
+    #[inline]
+    pub(super) fn bring_line_to<K: StoredKey, V: Value>(&mut self, flight: &Flight<'_, K, V>) {
+        if !self.line.is_empty() {
+            flight.waiter().bring(&mut self.line);
+        }
+    }
+
     /// A call with no options, which waits for as long as it takes.
     #[inline]
     pub fn new(mode: Mode) -> Self {

@@ -85,9 +85,7 @@ pub struct Lead<'a, K: StoredKey, V: Value> {
 impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
     #[inline]
     pub(super) fn lead(self, flight: Flight<'a, K, V>, call: &mut Call) -> Lead<'a, K, V> {
-        if !call.line.is_empty() {
-            flight.waiter().bring(&mut call.line);
-        }
+        call.bring_line_to(&flight);
         Lead {
             attempt: Attempt {
                 engine: Cow::Borrowed(self.engine),

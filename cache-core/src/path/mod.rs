@@ -17,6 +17,8 @@ mod below;
 mod bulk;
 mod call;
 mod closures;
+mod consult;
+mod get;
 mod lead;
 mod reserve;
 mod write;
@@ -33,20 +35,28 @@ pub use self::reserve::{Joined, Reloading, Reserved};
 pub use self::write::{Held, Old, Written};
 use crate::Cache;
 use crate::engine::Engine;
+use crate::tasks::Mode;
 
 /// A cache's tier. As a bare `Arc<dyn ..>` in a future it would lose its `'static`, and the compiler
 /// could not prove that future `Send`.
 pub(crate) struct Lower<K, V>(Arc<dyn Below<K, V>>);
 
-impl<K, V> Lower<K, V> {
+impl<K: 'static, V: 'static> Lower<K, V> {
     fn shared(&self) -> Arc<dyn Below<K, V>> {
         Arc::clone(&self.0)
+    }
+
+    /// Gives the tier what memory has evicted.
+    async fn spill(&self, mode: Mode) {
+        if self.0.has_spills() {
+            self.shared().spill(mode).await;
+        }
     }
 }
 
 impl<K, V> Clone for Lower<K, V> {
     fn clone(&self) -> Self {
-        Self(self.shared())
+        Self(Arc::clone(&self.0))
     }
 }
 

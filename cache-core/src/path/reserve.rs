@@ -1,13 +1,12 @@
 //! From a key to its value, or else to the duty to load it.
 
 use std::cell::Cell;
-use std::time::Duration;
 
-use super::{Busy, Call, Lead, OnDue, Path, Purpose, Standing, Step, Stored, Waited, Want};
+use super::{Busy, Call, Lead, OnDue, Path, Purpose, Standing, Stored, Waited, Want};
 use crate::Equivalent;
-use crate::engine::{Acquired, Aftermath, Hit, Reload, ReloadReason, StoredKey, Tally, Value};
+use crate::engine::{Acquired, Hit, Reload, ReloadReason, StoredKey, Tally, Value};
 use crate::equivalent::Probe;
-use crate::expiry::{Freshness, Terms};
+use crate::expiry::Freshness;
 use crate::flight::{Failure, Waiter};
 use crate::tasks::Mode;
 
@@ -60,11 +59,6 @@ pub enum Reloading<'a, K: StoredKey, V: Value> {
     Needless,
 }
 
-fn fresh<V>(value: V) -> Hit<V> {
-    let freshness = Freshness::Fresh;
-    Hit { value, freshness }
-}
-
 impl<V> Stored<V> {
     pub(super) fn into_hit(self) -> Option<Hit<V>> {
         let freshness = match self.standing {
@@ -81,7 +75,7 @@ impl<K: StoredKey, V: Value> Reserved<'_, K, V> {
     /// `None` if the call is to look again.
     pub(super) fn after(waited: Waited<V>) -> Option<Self> {
         match waited {
-            Waited::Value(value) => Some(Self::Found(fresh(value))),
+            Waited::Value(value) => Some(Self::Found(Hit::fresh(value))),
             Waited::Failed(failure) => Some(Self::Failed(failure)),
             Waited::Busy(busy) => Some(Self::Busy(busy)),
             Waited::Again => None,
@@ -124,7 +118,7 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
             let want = match (found.freshness, call.due) {
                 _ if outdated(&found.value) => Want::Accepted,
                 (Freshness::Due, OnDue::Reload) => Want::Fresh,
-                _ => return Reserved::Found(fresh(self.serve(key, found, call.mode))),
+                _ => return Reserved::Found(Hit::fresh(self.serve(key, found, call.mode))),
             };
             match (self.begin_reload(key.to_key(), want, call), want) {
                 (Reloading::Leads(lead), Want::Fresh) => {
@@ -136,7 +130,7 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
                 (Reloading::Leads(mut lead), _) => {
                     // Another's reload may have ended since the probe.
                     return match lead.old.take_if(|old| !outdated(old)) {
-                        Some(newer) => Reserved::Found(fresh(newer)),
+                        Some(newer) => Reserved::Found(Hit::fresh(newer)),
                         None => lead.consult(call, outdated).await.started(),
                     };
                 }
@@ -181,15 +175,24 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
     /// Finds the value in memory, joins its flight, or leads one. It never waits.
     #[inline]
     pub fn try_join<Q: Equivalent<K> + ?Sized>(self, key: &Q, call: &mut Call) -> Joined<'a, K, V> {
-        let tally = call.tally.get_or_insert_default();
-        match self.engine.acquire_owned(key.to_key(), call.owner, tally).0 {
-            Acquired::Hit(hit) => {
-                call.line.release();
-                Joined::Found(hit.value)
-            }
+        match self.acquire(key, call) {
+            Acquired::Hit(hit) => Joined::Found(hit.value),
             Acquired::Lead(flight) => Joined::Leads(self.lead(flight, call)),
             Acquired::Wait(waiter) => Joined::Waits(waiter),
         }
+    }
+
+    #[inline]
+    pub(super) fn acquire<Q>(self, key: &Q, call: &mut Call) -> Acquired<'a, K, V>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        let tally = call.tally.get_or_insert_default();
+        let (acquired, _) = self.engine.acquire_owned(key.to_key(), call.owner, tally);
+        if let Acquired::Hit(_) = acquired {
+            call.line.release();
+        }
+        acquired
     }
 
     /// Waits, first as `waiter`, until the key has a result or its flight is this caller's, who is
@@ -221,7 +224,7 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
                 }
             }
             match self.try_join(key, call) {
-                Joined::Found(value) => return Reserved::Found(fresh(value)),
+                Joined::Found(value) => return Reserved::Found(Hit::fresh(value)),
                 Joined::Leads(lead) if reads_first => return Reserved::Vacant(lead.after_miss()),
                 Joined::Leads(lead) => return Reserved::Vacant(lead),
                 Joined::Waits(next) => waiter = Some(next),
@@ -273,60 +276,12 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
         value
     }
 
-    /// A key's value in either level, even if it has expired and is kept only as a stand-in.
-    pub async fn stale<Q: Equivalent<K> + ?Sized>(self, key: &Q, mode: Mode) -> Option<V> {
-        if let Some(value) = self.engine.stale(&Probe(key)) {
-            return Some(value);
-        }
-        let stored = self.read(key, Purpose::Uncounted, Terms::default(), mode);
-        Some(stored.await?.value)
-    }
-
-    /// A key's value in either level. It counts as no access, and copies nothing to memory.
-    pub async fn peek<Q: Equivalent<K> + ?Sized>(self, key: &Q, mode: Mode) -> Option<V> {
-        if let Some(value) = self.engine.peek(&Probe(key)) {
-            return Some(value);
-        }
-        self.peek_below(key, mode).await
-    }
-
-    pub(super) async fn peek_below<Q: Equivalent<K> + ?Sized>(
-        self,
-        key: &Q,
-        mode: Mode,
-    ) -> Option<V> {
-        let stored = self.read(key, Purpose::Uncounted, Terms::default(), mode);
-        Some(stored.await?.into_hit()?.value)
-    }
-
-    async fn read<Q: Equivalent<K> + ?Sized>(
-        self,
-        key: &Q,
-        purpose: Purpose,
-        terms: Terms,
-        mode: Mode,
-    ) -> Option<Stored<V>> {
-        let read = self
-            .below?
-            .shared()
-            .read(vec![key.to_key()], purpose, terms, mode);
-        read.await.pop()?
-    }
-
     /// Gives the tier what memory has evicted.
     pub async fn spill(self, mode: Mode) {
-        if let Some(below) = self.below.filter(|below| below.0.has_spills()) {
-            below.shared().spill(mode).await;
+        if let Some(below) = self.below {
+            below.spill(mode).await;
         }
     }
-}
-
-/// What the tier has said of a lead's key.
-pub(super) enum Consulted<'a, K: StoredKey, V: Value> {
-    Found(Hit<V>),
-    Vacant(Lead<'a, K, V>),
-    /// Another process is loading it.
-    Elsewhere(Lead<'a, K, V>, Duration),
 }
 
 impl<K: StoredKey, V: Value> Reserved<'_, K, V> {
@@ -336,141 +291,5 @@ impl<K: StoredKey, V: Value> Reserved<'_, K, V> {
             lead.start(0);
         }
         self
-    }
-}
-
-impl<'a, K: StoredKey, V: Value> Lead<'a, K, V> {
-    /// The same lead, for a key that the caller has just looked for in the tier.
-    pub fn after_miss(mut self) -> Self {
-        self.purpose = self.purpose.and(Some(Purpose::LoadAfterMiss));
-        self
-    }
-
-    /// The tier's step. It ends the lead if the tier has a value that will do, and else takes the
-    /// key's lease. A reload in the background does not wait for another node's.
-    #[inline]
-    pub async fn consult(
-        self,
-        call: &Call,
-        outdated: &mut impl FnMut(&V) -> bool,
-    ) -> Reserved<'a, K, V> {
-        match self.purpose {
-            None => Reserved::Vacant(self),
-            Some(_) => Box::pin(self.consult_tier(call, outdated)).await,
-        }
-    }
-
-    async fn consult_tier(
-        mut self,
-        call: &Call,
-        outdated: &mut impl FnMut(&V) -> bool,
-    ) -> Reserved<'a, K, V> {
-        loop {
-            let asked = Self::ask_tier(vec![self], outdated).await.pop();
-            match asked.expect("each lead is answered") {
-                Consulted::Found(hit) => return Reserved::Found(hit),
-                Consulted::Vacant(lead) => return Reserved::Vacant(lead),
-                Consulted::Elsewhere(lead, _) if lead.is_in_background() => {
-                    lead.look_again();
-                    return Reserved::Busy(Busy::GaveUp);
-                }
-                Consulted::Elsewhere(lead, pause) => {
-                    if let Err(busy) = call.pause(pause).await {
-                        return Reserved::Busy(busy);
-                    }
-                    self = lead;
-                }
-            }
-        }
-    }
-
-    /// Asks until each of the leads, which are one call's, has a value, a lease or a pause.
-    pub(super) async fn ask_tier(
-        mut leads: Vec<Self>,
-        outdated: &mut impl FnMut(&V) -> bool,
-    ) -> Vec<Consulted<'a, K, V>> {
-        let first = leads.iter().find(|lead| lead.purpose.is_some());
-        let Some((engine, Some(below), mode)) =
-            first.map(|lead| (lead.engine().clone(), lead.below.clone(), lead.mode))
-        else {
-            return leads.into_iter().map(Consulted::Vacant).collect();
-        };
-        let mut steps: Vec<_> = leads.iter().map(|_| None).collect();
-        (leads.iter_mut()).for_each(|lead| lead.flight.restart(steps.len()));
-        loop {
-            let (mut asked, mut visits) = (Vec::new(), Vec::new());
-            for (index, lead) in leads.iter_mut().enumerate() {
-                if let (Some(purpose), None) = (lead.purpose, &steps[index]) {
-                    let begin = || below.shared().visit(lead.flight.key(), purpose, lead.terms);
-                    visits.push(lead.visit.take().unwrap_or_else(begin));
-                    asked.push(index);
-                }
-            }
-            if asked.is_empty() {
-                break;
-            }
-            let advanced = below.shared().advance(visits, mode).await;
-            for (index, (visit, step)) in asked.into_iter().zip(advanced) {
-                leads[index].visit = Some(visit);
-                steps[index] = leads[index].judge(step, outdated);
-            }
-        }
-        let mut after = Aftermath::new(&engine);
-        let end = |(mut lead, step): (Self, _)| match step {
-            Some(Step::Found(stored)) => {
-                let Stored {
-                    value, lifetime, ..
-                } = &stored;
-                lead.owner().run(|| lead.copy(value, *lifetime, &mut after));
-                Consulted::Found(stored.into_hit().expect("a stale value will not do"))
-            }
-            Some(Step::Pause(pause)) => Consulted::Elsewhere(lead, pause),
-            _ => {
-                lead.purpose = None;
-                Consulted::Vacant(lead)
-            }
-        };
-        let consulted: Vec<_> = leads.into_iter().zip(steps).map(end).collect();
-        drop(after);
-        if below.0.has_spills() {
-            below.shared().spill(mode).await;
-        }
-        consulted
-    }
-
-    /// `None` if the tier's value will not do, and the right to replace it is to be asked for.
-    fn judge(&mut self, step: Step<V>, outdated: &mut impl FnMut(&V) -> bool) -> Option<Step<V>> {
-        // A write before the visit began has not voided it, and nothing may be made from the old value
-        // after that. Usually the write is another node's reload, whose value is there to take.
-        if self.old.is_some() && self.flight.is_revoked() {
-            (self.old, self.stale) = (None, None);
-            self.has_refused |= self.is_in_background();
-        }
-        let stored = match step {
-            Step::Found(stored) => stored,
-            Step::Gone => {
-                (self.old, self.stale) = (None, None);
-                return None;
-            }
-            step => return Some(step),
-        };
-        let will_do = match (stored.standing, self.want) {
-            (Standing::Stale, _) => {
-                self.stale = Some(stored.value);
-                return None;
-            }
-            // It has been written since the first was turned down.
-            _ if self.has_refused => true,
-            (Standing::Fresh, Want::Fresh) | (_, Want::Any | Want::Accepted) => {
-                !outdated(&stored.value)
-            }
-            _ => false,
-        };
-        if will_do {
-            return Some(Step::Found(stored));
-        }
-        self.has_refused = true;
-        self.old.get_or_insert(stored.value);
-        None
     }
 }

@@ -374,9 +374,8 @@ impl<K: StoredKey, V: Value> Held<'_, K, V> {
             // Memory's copy may be about to hear of another node's write.
             self.value = None;
             loop {
-                let advanced = below.shared().advance(vec![visit], call.mode).await.pop();
                 let step;
-                (visit, step) = advanced.expect("each visit is answered");
+                (visit, step) = below.shared().advance(visit, call.mode).await;
                 match step {
                     Step::Found(stored) => {
                         self.value = (stored.standing != Standing::Stale).then_some(stored.value);

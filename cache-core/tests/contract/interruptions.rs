@@ -12,7 +12,7 @@ use std::time::Duration;
 use cache_core::seam::{self, Acquired, Flight, Lifetime, Outcome, Owner, Tally};
 use cache_core::{Cache, CacheBuilder, ManualTicker, Ticker};
 
-use crate::fixtures::{assert_sound, block_on, panic_of, secs, start};
+use crate::fixtures::{assert_sound, block_on, panic_of, secs, start, take_turn_at_reclamation};
 
 thread_local!(static NEXT: Cell<Option<Box<dyn FnOnce()>>> = const { Cell::new(None) });
 

@@ -3,6 +3,8 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use cache_core::seam::FastHash;
+
 use super::entry::{self, Entry};
 use super::outdated::Outdated;
 
@@ -35,7 +37,7 @@ pub(super) struct Batch {
     /// The keys whose values in the file this batch makes wrong.
     pub(super) outdated: Outdated,
     /// Each key's last change, with its place in the order of arrival.
-    changes: HashMap<Vec<u8>, (u64, Change)>,
+    changes: HashMap<Vec<u8>, (u64, Change), FastHash>,
     arrivals: u64,
     bytes: u64,
 }

@@ -193,7 +193,11 @@ impl Store for OpenTier {
         Polling::Blocks
     }
 
-    fn read<'a>(&'a self, keys: &'a [Vec<u8>], _: Mode) -> Replies<'a, Option<Record>> {
+    fn read<'a>(&'a self, key: &'a [u8], _: Mode) -> Reply<'a, Result<Option<Record>, TierError>> {
+        Box::pin(ready(self.get(key)))
+    }
+
+    fn read_all<'a>(&'a self, keys: &'a [Vec<u8>]) -> Replies<'a, Option<Record>> {
         Box::pin(ready(keys.iter().map(|key| self.get(key)).collect()))
     }
 

@@ -108,13 +108,13 @@ impl Store for Adapter {
         Polling::Blocks
     }
 
-    fn read<'a>(&'a self, keys: &'a [Vec<u8>], _: Mode) -> Replies<'a, Option<Record>> {
-        let records = match keys {
-            [key] => vec![self.tier.get(key)],
-            _ => self
-                .tier
-                .get_many(&Vec::from_iter(keys.iter().map(Vec::as_slice))),
-        };
+    fn read<'a>(&'a self, key: &'a [u8], _: Mode) -> Reply<'a, Result<Option<Record>, TierError>> {
+        Box::pin(ready(self.tier.get(key).map(|it| it.map(versioned))))
+    }
+
+    fn read_all<'a>(&'a self, keys: &'a [Vec<u8>]) -> Replies<'a, Option<Record>> {
+        let keys = Vec::from_iter(keys.iter().map(Vec::as_slice));
+        let records = self.tier.get_many(&keys);
         let records = records.into_iter().map(|record| Ok(record?.map(versioned)));
         Box::pin(ready(records.collect()))
     }

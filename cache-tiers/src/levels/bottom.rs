@@ -88,13 +88,14 @@ impl Bottom {
         Ok((span, reply))
     }
 
-    /// Makes a call that has one answer.
+    /// Makes a call for so many `keys` that has one answer.
     pub(super) async fn call<'a, T>(
         &'a self,
         what: &'static str,
+        keys: usize,
         call: impl FnOnce(&'a dyn Store) -> Reply<'a, Result<T, TierError>>,
     ) -> Result<T, TierError> {
-        let (span, reply) = self.begin(what, 0, call)?;
+        let (span, reply) = self.begin(what, keys, call)?;
         self.counted(span.around(reply).await)
     }
 

@@ -13,7 +13,9 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use cache_core::RemovalCause;
-use cache_core::seam::{Audience, Change, ChangeKind, Key, Observer, Origin, Owner, Value, Waiter};
+use cache_core::seam::{
+    Audience, Change, ChangeKind, FastHash, Key, Observer, Origin, Owner, Value, Waiter,
+};
 
 use crate::LeaseToken;
 use crate::locks::lock;
@@ -95,7 +97,7 @@ struct Removals {
 }
 
 struct State<K, V> {
-    slots: HashMap<K, Slot<V>>,
+    slots: HashMap<K, Slot<V>, FastHash>,
     /// The keys with spills, oldest first.
     spilled: VecDeque<K>,
     /// Spills that gave way under a lock, where no destructor may run.
@@ -149,7 +151,7 @@ impl<K: Key, V: Value> State<K, V> {
 impl<K: Key, V: Value> Ledger<K, V> {
     pub(super) fn new() -> Self {
         let state = State {
-            slots: HashMap::new(),
+            slots: HashMap::default(),
             spilled: VecDeque::new(),
             discarded: Vec::new(),
             clears: 0,

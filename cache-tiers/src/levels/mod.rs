@@ -119,6 +119,14 @@ impl<K: TierKey, V: TierValue> Lower<K, V> {
         })
     }
 
+    /// A read that never blocks needs no pool, and need not be finished.
+    fn mode_of_read(&self, mode: Mode) -> Mode {
+        match self.bottom.polling {
+            Polling::Yields => Mode::Blocking,
+            Polling::Blocks => mode,
+        }
+    }
+
     fn shut(&self) -> Result<(), TierError> {
         if self.bottom.is_closed() {
             return self.bottom.close();
@@ -161,19 +169,29 @@ impl<K: TierKey, V: TierValue> Below<K, V> for Lower<K, V> {
 
     fn read(
         self: Arc<Self>,
+        key: K,
+        purpose: Purpose,
+        terms: Terms,
+        mode: Mode,
+    ) -> Boxed<'static, Option<Stored<V>>> {
+        let run_as = self.mode_of_read(mode);
+        self.run(run_as, move |lower| async move {
+            let found = lower.look_up((&key, purpose, terms), mode).await;
+            found.ok()??.stored
+        })
+    }
+
+    fn read_all(
+        self: Arc<Self>,
         keys: Vec<K>,
         purpose: Purpose,
         terms: Terms,
         mode: Mode,
     ) -> Boxed<'static, Vec<Option<Stored<V>>>> {
-        // A read that never blocks needs no pool, and need not be finished.
-        let run_as = match self.bottom.polling {
-            Polling::Yields => Mode::Blocking,
-            Polling::Blocks => mode,
-        };
+        let run_as = self.mode_of_read(mode);
         self.run(run_as, move |lower| async move {
-            let asked = |place| (&keys[place], purpose, terms);
-            let found = lower.look_up(keys.len(), asked, mode).await.into_iter();
+            let keys = Vec::from_iter(keys.iter().map(|key| (key, purpose, terms)));
+            let found = lower.look_up_all(&keys, mode).await.into_iter();
             found.map(|found| found.ok()??.stored).collect()
         })
     }
@@ -182,13 +200,19 @@ impl<K: TierKey, V: TierValue> Below<K, V> for Lower<K, V> {
         self.begin_visit(key, purpose, terms)
     }
 
-    fn advance(
+    fn advance(self: Arc<Self>, visit: Visit, mode: Mode) -> Boxed<'static, (Visit, Step<V>)> {
+        self.run(mode, move |lower| async move {
+            lower.advance_visit(visit, mode).await
+        })
+    }
+
+    fn advance_all(
         self: Arc<Self>,
         visits: Vec<Visit>,
         mode: Mode,
     ) -> Boxed<'static, Vec<(Visit, Step<V>)>> {
         self.run(mode, move |lower| async move {
-            lower.advance_all(visits, mode).await
+            lower.advance_visits(visits, mode).await
         })
     }
 

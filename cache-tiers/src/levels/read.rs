@@ -2,6 +2,7 @@
 
 use std::any::type_name;
 use std::collections::HashSet;
+use std::ops::ControlFlow::{self, Break, Continue};
 
 use cache_core::seam::{Mode, Purpose, Standing, Stored, Terms};
 
@@ -15,48 +16,74 @@ pub(super) struct Found<V> {
     pub(super) record: Record,
 }
 
+pub(super) type LookedUp<V> = Result<Option<Found<V>>, TierError>;
+
 impl<K: TierKey, V: TierValue> Lower<K, V> {
-    /// Looks for `count` keys, which `key_at` gives.
-    pub(super) async fn look_up<'k>(
+    pub(super) async fn look_up(
         &self,
-        count: usize,
-        key_at: impl Fn(usize) -> (&'k K, Purpose, Terms),
+        (key, purpose, terms): (&K, Purpose, Terms),
         mode: Mode,
-    ) -> Vec<Result<Option<Found<V>>, TierError>> {
-        let (mut found, mut asked) = (Vec::with_capacity(count), Vec::with_capacity(count));
-        for (key, _, terms) in (0..count).map(&key_at) {
-            let bytes = self.key_bytes(key);
-            let spilled = (bytes.as_ref().ok()).and_then(|bytes| self.spilled(key, bytes, terms));
-            found.push(match (bytes, spilled) {
-                (Ok(bytes), None) => {
-                    asked.push(bytes);
-                    Ok(None)
-                }
-                (bytes, spilled) => bytes.map(|_| spilled),
-            });
+    ) -> LookedUp<V> {
+        let found = match self.bytes_to_ask(key, terms) {
+            Continue(bytes) => {
+                let read = self
+                    .bottom
+                    .call("read", 1, |store| store.read(&bytes, mode));
+                (read.await).map(|record| Some(self.decode(&bytes, record?, terms)))
+            }
+            Break(known) => known,
+        };
+        self.count(&found, purpose);
+        found
+    }
+
+    pub(super) async fn look_up_all(
+        &self,
+        keys: &[(&K, Purpose, Terms)],
+        mode: Mode,
+    ) -> Vec<LookedUp<V>> {
+        if let [only] = keys {
+            return vec![self.look_up(*only, mode).await];
+        }
+        let (mut known, mut asked) = (Vec::with_capacity(keys.len()), Vec::new());
+        for &(key, _, terms) in keys {
+            let bytes = self.bytes_to_ask(key, terms);
+            known.push(bytes.map_continue(|bytes| asked.push(bytes)).break_value());
         }
         let read = self
             .bottom
-            .batch("read", asked.len(), |store| store.read(&asked, mode));
+            .batch("read", asked.len(), |store| store.read_all(&asked));
         let mut records = read.await.into_iter().zip(&asked);
-        for (found, (_, purpose, terms)) in found.iter_mut().zip((0..count).map(&key_at)) {
-            if matches!(found, Ok(None))
-                && let Some((record, bytes)) = records.next()
-            {
-                let decode = |record| self.decode(bytes, record, terms);
-                *found = record.map(|record| record.map(decode));
-            }
-            let stored = found
-                .as_ref()
-                .ok()
-                .and_then(|it| it.as_ref()?.stored.as_ref());
-            match stored.filter(|stored| stored.standing != Standing::Stale) {
-                _ if purpose != Purpose::LookUp => continue,
-                Some(_) => self.bottom.counters.hits.add_one(),
-                None => self.bottom.counters.misses.add_one(),
-            };
+        let complete = |(known, &(_, purpose, terms)): (Option<_>, &(&K, _, _))| {
+            let found = known.unwrap_or_else(|| {
+                let (record, bytes) = records.next().expect("each key is answered");
+                record.map(|record| Some(self.decode(bytes, record?, terms)))
+            });
+            self.count(&found, purpose);
+            found
+        };
+        known.into_iter().zip(keys).map(complete).collect()
+    }
+
+    /// The key's bytes, unless the answer is known without the store.
+    #[inline]
+    fn bytes_to_ask(&self, key: &K, terms: Terms) -> ControlFlow<LookedUp<V>, Vec<u8>> {
+        match self.key_bytes(key) {
+            Ok(bytes) => match self.spilled(key, &bytes, terms) {
+                None => Continue(bytes),
+                spilled => Break(Ok(spilled)),
+            },
+            Err(error) => Break(Err(error)),
         }
-        found
+    }
+
+    fn count(&self, found: &LookedUp<V>, purpose: Purpose) {
+        let stored = (found.as_ref().ok()).and_then(|it| it.as_ref()?.stored.as_ref());
+        match stored.filter(|stored| stored.standing != Standing::Stale) {
+            _ if purpose != Purpose::LookUp => return,
+            Some(_) => self.bottom.counters.hits.add_one(),
+            None => self.bottom.counters.misses.add_one(),
+        };
     }
 
     pub(super) fn decode(&self, key: &[u8], record: Record, terms: Terms) -> Found<V> {
@@ -84,7 +111,7 @@ impl<K: TierKey, V: TierValue> Lower<K, V> {
         // In the order in which an evicted value moves, so that none slips past.
         let mut keys: HashSet<_> = self.memory.cache.iter().map(|(key, _)| key).collect();
         keys.extend(self.ledger.spilling_keys());
-        let below = self.bottom.call("keys", |store| store.list()).await?;
+        let below = self.bottom.call("keys", 0, |store| store.list()).await?;
         Ok(below.map(|below| {
             keys.extend(below.iter().filter_map(|bytes| codec::decode_key(bytes)));
             keys

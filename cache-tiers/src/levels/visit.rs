@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use cache_core::seam::{Below, Landing, Mode, Purpose, Step, Terms, Visit};
 
 use super::ledger::{Fill as Filling, Ticket};
-use super::read::Found;
+use super::read::{Found, LookedUp};
 use super::{Lower, TierKey, TierValue, failure};
 use crate::context::Above;
 use crate::locks::lock;
@@ -29,6 +29,8 @@ pub(super) struct Notes<K: TierKey, V: TierValue> {
     first_asked: Option<Instant>,
     right: Right,
 }
+
+type Advancing<K, V> = (Box<Notes<K, V>>, Option<Step<V>>);
 
 /// A record that the visit has met.
 enum Seen {
@@ -84,6 +86,20 @@ impl<K: TierKey, V: TierValue> Notes<K, V> {
         }
     }
 
+    /// What to look up, unless that has been done.
+    fn unread(&self) -> Option<(&K, Purpose, Terms)> {
+        (!self.has_read).then_some((&self.key, self.purpose, self.terms))
+    }
+
+    /// `None` if the lease is to be asked for.
+    fn hear_read(&mut self, found: LookedUp<V>) -> Option<Step<V>> {
+        self.has_read = true;
+        match found {
+            Ok(found) => self.meet(found?),
+            Err(error) => (!error.is_unusable_record()).then(|| unleased(error)),
+        }
+    }
+
     fn meet(&mut self, Found { stored, record }: Found<V>) -> Option<Step<V>> {
         self.seen = Some(match stored {
             Some(_) => Seen::Readable(record.version),
@@ -113,7 +129,7 @@ impl<K: TierKey, V: TierValue> Notes<K, V> {
     }
 
     /// `None` if the lease is to be asked for again.
-    fn hear(&mut self, lease: Result<Lease, TierError>) -> Option<Step<V>> {
+    fn hear_lease(&mut self, lease: Result<Lease, TierError>) -> Option<Step<V>> {
         match lease {
             Ok(Lease::Found(record)) => {
                 let had_value = matches!(self.seen, Some(Seen::Readable(_)));
@@ -225,31 +241,36 @@ impl<K: TierKey, V: TierValue> Lower<K, V> {
         }
     }
 
-    pub(super) async fn advance_all(
+    pub(super) async fn advance_visit(&self, visit: Visit, mode: Mode) -> (Visit, Step<V>) {
+        let mut notes = Notes::<K, V>::of(visit);
+        if let Some(unread) = notes.unread() {
+            let found = self.look_up(unread, mode).await;
+            if let Some(step) = notes.hear_read(found) {
+                return (Visit(notes), step);
+            }
+        }
+        let mut leased = Box::pin(self.lease_all(vec![(notes, None)])).await;
+        leased.pop().expect("each visit is answered")
+    }
+
+    pub(super) async fn advance_visits(
         &self,
         visits: Vec<Visit>,
         mode: Mode,
     ) -> Vec<(Visit, Step<V>)> {
-        let mut visits: Vec<_> = visits
-            .into_iter()
-            .map(|it| (Notes::<K, V>::of(it), None))
-            .collect();
-        let mut unread = Vec::new();
-        for (notes, _) in visits.iter().filter(|(notes, _)| !notes.has_read) {
-            unread.push((&notes.key, notes.purpose, notes.terms));
-        }
-        let mut read = self
-            .look_up(unread.len(), |place| unread[place], mode)
-            .await
-            .into_iter();
-        for (notes, step) in visits.iter_mut().filter(|(notes, _)| !notes.has_read) {
-            notes.has_read = true;
-            *step = match read.next() {
-                Some(Ok(Some(found))) => notes.meet(found),
-                Some(Err(error)) if !error.is_unusable_record() => Some(unleased(error)),
-                _ => None,
-            };
-        }
+        let visits = Vec::from_iter(visits.into_iter().map(Notes::<K, V>::of));
+        let unread = Vec::from_iter(visits.iter().filter_map(|notes| notes.unread()));
+        let mut read = self.look_up_all(&unread, mode).await.into_iter();
+        let hear = |mut notes: Box<Notes<K, V>>| {
+            let found = notes.unread().and_then(|_| read.next());
+            let step = found.and_then(|found| notes.hear_read(found));
+            (notes, step)
+        };
+        self.lease_all(visits.into_iter().map(hear).collect()).await
+    }
+
+    /// Asks for the leases of the visits that have come to no step.
+    async fn lease_all(&self, mut visits: Vec<Advancing<K, V>>) -> Vec<(Visit, Step<V>)> {
         loop {
             let (mut places, mut asks) = (Vec::new(), Vec::new());
             for (place, (notes, step)) in visits.iter_mut().enumerate() {
@@ -271,7 +292,7 @@ impl<K: TierKey, V: TierValue> Lower<K, V> {
                 .batch("lease", asks.len(), |store| store.lease(&asks));
             for (lease, place) in leases.await.into_iter().zip(places) {
                 let (notes, step) = &mut visits[place];
-                *step = notes.hear(lease);
+                *step = notes.hear_lease(lease);
             }
         }
         let steps = visits.into_iter();

@@ -193,13 +193,16 @@ impl<K: TierKey, V: TierValue> Lower<K, V> {
     pub(super) async fn remove_all(&self, tag: Option<&str>) -> Result<(), TierError> {
         let _removal = self.ledger.begin_removal(tag).await;
         let Some(tag) = tag else {
-            let outcome = self.bottom.call("clear", |store| store.remove_all()).await;
+            let outcome = self
+                .bottom
+                .call("clear", 0, |store| store.remove_all())
+                .await;
             self.memory.forget_all();
             return outcome;
         };
         let outcome = self
             .bottom
-            .call("remove_tag", |store| store.remove_tag(tag))
+            .call("remove_tag", 0, |store| store.remove_tag(tag))
             .await;
         self.memory.forget_tag(tag);
         outcome

@@ -158,8 +158,12 @@ impl Store for RedisTier {
         self.settings.time_to_live
     }
 
-    fn read<'a>(&'a self, keys: &'a [Vec<u8>], mode: Mode) -> Replies<'a, Option<Record>> {
-        self.batch(keys.len(), move |node| node.read(keys, mode))
+    fn read<'a>(&'a self, key: &'a [u8], mode: Mode) -> Reply<'a, Outcome<Option<Record>>> {
+        Box::pin(async move { self.node().await?.read(key, mode).await })
+    }
+
+    fn read_all<'a>(&'a self, keys: &'a [Vec<u8>]) -> Replies<'a, Option<Record>> {
+        self.batch(keys.len(), move |node| node.read_all(keys))
     }
 
     fn write(&self, writes: Vec<Write>) -> Replies<'_, ()> {
@@ -230,12 +234,12 @@ impl Tier for RedisTier {
     }
 
     fn get(&self, key: &[u8]) -> Outcome<Option<Record>> {
-        Ok(only(self.read(&[key.to_vec()], Mode::Blocking))?.and_then(Record::while_fresh))
+        Ok(block_on(self.read(key, Mode::Blocking))?.and_then(Record::while_fresh))
     }
 
     fn get_many(&self, keys: &[&[u8]]) -> Vec<Outcome<Option<Record>>> {
         let keys = Vec::from_iter(keys.iter().map(|key| key.to_vec()));
-        let reads = block_on(self.read(&keys, Mode::Blocking)).into_iter();
+        let reads = block_on(self.read_all(&keys)).into_iter();
         reads
             .map(|read| Ok(read?.and_then(Record::while_fresh)))
             .collect()

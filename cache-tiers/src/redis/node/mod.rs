@@ -36,6 +36,7 @@ pub(super) struct Node {
     /// The reads of single keys that will go in the next pipeline.
     readers: Mutex<Vec<reads::Reader>>,
     read_turns: Semaphore,
+    is_mget_refused: AtomicBool,
     /// The leases of running loads.
     leases: Mutex<HashMap<Stamp, leases::Held>>,
     /// Whether a clear of this node's has left its sweep to the background.
@@ -53,6 +54,7 @@ impl Node {
             has_tagger: context.has_tagger(),
             readers: Mutex::default(),
             read_turns: Semaphore::new(reads::PIPELINES_AT_ONCE),
+            is_mget_refused: AtomicBool::new(false),
             leases: Mutex::default(),
             is_unswept: AtomicBool::new(false),
             sweep_due: Notify::new(),

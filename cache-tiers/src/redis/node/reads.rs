@@ -2,6 +2,7 @@
 
 use std::mem;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use cache_core::seam::Mode;
 use futures_channel::oneshot;
@@ -23,35 +24,41 @@ pub(super) type Reader = (Vec<u8>, oneshot::Sender<Read>);
 /// fraction of a round trip, and spares both ends many small ones.
 pub(super) const PIPELINES_AT_ONCE: usize = 4;
 
+/// How the values of several keys are asked for.
+#[derive(Clone, Copy)]
+enum Gets {
+    Apart,
+    /// By `MGET`, which is cheaper at both ends. It needs one slot, and an ACL may forbid it.
+    Together,
+}
+
 impl Node {
-    pub(in crate::redis) async fn read(
-        self: &Arc<Self>,
-        keys: &[Vec<u8>],
-        mode: Mode,
-    ) -> Vec<Read> {
-        let mut reads = match (keys, mode) {
-            ([key], Mode::Async) => vec![self.read_with_others(key).await],
-            ([_], Mode::Blocking) => Box::pin(self.read_here(keys)).await,
-            _ => Box::pin(self.fetch(keys)).await,
+    pub(in crate::redis) async fn read(self: &Arc<Self>, key: &[u8], mode: Mode) -> Read {
+        let read = match mode {
+            Mode::Async => self.read_with_others(key).await,
+            Mode::Blocking => Box::pin(self.read_here(key)).await,
         };
-        if self.has_tagger {
-            for (key, read) in keys.iter().zip(&mut reads) {
-                if let Ok(record) = read {
-                    record.take_if(|record| self.lacks_tags(key, record));
-                }
-            }
-        }
-        reads
+        self.if_tagged(key, read)
     }
 
-    /// Reads the one key on the caller's thread, if it can.
-    async fn read_here(self: &Arc<Self>, keys: &[Vec<u8>]) -> Vec<Read> {
-        let (parts, requests) = self.requests_for(keys);
+    pub(in crate::redis) async fn read_all(&self, keys: &[Vec<u8>]) -> Vec<Read> {
+        let reads = keys.iter().zip(self.fetch(keys).await);
+        reads.map(|(key, read)| self.if_tagged(key, read)).collect()
+    }
+
+    fn if_tagged(&self, key: &[u8], read: Read) -> Read {
+        Ok(read?.filter(|record| !self.lacks_tags(key, record)))
+    }
+
+    /// Reads the key on the caller's thread, if it can.
+    async fn read_here(self: &Arc<Self>, key: &[u8]) -> Read {
+        let keys = &[key.to_vec()];
+        let (parts, requests) = self.requests_for(keys, Gets::Apart);
         let Some(replies) = self.link.send_here(requests) else {
-            return vec![self.read_with_others(&keys[0]).await];
+            return self.read_with_others(key).await;
         };
         let reads = self.check_tags(self.records(keys, &parts, replies)).await;
-        reads.unwrap_or_else(|error| vec![Err(error)])
+        reads?.pop().unwrap_or(Ok(None))
     }
 
     /// Concurrent callers share a pipeline, and with it a task, a timer and a look at the epoch.
@@ -83,16 +90,29 @@ impl Node {
     }
 
     async fn fetch_step(&self, keys: &[Vec<u8>]) -> Outcome<Vec<Read>> {
-        let (parts, requests) = self.requests_for(keys);
+        if keys.len() > 1 && !self.keys.is_spread() && !self.is_mget_refused.load(Relaxed) {
+            let (parts, requests) = self.requests_for(keys, Gets::Together);
+            let mut replies = self.link.send(&Purpose::Read, requests).await?;
+            let place = parts.len() + keys.len();
+            if let Ok(Value::Array(values)) = replies.remove(place)
+                && values.len() == keys.len()
+            {
+                replies.splice(place..place, values.into_iter().map(Ok));
+                return self.check_tags(self.records(keys, &parts, replies)).await;
+            }
+            self.is_mget_refused.store(true, Relaxed);
+        }
+        let (parts, requests) = self.requests_for(keys, Gets::Apart);
         let replies = self.link.send(&Purpose::Read, requests).await?;
         self.check_tags(self.records(keys, &parts, replies)).await
     }
 
     /// The numbers of the keys' parts, in order, and what reads the keys.
     ///
-    /// The epochs are read first: one that is read later may have been dropped, its sweep done. A write
-    /// that falls between a `GET` and its `PTTL` also invalidates what was read.
-    fn requests_for(&self, keys: &[Vec<u8>]) -> (Vec<usize>, Vec<Request>) {
+    /// The epochs are read first: one that is read later may have been dropped, its sweep done. The
+    /// values come last, so that a write meanwhile cannot lend its time to live to an expired value.
+    /// It may give the new value the old one's, but it also invalidates that copy.
+    fn requests_for(&self, keys: &[Vec<u8>], gets: Gets) -> (Vec<usize>, Vec<Request>) {
         let mut parts = Vec::from_iter(keys.iter().map(|key| self.keys.part_number(key)));
         parts.sort_unstable();
         parts.dedup();
@@ -100,10 +120,15 @@ impl Node {
         for part in parts.iter().map(|number| &self.keys.parts[*number]) {
             requests.push(part.command("GETRANGE", &part.epoch).arg(0).arg(EPOCH - 1));
         }
-        for key in keys {
-            let part = self.keys.part(key);
-            let entry = part.entry(key);
-            requests.extend(["GET", "PTTL"].map(|name| part.command(name, &entry)));
+        let entries = Vec::from_iter(keys.iter().map(|key| self.keys.part(key).entry(key)));
+        let each = |name| {
+            let entries = keys.iter().zip(&entries);
+            entries.map(move |(key, entry)| self.keys.part(key).command(name, entry))
+        };
+        requests.extend(each("PTTL"));
+        match gets {
+            Gets::Apart => requests.extend(each("GET")),
+            Gets::Together => requests.push(self.keys.first().command("MGET", &entries)),
         }
         // A primary that has become a replica answers reads, with old values, but refuses this. In a
         // cluster it redirects them.
@@ -113,24 +138,23 @@ impl Node {
         (parts, requests)
     }
 
-    /// What the replies to those requests come to.
+    /// What the replies to those requests come to, with one for each key's value.
     fn records(
         &self,
         keys: &[Vec<u8>],
         parts: &[usize],
-        replies: Vec<Outcome<Value>>,
+        mut replies: Vec<Outcome<Value>>,
     ) -> Vec<Unchecked> {
+        let values = replies.split_off(parts.len() + keys.len());
         let mut replies = replies.into_iter();
         let epochs = Vec::from_iter(replies.by_ref().take(parts.len()).map(parse::<Vec<u8>>));
-        let mut next = || replies.next().unwrap_or(Ok(Value::Nil));
-        let read = |key: &Vec<u8>| -> Unchecked {
-            let (stored, left) = (next(), next());
+        let read = |((key, stored), left): ((&Vec<u8>, Outcome<_>), Outcome<_>)| -> Unchecked {
             let part = parts.partition_point(|part| *part < self.keys.part_number(key));
             let epoch = epochs[part].as_ref().map_err(Clone::clone)?;
             let found = decode(stored?, left?)?;
             Ok(found.filter(|(record, _)| Stamp(record.version).is_of(epoch)))
         };
-        keys.iter().map(read).collect()
+        keys.iter().zip(values).zip(replies).map(read).collect()
     }
 
     /// The stamps of the entries of `keys`. Asking counts as a use of them.

@@ -175,3 +175,26 @@ fn bad_settings_are_named() {
         assert!(error.to_string().contains(words), "{error}");
     }
 }
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_bulk_read_uses_mget_where_it_may() {
+    for (rule, mgets, gets) in [("+mget", 2, 0), ("-mget", 0, 8)] {
+        let server = Server::start();
+        server.run::<()>(&format!("ACL SETUSER app on >pw ~* +@all {rule}"));
+        let url = format!("redis://app:pw@127.0.0.1:{}", server.port);
+        let a = node(tier_at(&url, "test").remote_only());
+        let keys = ["a", "absent", "brief", "c"].map(str::to_owned);
+        let expected = [("a".to_owned(), 1), ("c".to_owned(), 3)];
+        a.put_all(expected.clone()).unwrap();
+        a.put_with_ttl("brief".into(), 2, Duration::from_millis(1))
+            .unwrap();
+        std::thread::sleep(Duration::from_millis(5));
+        server.run::<()>("CONFIG RESETSTAT");
+        for _ in 0..2 {
+            assert_eq!(a.get_all_present(&keys), expected.clone().into());
+        }
+        assert_eq!([server.calls("mget"), server.calls("get")], [mgets, gets]);
+        assert_eq!(a.tier_stats().failure_count(), 0);
+    }
+}

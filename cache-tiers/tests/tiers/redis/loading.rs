@@ -6,7 +6,7 @@ use cache_core::Reservation;
 use cache_tiers::prelude::*;
 
 use super::server::Server;
-use super::{node, tier};
+use super::{holder, node, tier};
 use crate::options::Rig;
 use crate::waiting::{HeldLoad, MINUTE, block_on, eventually};
 

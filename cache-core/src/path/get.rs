@@ -1,0 +1,197 @@
+//! Reads that load nothing. One that copies the tier's value to memory leads the key's flight, which
+//! keeps the copy from overtaking a write.
+
+use std::sync::Arc;
+
+use super::call::LookAgain;
+use super::{Call, Path, Purpose, Standing, Stored};
+use crate::Equivalent;
+use crate::engine::{Acquired, Aftermath, Flight, Hit, StoredKey, Value};
+use crate::equivalent::Probe;
+use crate::expiry::Terms;
+use crate::tasks::Mode;
+
+/// What is to be done for a key that has missed memory.
+enum Missed<'a, K: StoredKey, V: Value> {
+    /// The tier is not to be asked.
+    Answered(Option<Hit<V>>),
+    /// With the flight, if the tier's value is to be copied.
+    Read(Option<Flight<'a, K, V>>),
+}
+
+impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
+    /// A key's value in memory, or else in the tier, from where it is copied to memory. It starts no
+    /// reload, and waits for no load.
+    pub async fn get<Q: Equivalent<K> + ?Sized>(self, key: &Q, mode: Mode) -> Option<V> {
+        match self.engine.hit(&Probe(key)) {
+            Some(hit) => Some(hit.value),
+            None => Some(self.get_missed(key, mode).await?.value),
+        }
+    }
+
+    /// The rest of [`get`](Self::get), for a key that has missed memory.
+    pub async fn get_missed<Q: Equivalent<K> + ?Sized>(
+        self,
+        key: &Q,
+        mode: Mode,
+    ) -> Option<Hit<V>> {
+        let mut call = Call::new(mode);
+        let flight = match self.begin_read(key, &mut call) {
+            Missed::Answered(hit) => return hit,
+            Missed::Read(flight) => flight,
+        };
+        let stored = self.read(key, Purpose::LookUp, call.terms, mode).await;
+        let hit = (call.owner).run(|| end_read(flight, stored, &mut Aftermath::new(self.engine)));
+        self.spill(mode).await;
+        hit
+    }
+
+    /// Counts the miss, unless memory has gained the key since.
+    #[inline]
+    fn begin_read<Q: Equivalent<K> + ?Sized>(self, key: &Q, call: &mut Call) -> Missed<'a, K, V> {
+        if !self.below.is_some_and(|below| below.0.keeps_copies()) {
+            self.engine.count_miss();
+            return self
+                .below
+                .map_or(Missed::Answered(None), |_| Missed::Read(None));
+        }
+        call.tally = None;
+        match self.acquire(key, call) {
+            Acquired::Hit(hit) => Missed::Answered(Some(hit)),
+            Acquired::Lead(flight) => {
+                call.bring_line_to(&flight);
+                Missed::Read(Some(flight))
+            }
+            Acquired::Wait(_) => Missed::Read(None),
+        }
+    }
+
+    /// [`get`](Self::get) for each of distinct keys.
+    pub async fn get_all(self, keys: &[K], mode: Mode) -> Vec<Option<V>>
+    where
+        K: Clone,
+    {
+        let hits = keys.iter().map(|key| self.engine.hit(key)).collect();
+        let hits = self.complete(keys, hits, &mut Call::new(mode)).await;
+        hits.into_iter().map(|hit| Some(hit?.value)).collect()
+    }
+
+    /// [`peek`](Self::peek) for each of distinct keys.
+    pub async fn peek_all(self, keys: &[K], mode: Mode) -> Vec<Option<V>>
+    where
+        K: Clone,
+    {
+        let mut values: Vec<_> = keys.iter().map(|key| self.engine.peek(key)).collect();
+        let missed = keys
+            .iter()
+            .zip(&values)
+            .filter(|(_, value)| value.is_none());
+        let missed: Vec<_> = missed.map(|(key, _)| key.clone()).collect();
+        if let (Some(below), false) = (self.below, missed.is_empty()) {
+            let read = below
+                .shared()
+                .read_all(missed, Purpose::Uncounted, Terms::default(), mode);
+            let found = read.await;
+            for (gap, stored) in values.iter_mut().filter(|it| it.is_none()).zip(found) {
+                *gap = stored.and_then(Stored::into_hit).map(|hit| hit.value);
+            }
+        }
+        values
+    }
+
+    /// Fills the gaps in memory's `hits` on distinct keys from the tier, and counts them as misses.
+    pub async fn complete(
+        self,
+        keys: &[K],
+        mut hits: Vec<Option<Hit<V>>>,
+        call: &mut Call,
+    ) -> Vec<Option<Hit<V>>>
+    where
+        K: Clone,
+    {
+        let (mut flights, mut wanted) = (Vec::new(), Vec::new());
+        for (key, gap) in keys.iter().zip(&mut hits).filter(|(_, hit)| hit.is_none()) {
+            match self.begin_read(key, call) {
+                Missed::Answered(hit) => *gap = hit,
+                Missed::Read(flight) => {
+                    flights.push((gap, flight));
+                    wanted.push(key.clone());
+                }
+            }
+        }
+        let Some(below) = self.below.filter(|_| !wanted.is_empty()) else {
+            return hits;
+        };
+        for flight in flights.iter_mut().filter_map(|(_, flight)| flight.as_mut()) {
+            flight.restart(wanted.len());
+        }
+        let read = below
+            .shared()
+            .read_all(wanted, Purpose::LookUp, call.terms, call.mode);
+        let found = read.await;
+        call.owner.run(|| {
+            // Dropped after the flights, since a listener may ask for any of their keys.
+            let mut after = Aftermath::new(self.engine);
+            for ((gap, flight), stored) in flights.into_iter().zip(found) {
+                *gap = end_read(flight, stored, &mut after);
+            }
+        });
+        self.spill(call.mode).await;
+        hits
+    }
+
+    /// A key's value in either level, even if it has expired and is kept only as a stand-in.
+    pub async fn stale<Q: Equivalent<K> + ?Sized>(self, key: &Q, mode: Mode) -> Option<V> {
+        if let Some(value) = self.engine.stale(&Probe(key)) {
+            return Some(value);
+        }
+        let stored = self.read(key, Purpose::Uncounted, Terms::default(), mode);
+        Some(stored.await?.value)
+    }
+
+    /// A key's value in either level. It counts as no access, and copies nothing to memory.
+    pub async fn peek<Q: Equivalent<K> + ?Sized>(self, key: &Q, mode: Mode) -> Option<V> {
+        if let Some(value) = self.engine.peek(&Probe(key)) {
+            return Some(value);
+        }
+        self.peek_below(key, mode).await
+    }
+
+    pub(super) async fn peek_below<Q: Equivalent<K> + ?Sized>(
+        self,
+        key: &Q,
+        mode: Mode,
+    ) -> Option<V> {
+        let stored = self.read(key, Purpose::Uncounted, Terms::default(), mode);
+        Some(stored.await?.into_hit()?.value)
+    }
+
+    pub(super) async fn read<Q: Equivalent<K> + ?Sized>(
+        self,
+        key: &Q,
+        purpose: Purpose,
+        terms: Terms,
+        mode: Mode,
+    ) -> Option<Stored<V>> {
+        let read = self
+            .below?
+            .shared()
+            .read(key.to_key(), purpose, terms, mode);
+        read.await
+    }
+}
+
+/// Ends the read of a key, and its flight if it has one.
+fn end_read<K: StoredKey, V: Value>(
+    flight: Option<Flight<'_, K, V>>,
+    stored: Option<Stored<V>>,
+    after: &mut Aftermath<'_, K, V>,
+) -> Option<Hit<V>> {
+    let stored = stored.filter(|stored| stored.standing != Standing::Stale);
+    match (flight, &stored) {
+        (Some(flight), Some(it)) => flight.copy_in(&it.value, it.lifetime, after),
+        (Some(flight), None) => flight.fail(Arc::new(LookAgain)),
+        (None, _) => {}
+    }
+    stored?.into_hit()
+}
