@@ -9,6 +9,7 @@ use crate::sync::atomic::Ordering::Relaxed;
 
 impl<K: StoredKey, V: Value> Engine<K, V> {
     /// Panics if an invariant is broken. No write may be in progress, though loads may be.
+    /// No stored key or value may have changed itself through a cell, which would outdate its hint.
     pub fn validate(&self) {
         let (mut count, mut weight, mut evictable) = (0, 0, 0);
         let mut credit = Delta::default();

@@ -7,6 +7,8 @@
 //! One writer at a time changes an array while any number of readers probe it. The store to a slot
 //! is the moment at which a change takes effect: counts and tags are set before it and cleared
 //! after it. This module never looks at what lies in a place.
+//!
+//! A large array of entries with handles is followed by a [hint](super::hint) for each slot.
 
 use std::collections::TryReserveError;
 use std::marker::PhantomData;
@@ -14,6 +16,7 @@ use std::num::NonZero;
 use std::ptr::{self, NonNull};
 use std::slice;
 
+use super::hint::Handles;
 use super::prefetch;
 use super::slab::Place;
 use crate::id::Id;
@@ -27,6 +30,10 @@ const HIGH_BITS: u64 = LOW_BITS << 7;
 /// One in the count of entries that passed, which is the top two bytes. Once full it stays so.
 const PASSED: u64 = 1 << 48;
 const PASSED_FULL: u64 = 0xFFFF * PASSED;
+/// An array of fewer lines has no hints, since its entries are likely to be near the processor.
+const HINTED_FROM: usize = 16;
+
+type Hints = [std::sync::atomic::AtomicU64; SLOTS];
 
 #[derive(Default)]
 #[repr(C, align(32))]
@@ -52,7 +59,7 @@ impl Bucket {
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn offer<R>(&self, position: usize, slots: Slots, accept: &impl Accept<R>) -> Option<R> {
         let place = NonZero::new(self.slot(slots).load(Acquire))?;
-        accept(Place(place), Slot((position << 3 | slots.first()) as u32))
+        accept(Place(place), Slot::at(position, slots))
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -99,35 +106,44 @@ impl Slots {
     }
 }
 
-/// The address of an array of lines whose length is a power of two. The six low bits, which
-/// alignment leaves free, say how far to shift a hash to get its bucket. So one load gives both.
+/// The address of an array of lines whose length is a power of two, and its shape in the six low
+/// bits, which alignment leaves free. So one load gives both. Five of those say how far to shift a
+/// hash to get its bucket.
 #[derive(Clone, Copy)]
 struct Packed(NonNull<Line>);
 
 impl Packed {
-    const SHIFT_BITS: usize = 63;
-    /// The shift of an empty array that stands for a closed segment. No other has just one bucket.
-    const CLOSED: usize = u32::BITS as usize;
+    const SHAPE_BITS: usize = 63;
+    const UNHINTED: usize = 32;
+    /// The shape of an empty line that stands for a closed segment. Any other array of one line is
+    /// `UNHINTED`.
+    const CLOSED: usize = 31;
 
-    fn new(array: NonNull<[Line]>) -> Self {
-        let shift = (u32::BITS - (2 * array.len()).ilog2()) as usize;
-        Self(array.cast().map_addr(|start| start | shift))
+    fn new(start: NonNull<Line>, lines: usize, has_hints: bool) -> Self {
+        let shift = (u32::BITS - (2 * lines).ilog2()) as usize;
+        let shape = if has_hints { 0 } else { Self::UNHINTED } | shift;
+        Self(start.map_addr(|start| start | shape))
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn shift(self) -> usize {
-        self.0.addr().get() & Self::SHIFT_BITS
+    fn shape(self) -> usize {
+        self.0.addr().get() & Self::SHAPE_BITS
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn has_hints(self) -> bool {
+        self.shape() < Self::CLOSED
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn start(self) -> *mut Line {
-        self.0.as_ptr().map_addr(|bits| bits & !Self::SHIFT_BITS)
+        self.0.as_ptr().map_addr(|bits| bits & !Self::SHAPE_BITS)
     }
 
     /// The bucket at which a probe for `hash` starts. It is below the length.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn home(self, hash: u32) -> usize {
-        (u64::from(hash) >> self.shift()) as usize
+        (hash >> (self.shape() % Self::UNHINTED)) as usize
     }
 
     /// The number of buckets.
@@ -149,24 +165,31 @@ unsafe impl Sync for BucketArray {}
 
 impl BucketArray {
     pub(super) fn smallest() -> Self {
-        Self::from(Vec::new(), 1)
+        Self::from(Vec::new(), 1, false)
     }
 
     /// An array with room for `entries`, or for all that a segment can hold.
-    pub(super) fn with_capacity(entries: usize) -> Result<Self, TryReserveError> {
+    pub(super) fn with_capacity(entries: usize, handles: Handles) -> Result<Self, TryReserveError> {
         let mut len = 1;
         while Self::capacity_of(len) < entries.min(Id::NONE.index()) {
             len *= 2;
         }
-        let mut lines = Vec::new();
-        lines.try_reserve_exact(len)?;
-        Ok(Self::from(lines, len))
+        let (mut lines, has_hints) = (Vec::new(), handles != Handles::None && len >= HINTED_FROM);
+        lines.try_reserve_exact(Self::room(len, has_hints))?;
+        Ok(Self::from(lines, len, has_hints))
     }
 
     /// `len` is a power of two, below `2^28`.
-    fn from(mut lines: Vec<Line>, len: usize) -> Self {
-        lines.resize_with(len, Line::default);
-        Self(Packed::new(Box::leak(lines.into_boxed_slice()).into()))
+    fn from(mut lines: Vec<Line>, len: usize, has_hints: bool) -> Self {
+        lines.resize_with(Self::room(len, has_hints), Line::default);
+        let start = NonNull::from(Box::leak(lines.into_boxed_slice())).cast();
+        Self(Packed::new(start, len, has_hints))
+    }
+
+    /// How many lines an array of `len` takes.
+    fn room(len: usize, has_hints: bool) -> usize {
+        let hints = if has_hints { 2 * len } else { 0 };
+        len + (hints * size_of::<Hints>()).div_ceil(size_of::<Line>())
     }
 
     /// Two thirds of the slots. Beyond that, churn makes the probes for absent keys long.
@@ -187,7 +210,8 @@ impl BucketArray {
 
 impl Drop for BucketArray {
     fn drop(&mut self) {
-        let array = ptr::slice_from_raw_parts_mut(self.0.start(), self.0.len() / 2);
+        let room = Self::room(self.0.len() / 2, self.0.has_hints());
+        let array = ptr::slice_from_raw_parts_mut(self.0.start(), room);
         // SAFETY: `from` leaked this box, and `self` is its only owner.
         let lines = unsafe { Box::from_raw(array) };
         // This lets loom check that every reader of the array came before.
@@ -240,6 +264,13 @@ pub(super) struct Buckets<'a>(Packed, PhantomData<&'a [Line]>);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Slot(u32);
 
+impl Slot {
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn at(position: usize, slots: Slots) -> Self {
+        Self((position << 3 | slots.first()) as u32)
+    }
+}
+
 /// Judges a place that a probe has found.
 pub(super) trait Accept<R>: Fn(Place, Slot) -> Option<R> {}
 impl<R, F: Fn(Place, Slot) -> Option<R>> Accept<R> for F {}
@@ -253,7 +284,7 @@ struct Reached {
 impl<'a> Buckets<'a> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn are_closed(self) -> bool {
-        self.0.shift() == Packed::CLOSED
+        self.0.shape() == Packed::CLOSED
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -267,6 +298,25 @@ impl<'a> Buckets<'a> {
     fn home(self, hash: u32) -> &'a Bucket {
         // SAFETY: `home` is below the length.
         unsafe { self.all().get_unchecked(self.0.home(hash)) }
+    }
+
+    /// The hints of the bucket at `position`, if the array has any.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn hints(self, position: usize) -> Option<&'a Hints> {
+        let len = self.0.len();
+        // SAFETY: such an array has zeroed room for `len` of them behind its buckets, which lives for
+        // `'a` and is used for nothing else. The position is masked to the length.
+        self.0.has_hints().then(|| unsafe {
+            let first = self.0.start().cast::<Bucket>().add(len).cast::<Hints>();
+            &*first.add(position & (len - 1))
+        })
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn set_hint(self, Slot(slot): Slot, hint: Option<u64>) {
+        if let Some((hint, hints)) = hint.zip(self.hints(slot as usize >> 3)) {
+            hints[slot as usize & 7].store(hint, Relaxed);
+        }
     }
 
     /// Starts to fetch the bucket at which a probe for `hash` starts.
@@ -291,11 +341,16 @@ impl<'a> Buckets<'a> {
     /// What `accept` makes of the first place with this hash that it takes. It may be offered one
     /// twice.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn find<R>(self, hash: u32, accept: impl Accept<R>) -> Option<R> {
+    pub(super) fn find<R>(self, hash: u32, handles: Handles, accept: impl Accept<R>) -> Option<R> {
         let bucket = self.home(hash);
+        let hints = (self.hints(self.0.home(hash))).filter(|_| handles != Handles::None);
+        hints.inspect(|&hints| prefetch(hints));
         let control = bucket.control.load(Acquire);
         match matches(control, hash) {
             Some(slots) => {
+                if let Some(hint) = hints.and_then(|hints| hints.get(slots.first())) {
+                    handles.prefetch(hint.load(Relaxed));
+                }
                 if let Some(found) = bucket.offer(self.0.home(hash), slots, &accept) {
                     return Some(found);
                 }
@@ -339,27 +394,29 @@ impl<'a> Buckets<'a> {
 
     /// Puts a place with the same hash in a slot that is in use.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn set(self, slot: Slot, place: Place) {
+    pub(super) fn set(self, slot: Slot, place: Place, hint: Option<u64>) {
+        self.set_hint(slot, hint);
         self.at(slot).store(place.0.get(), Release);
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn at(self, Slot(slot): Slot) -> &'a AtomicU32 {
         let position = (slot >> 3) as usize & (self.0.len() - 1);
-        // SAFETY: the position is masked to the length, and only `Bucket::offer` makes a `Slot`,
+        // SAFETY: the position is masked to the length, and only `Slot::at` makes a `Slot`,
         // with an index below `SLOTS` in its low three bits.
         unsafe { (self.all().get_unchecked(position).slots).get_unchecked(slot as usize & 7) }
     }
 
     /// Adds a place. The array must have a free slot.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn insert(self, hash: u32, place: Place) {
+    pub(super) fn insert(self, hash: u32, place: Place, hint: Option<u64>) {
         let mut bucket = self.home(hash);
         let mut steps = 0;
         loop {
             let control = bucket.control.load(Relaxed);
             if let Some(free) = Slots::among(!control) {
                 let tagged = control | tag(hash) << (8 * free.first());
+                self.set_hint(Slot::at(self.position(hash, steps), free), hint);
                 bucket.control.store(tagged, Release);
                 return bucket.slot(free).store(place.0.get(), Release);
             }
@@ -411,11 +468,15 @@ impl<'a> Buckets<'a> {
         found.expect("a stored node is in its segment's index").1
     }
 
-    /// Panics unless the array holds just these places, with the counts that their probes need.
-    pub(super) fn validate(self, entries: impl Iterator<Item = (u32, Place)>) {
+    /// Panics unless the array holds just these places, with their hints and the counts that their
+    /// probes need.
+    pub(super) fn validate(self, entries: impl Iterator<Item = (u32, Place, Option<u64>)>) {
         let (mut used, mut passed) = (vec![0; self.0.len()], vec![0; self.0.len()]);
-        for (hash, place) in entries {
-            let steps = self.reach(hash, place).steps;
+        for (hash, place, hint) in entries {
+            let Reached { steps, slots } = self.reach(hash, place);
+            if let Some(hints) = self.hints(self.position(hash, steps)) {
+                assert_eq!(Some(hints[slots.first()].load(Relaxed)), hint, "a hint");
+            }
             used[self.position(hash, steps)] += 1;
             (0..steps).for_each(|step| passed[self.position(hash, step)] += 1);
         }

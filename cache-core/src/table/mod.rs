@@ -8,6 +8,7 @@
 mod buckets;
 mod garbage;
 mod grace;
+mod hint;
 mod node;
 mod prefetch;
 mod reclaim;
@@ -26,6 +27,7 @@ pub(crate) use self::buckets::Slot;
 use self::buckets::{BucketArray, PublishedArray};
 pub(crate) use self::garbage::Garbage;
 pub(crate) use self::grace::{ReadGuard, is_reading};
+use self::hint::Handles;
 pub(crate) use self::node::{Draft, Entry, WORD_LIMIT, Words};
 pub(crate) use self::prefetch::prefetch;
 pub(crate) use self::reclaim::Pace;
@@ -168,7 +170,7 @@ impl<K, V, S, U> Table<K, V, S, U> {
         // that begins once it is unpublished, which the guard outlasts.
         let buckets = unsafe { published.array.get() };
         let low = hash.low();
-        let found = buckets.find(low, move |place, _| {
+        let found = buckets.find(low, Handles::of::<K, V>(), move |place, _| {
             // SAFETY: the place was read, with acquire ordering, from an array that was published
             // under the guard. So no grace period for its node or slab had begun when the guard was
             // made, and a directory with its chunk was published before it.

@@ -12,6 +12,7 @@ use std::slice;
 
 use hashbrown::Equivalent;
 
+use super::hint::hint;
 use super::prefetch::prefetch_pointee;
 use crate::eviction::MAX_HITS;
 use crate::id::Id;
@@ -76,12 +77,13 @@ impl<K, V> Node<K, V> {
 
     /// # Safety
     /// `node` has the [`layout`](Self::layout) for the draft's words, and nobody else can reach it.
+    /// It is not taken during `'a`.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) unsafe fn write(
+    pub(super) unsafe fn write<'a>(
         node: NonNull<Self>,
         draft: Draft<'_, K, V>,
         (hash, id, hits): (u32, Id, u8),
-    ) {
+    ) -> Entry<'a, K, V> {
         let len = draft.words.len();
         let state = id.0 << ID_SHIFT | (len as u32) << WORDS_SHIFT | u32::from(hits) & HITS;
         // SAFETY: the caller gives room for a node and `len` words behind it.
@@ -109,6 +111,7 @@ impl<K, V> Node<K, V> {
                 Self::write_further_words(node, draft.words);
             }
         }
+        Entry(node, state, PhantomData)
     }
 
     /// # Safety
@@ -195,6 +198,11 @@ impl<'a, K, V> Entry<'a, K, V> {
             prefetch_pointee(self.value());
         }
         key.equivalent(self.key())
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn hint(self) -> Option<u64> {
+        hint(self.key(), self.value())
     }
 
     /// Starts to fetch what the destructors or clones of its key and value will touch.

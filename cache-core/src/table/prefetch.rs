@@ -12,25 +12,51 @@ pub(crate) fn prefetch<T>(address: *const T) {
     let _ = address;
 }
 
-/// Starts to fetch what `value` points to, if it looks like a handle such as an `Arc` or a `String`.
+/// Whether a `T` looks like a handle, such as an `Arc` or a `String`, that can be followed here.
+pub(super) const fn is_handle<T>() -> bool {
+    cfg!(all(
+        target_arch = "x86_64",
+        target_pointer_width = "64",
+        not(miri)
+    )) && std::mem::needs_drop::<T>()
+        && align_of::<T>() == 8
+        && matches!(size_of::<T>(), 8..=24)
+}
+
+/// The address to which a handle points. It is a guess, and of use only for a prefetch.
 #[cfg_attr(not(debug_assertions), inline(always))]
-pub(super) fn prefetch_pointee<T>(value: &T) {
+pub(super) fn pointee<T>(value: &T) -> Option<u64> {
     #[cfg(all(target_arch = "x86_64", target_pointer_width = "64", not(miri)))]
-    if std::mem::needs_drop::<T>() && align_of::<T>() == 8 && matches!(size_of::<T>(), 8..=24) {
-        // A `String` or `Vec` has its capacity first. A wrong guess only wastes the hint.
+    if is_handle::<T>() {
+        // A `String` or `Vec` has its capacity first.
         let word = std::ptr::from_ref(value).cast::<usize>();
         let word = word.wrapping_add(usize::from(size_of::<T>() == 24));
+        let address: u64;
         // SAFETY: the word lies within `value`, and is aligned. It may be padding, or be written
-        // through a cell, but the processor reads it whole, and it goes nowhere but to the prefetch.
+        // through a cell, but the processor reads it whole, and gives some number.
         unsafe {
             std::arch::asm!(
                 "mov {address}, [{word}]",
-                "prefetcht0 [{address}]",
                 word = in(reg) word,
-                address = lateout(reg) _,
+                address = lateout(reg) address,
                 options(nostack, preserves_flags, readonly),
             );
         }
+        return Some(address);
     }
     let _ = value;
+    None
+}
+
+#[cfg_attr(not(debug_assertions), inline(always))]
+pub(super) fn prefetch_address(address: u64) {
+    prefetch(std::ptr::without_provenance::<u8>(address as usize));
+}
+
+/// Starts to fetch what `value` points to, if it looks like a handle.
+#[cfg_attr(not(debug_assertions), inline(always))]
+pub(super) fn prefetch_pointee<T>(value: &T) {
+    if let Some(address) = pointee(value) {
+        prefetch_address(address);
+    }
 }

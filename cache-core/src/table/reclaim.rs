@@ -10,6 +10,7 @@ use std::mem;
 use super::buckets::BucketArray;
 use super::garbage::Garbage;
 use super::grace;
+use super::hint::Handles;
 use super::node::{Draft, Node};
 use super::retired::{BatchNumber, Retired};
 use super::slab::Place;
@@ -218,7 +219,9 @@ impl<K, V> Writer<'_, K, V> {
         for entry in self.entries() {
             ids[part_of(entry.id())].push(entry.id());
         }
-        let arrays = ids.iter().map(|ids| BucketArray::with_capacity(ids.len()));
+        let arrays = ids
+            .iter()
+            .map(|ids| BucketArray::with_capacity(ids.len(), Handles::of::<K, V>()));
         let mut parts: Vec<_> = arrays
             .map(|array| array.map(Store::new))
             .collect::<Result<_, _>>()?;
@@ -252,8 +255,9 @@ impl<K, V> Store<K, V> {
             Id(self.places.len() as u32),
             self.slab.allocate(words.len()),
         );
-        // SAFETY: the caller gives up the old node, and the new room is for so many words.
-        unsafe {
+        // SAFETY: the caller gives up the old node, and the new room is for so many words. Nothing
+        // is taken from it while `new` is used.
+        let new = unsafe {
             let (key, value) = Node::take(old.slab.node(from));
             let head = [words.values[0], words.values[1]];
             let draft = Draft {
@@ -262,9 +266,9 @@ impl<K, V> Store<K, V> {
                 words,
                 head,
             };
-            Node::write(self.slab.node(place), draft, (hash, id, hits));
-        }
+            Node::write(self.slab.node(place), draft, (hash, id, hits))
+        };
         self.places.push(Some(place));
-        self.array.buckets().insert(hash, place);
+        self.array.buckets().insert(hash, place, new.hint());
     }
 }

@@ -12,6 +12,7 @@ use hashbrown::Equivalent;
 
 use super::buckets::{BucketArray, PublishedArray, Slot};
 use super::garbage::{Garbage, discard};
+use super::hint::Handles;
 use super::node::{Draft, Entry, Node};
 use super::retired::{BatchNumber, Retired, Sealed};
 use super::slab::{Base, Place, Slab};
@@ -118,11 +119,13 @@ impl<K, V> Store<K, V> {
         Q: Equivalent<K> + ?Sized,
     {
         // The hash is compared too, because a replacement needs it to be the same.
-        self.array.buckets().find(hash, move |place, slot| {
-            // SAFETY: it is in the array.
-            let entry = unsafe { self.entry_at(place) };
-            (entry.hash() == hash && entry.has_key(key)).then_some((entry, slot))
-        })
+        self.array
+            .buckets()
+            .find(hash, Handles::of::<K, V>(), move |place, slot| {
+                // SAFETY: it is in the array.
+                let entry = unsafe { self.entry_at(place) };
+                (entry.hash() == hash && entry.has_key(key)).then_some((entry, slot))
+            })
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -146,7 +149,7 @@ impl<K, V> Store<K, V> {
         let buckets = self.array.buckets();
         buckets.validate(stored.iter().map(|&(id, place)| {
             assert_eq!(self.entry(id).id(), id, "a node's id");
-            (self.entry(id).hash(), place)
+            (self.entry(id).hash(), place, self.entry(id).hint())
         }));
         stored.into_iter().map(|(id, _)| id).collect()
     }
@@ -239,11 +242,11 @@ impl<K, V> Writer<'_, K, V> {
 
     /// Returns the old array, which may still be published.
     pub(super) fn replace_array(&mut self, entries: usize) -> Result<BucketArray, TryReserveError> {
-        let array = BucketArray::with_capacity(entries.max(self.len()))?;
+        let array = BucketArray::with_capacity(entries.max(self.len()), Handles::of::<K, V>())?;
         for &place in self.store.places.iter().flatten() {
             // SAFETY: it is in `places`.
-            let hash = unsafe { self.store.entry_at(place) }.hash();
-            array.buckets().insert(hash, place);
+            let entry = unsafe { self.store.entry_at(place) };
+            array.buckets().insert(entry.hash(), place, entry.hint());
         }
         self.store.capacity = array.capacity();
         Ok(mem::replace(&mut self.store.array, array))
@@ -300,10 +303,10 @@ impl<K, V> Writer<'_, K, V> {
             .free_ids
             .pop()
             .unwrap_or_else(|| new_id(&mut store.places));
-        // SAFETY: `vacancy` gave this room, for so many words.
-        unsafe { Node::write(store.slab.node(place), draft, (hash, id, 0)) };
+        // SAFETY: `vacancy` gave this room, for so many words. Nothing is taken while `new` is used.
+        let new = unsafe { Node::write(store.slab.node(place), draft, (hash, id, 0)) };
         store.places[id.index()] = Some(place);
-        store.array.buckets().insert(hash, place);
+        store.array.buckets().insert(hash, place, new.hint());
         id
     }
 
@@ -321,10 +324,10 @@ impl<K, V> Writer<'_, K, V> {
         let entry = unsafe { self.store.entry_at(old) };
         let header @ (_, id, _) = (entry.hash(), entry.id(), entry.hits_after_one_more());
         let place = self.vacancy(draft.words.len(), garbage);
-        // SAFETY: `vacancy` gave this room, for so many words.
-        unsafe { Node::write(self.store.slab.node(place), draft, header) };
+        // SAFETY: `vacancy` gave this room, for so many words. Nothing is taken while `new` is used.
+        let new = unsafe { Node::write(self.store.slab.node(place), draft, header) };
         self.store.places[id.index()] = Some(place);
-        self.store.array.buckets().set(slot, place);
+        self.store.array.buckets().set(slot, place, new.hint());
         self.retired.push(old);
         self.prefetch_vacancy();
         // SAFETY: it is in `Retired`.
