@@ -119,3 +119,26 @@ fn functions_that_list_caches_in_opposite_orders_do_not_deadlock() {
         }
     });
 }
+
+#[test]
+fn a_body_whose_thread_rayon_gives_a_call_with_the_same_key_returns() {
+    #[cacheable(cache = cache, key = 1)]
+    fn sum(cache: &Numbers) -> u32 {
+        // A thread that waits in `join` runs other jobs in the same way.
+        let (_, one) = rayon_core::join(|| [(); 2].map(|()| rayon_core::yield_now()), || 1);
+        one
+    }
+    for threads in [1, 4] {
+        let pool = rayon_core::ThreadPoolBuilder::new().num_threads(threads);
+        let (cache, total) = (numbers(), AtomicU32::new(0));
+        pool.build().unwrap().scope(|scope| {
+            for _ in 0..20 {
+                scope.spawn(|_| _ = total.fetch_add(sum(&cache), Ordering::Relaxed));
+            }
+        });
+        assert_eq!(
+            (total.into_inner(), cache.get_if_present(&1)),
+            (20, Some(1))
+        );
+    }
+}

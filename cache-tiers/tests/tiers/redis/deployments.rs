@@ -7,7 +7,7 @@ use super::*;
 const SLOTS: usize = 16_384;
 
 /// No node fails over by itself, so a busy machine changes nothing.
-const CLUSTERED: [&str; 6] = [
+pub const CLUSTERED: [&str; 6] = [
     "--cluster-enabled",
     "yes",
     "--cluster-node-timeout",
@@ -24,14 +24,20 @@ impl Cluster {
     /// The first `shards` servers divide the slots, and the `spares` have none.
     pub fn start(shards: usize, spares: usize) -> Self {
         let servers = Vec::from_iter((0..shards + spares).map(|_| Server::with(&CLUSTERED)));
+        let ports = Vec::from_iter(servers.iter().map(|server| server.port));
+        Self::join(servers, &ports, shards)
+    }
+
+    /// The servers know each other by these `ports`.
+    pub fn join(servers: Vec<Server>, ports: &[u16], shards: usize) -> Self {
         for (number, server) in servers.iter().enumerate() {
             server.run::<()>(&format!("CLUSTER SET-CONFIG-EPOCH {}", number + 1));
             if number < shards {
                 let slots = Vec::from_iter(SLOTS * number / shards..SLOTS * (number + 1) / shards);
                 server.query::<()>(cmd("CLUSTER").arg("ADDSLOTS").arg(slots));
             }
-            for other in &servers[..number] {
-                server.run::<()>(&format!("CLUSTER MEET 127.0.0.1 {}", other.port));
+            for other in &ports[..number] {
+                server.run::<()>(&format!("CLUSTER MEET 127.0.0.1 {other}"));
             }
         }
         let cluster = Self { servers };

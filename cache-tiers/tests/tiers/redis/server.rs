@@ -43,7 +43,7 @@ impl Server {
         Self::configured(settings, &["--sentinel"])
     }
 
-    fn configured(settings: &str, options: &[&str]) -> Self {
+    pub fn configured(settings: &str, options: &[&str]) -> Self {
         let options = options.iter().map(|&option| option.to_owned()).collect();
         let mut server = Self {
             port: free_port(),

@@ -1,48 +1,107 @@
 //! TLS, with certificates made for the test.
 
+use std::collections::HashMap;
 use std::fs;
 
-use rcgen::generate_simple_self_signed;
+use rcgen::{CertifiedKey, KeyPair, generate_simple_self_signed};
+use tempfile::TempDir;
 
+use super::deployments::{CLUSTERED, Cluster};
+use super::server::free_port;
 use super::*;
+
+/// Servers and clients show the same certificate, and trust no other.
+struct Certificates {
+    folder: TempDir,
+    own: CertifiedKey<KeyPair>,
+}
+
+fn certificate() -> CertifiedKey<KeyPair> {
+    generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap()
+}
+
+fn url(port: u16) -> String {
+    format!("rediss://127.0.0.1:{port}")
+}
+
+impl Certificates {
+    fn new() -> Self {
+        let own = certificate();
+        let folder = tempfile::tempdir().unwrap();
+        for (name, pem) in [
+            ("cert", own.cert.pem()),
+            ("key", own.signing_key.serialize_pem()),
+            ("ca-cert", own.cert.pem()),
+        ] {
+            fs::write(folder.path().join(name), pem).unwrap();
+        }
+        Self { folder, own }
+    }
+
+    /// A server that also speaks TLS, and the port for that.
+    fn server(&self, settings: &str, options: &[&str]) -> (Server, u16) {
+        let (port, folder) = (free_port(), self.folder.path().display());
+        let files = ["cert", "key", "ca-cert"].map(|it| format!("tls-{it}-file {folder}/{it}\n"));
+        let settings = format!("tls-port {port}\n{}{settings}", files.concat());
+        (Server::configured(&settings, options), port)
+    }
+
+    fn identified(&self, tier: RedisTier) -> RedisTier {
+        let key = self.own.signing_key.serialize_pem();
+        patient(tier).tls_client_identity(self.own.cert.pem(), key)
+    }
+
+    fn node(&self, tier: RedisTier) -> Node {
+        node((self.identified(tier)).tls_root_certificates(self.own.cert.pem()))
+    }
+}
 
 #[test]
 #[ignore = "needs redis-server"]
 fn tls_works_with_a_trusted_certificate_and_fails_the_build_without_one() {
-    let folder = tempfile::tempdir().unwrap();
-    let [own, client, stranger] = ["127.0.0.1", "client", "127.0.0.1"]
-        .map(|name| generate_simple_self_signed([name.to_owned()]).unwrap());
-    let save = |name: &str, pem: String| {
-        let path = folder.path().join(name);
-        fs::write(&path, pem).unwrap();
-        path.to_str().unwrap().to_owned()
-    };
-    let port = super::server::free_port().to_string();
-    let server = Server::with(&[
-        "--tls-port",
-        &port,
-        "--tls-cert-file",
-        &save("own.pem", own.cert.pem()),
-        "--tls-key-file",
-        &save("own.key", own.signing_key.serialize_pem()),
-        "--tls-ca-cert-file",
-        &save("client.pem", client.cert.pem()),
-    ]);
-    let secure = || {
-        tier_at(&format!("rediss://127.0.0.1:{port}"), "test")
-            .tls_client_identity(client.cert.pem(), client.signing_key.serialize_pem())
-    };
-    let (a, b) = (
-        node(secure().tls_root_certificates(own.cert.pem())),
-        node(tier(&server)),
-    );
+    let certificates = Certificates::new();
+    let (server, port) = certificates.server("", &[]);
+    let secure = || RedisTier::new(url(port), "test");
+    let (a, b) = (certificates.node(secure()), node(tier(&server)));
     catch_up(&a, &b);
     catch_up(&b, &a);
 
-    let error = try_node(secure().tls_root_certificates(stranger.cert.pem())).unwrap_err();
+    let stranger = certificate().cert.pem();
+    let misled = (certificates.identified(secure())).tls_root_certificates(stranger);
+    let error = try_node(misled).unwrap_err();
     assert_eq!(error.kind(), TierErrorKind::Rejected, "{error}");
-    let error = try_node(tier(&server).tls_root_certificates(own.cert.pem())).unwrap_err();
+    let roots = certificates.own.cert.pem();
+    let error = try_node(tier(&server).tls_root_certificates(roots)).unwrap_err();
     assert!(error.to_string().contains("rediss://"), "{error}");
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn the_shards_that_a_cluster_names_are_reached_by_tls_too() {
+    let certificates = Certificates::new();
+    let shard = |_| certificates.server("tls-cluster yes", &CLUSTERED);
+    let (servers, ports): (Vec<_>, Vec<_>) = (0..2).map(shard).unzip();
+    let cluster = Cluster::join(servers, &ports, 2);
+    let [a, b] =
+        [0, 1].map(|seed| certificates.node(RedisTier::cluster([url(ports[seed])], "test")));
+    let entries = HashMap::from_iter((0..50).map(|key| (key.to_string(), key)));
+    a.put_all(entries.clone()).unwrap();
+    assert_eq!(b.get_all_present(entries.keys()), entries);
+    assert!(cluster.servers.iter().all(|it| it.run::<u64>("DBSIZE") > 0));
+    catch_up(&a, &b);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn the_primary_that_a_sentinel_names_is_reached_by_tls_too() {
+    let certificates = Certificates::new();
+    let (primary, port) = certificates.server("", &[]);
+    let settings = format!("tls-replication yes\nsentinel monitor main 127.0.0.1 {port} 1\n");
+    let (_sentinel, port) = certificates.server(&settings, &["--sentinel"]);
+    let a = certificates.node(RedisTier::sentinel([url(port)], "main", "test"));
+    let direct = node(tier(&primary));
+    catch_up(&a, &direct);
+    catch_up(&direct, &a);
 }
 
 #[test]
