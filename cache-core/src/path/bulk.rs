@@ -1,7 +1,7 @@
 //! Many keys, with one call to the tier for each step.
 //!
-//! Nothing here waits. A caller ends all the leads that it gets before it waits for any other key,
-//! so two calls never wait for each other, in any order of keys.
+//! Nothing here waits. If callers end all the leads that they get before they wait for any other key,
+//! they never wait for each other, in any order of keys.
 
 use super::{Busy, Call, Joined, Lead, OnDue, Path, Reloading, Reserved, Want};
 use crate::engine::{Hit, StoredKey, Tally, Value};

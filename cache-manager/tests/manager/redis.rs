@@ -4,7 +4,7 @@ use cache_manager::tiers::RedisTier;
 use cache_manager::{CacheError, CacheManager, ConfigReader, EventKind};
 
 use crate::database::Database;
-use crate::fixtures::{Builder, Numbers, builder, entries, eventually, listen};
+use crate::fixtures::{Builder, Numbers, builder, entries, eventually, listen, on_threads};
 use crate::redis_server::Server;
 
 impl Server {
@@ -104,4 +104,21 @@ fn iteration_and_remove_all_cover_other_nodes_entries_and_no_other_caches() {
     assert_eq!(entries(&neighbour), [(5000, 0)]);
     drop(server);
     assert!(matches!(other.remove_all(), Err(CacheError::Tier(_))));
+}
+
+#[test]
+fn processors_on_several_nodes_lose_no_update() {
+    let server = Server::start();
+    let patient = "lease_time = '1m'\nlease_wait = '1m'";
+    let nodes = ["", "mode = 'remote'"].map(|mode| server.node(&format!("{patient}\n{mode}")));
+    on_threads(|thread| {
+        for _ in 0..10 {
+            let counted = nodes[thread as usize % 2].invoke(1, |entry| {
+                let count = entry.value().map_or(1, |count| count + 1);
+                entry.set(count);
+            });
+            counted.unwrap();
+        }
+    });
+    assert_eq!(nodes[1].get(&1).unwrap(), Some(40));
 }

@@ -172,7 +172,7 @@ fn after_a_failover_behind_one_address_no_reader_stays_with_the_old_server() {
         let list: String = old.run("CLIENT LIST");
         let lines = list
             .lines()
-            .filter(|line| line.contains("cmd=pttl") == is_reader);
+            .filter(|line| line.contains("cmd=get ") == is_reader);
         Vec::from_iter(lines.map(|line| line[3..line.find(' ').unwrap()].to_owned()))
     };
     a.put("k".into(), 1).unwrap();

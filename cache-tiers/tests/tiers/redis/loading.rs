@@ -77,6 +77,31 @@ fn computes_on_several_nodes_lose_no_update() {
 
 #[test]
 #[ignore = "needs redis-server"]
+fn of_the_nodes_that_race_with_one_conditional_write_just_one_succeeds() {
+    let server = Server::start();
+    let patient = || holder(&server).lease_wait(MINUTE);
+    let nodes = [patient(), patient(), patient().remote_only()].map(node);
+    let winners = |write: &(dyn Fn(&super::Node) -> bool + Sync)| {
+        let start = std::sync::Barrier::new(nodes.len());
+        thread::scope(|scope| {
+            let race = |node| (start.wait(), write(node)).1;
+            let racers = nodes.each_ref().map(|node| scope.spawn(move || race(node)));
+            racers
+                .map(|racer| u32::from(racer.join().unwrap()))
+                .iter()
+                .sum::<u32>()
+        })
+    };
+    for key in (0..10).map(|key| key.to_string()) {
+        let created = winners(&|node| node.put_if_absent(key.clone(), 1).unwrap().is_none());
+        let replaced = winners(&|node| node.compare_and_replace(key.clone(), &1, 2).unwrap());
+        let removed = winners(&|node| node.remove(&key).unwrap() == Some(2));
+        assert_eq!([created, replaced, removed], [1; 3]);
+    }
+}
+
+#[test]
+#[ignore = "needs redis-server"]
 fn a_conditional_write_does_not_wait_for_its_own_nodes_load() {
     let server = Server::start();
     let a = node(tier(&server));

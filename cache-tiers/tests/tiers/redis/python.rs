@@ -80,6 +80,26 @@ fn python_reads_an_entry_and_invalidates_it_on_every_node() {
 
 #[test]
 #[ignore = "needs redis-server"]
+fn its_invalidation_beats_a_running_load() {
+    let server = Server::start();
+    // It hears of nothing, so only its lease can stop it.
+    let deaf = node(
+        tier_at(&server.url(), NAME)
+            .prefix(PREFIX)
+            .remote_only()
+            .lease_time(MINUTE),
+    );
+    let loads = ["tea", "rice"].map(|key| HeldLoad::start(&deaf, key, 1));
+    python(&server, "single", "invalidate", "tea");
+    assert_eq!(loads.map(HeldLoad::finish), [1, 1]);
+    assert_eq!(
+        ["tea", "rice"].map(|key| deaf.get_if_present(key)),
+        [None, Some(1)]
+    );
+}
+
+#[test]
+#[ignore = "needs redis-server"]
 fn python_does_the_same_in_a_cluster() {
     let cluster = Cluster::start(2, 0);
     check(
