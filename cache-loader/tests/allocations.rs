@@ -30,9 +30,14 @@ const BAGS: i64 = if cfg!(feature = "read-counters") {
 
 type Builder = CacheBuilder<String, u64>;
 
-fn take_turn() -> MutexGuard<'static, ()> {
-    static TURN: Mutex<()> = Mutex::new(());
-    TURN.lock().unwrap_or_else(PoisonError::into_inner)
+/// The turn lasts until the thread has ended, since leaving the epoch is a read too. Call this first,
+/// so that it is the last of the thread's locals to be dropped.
+fn take_turn() {
+    static LOCK: Mutex<()> = Mutex::new(());
+    thread_local! {
+        static TURN: MutexGuard<'static, ()> = LOCK.lock().unwrap_or_else(PoisonError::into_inner);
+    }
+    TURN.with(|_| ());
 }
 
 /// A builder for each path that a hit can take.
@@ -73,7 +78,7 @@ fn assert_allocates_nothing(name: &str, hits: impl Fn()) {
 
 #[test]
 fn a_hit_on_a_borrowed_key_allocates_nothing() {
-    let _turn = take_turn();
+    take_turn();
     for (name, builder) in builders() {
         let cache = builder.build();
         cache.put_all((0..100).map(|n| (n.to_string(), n)));
@@ -90,7 +95,7 @@ fn a_hit_on_a_borrowed_key_allocates_nothing() {
 
 #[test]
 fn a_hit_on_an_entry_with_its_own_limit_allocates_nothing() {
-    let _turn = take_turn();
+    take_turn();
     for (name, builder) in builders() {
         let cache = builder.build();
         cache.put_with_ttl("7".to_owned(), 7, HOUR);
@@ -100,7 +105,7 @@ fn a_hit_on_an_entry_with_its_own_limit_allocates_nothing() {
 
 #[test]
 fn a_hit_on_a_weak_key_and_value_allocates_nothing() {
-    let _turn = take_turn();
+    take_turn();
     let cache = CacheBuilder::new().weak_keys().weak_values().build();
     let (key, value) = (Arc::new(1), Arc::new(7));
     cache.put(WeakKey::new(&key), Arc::clone(&value));
@@ -113,7 +118,7 @@ fn a_hit_on_a_weak_key_and_value_allocates_nothing() {
 
 #[test]
 fn hits_beside_a_busy_writer_allocate_nothing_but_a_rare_bag() {
-    let _turn = take_turn();
+    take_turn();
     let cache = CacheBuilder::new().build();
     cache.put(0, 7);
     let hit = || assert_eq!(cache.get_if_present(&0), Some(7));
@@ -132,12 +137,14 @@ fn hits_beside_a_busy_writer_allocate_nothing_but_a_rare_bag() {
     };
     let used = thread::scope(|scope| {
         let writer = scope.spawn(write);
-        measure(|| {
+        let used = measure(|| {
             while !writer.is_finished() {
                 hit();
                 hits.fetch_add(1, Relaxed);
             }
-        })
+        });
+        writer.join().unwrap();
+        used
     });
     let hits = hits.into_inner();
     // Every 128th read frees up to 8 bags, and noting 64 of those takes a new one.
@@ -147,7 +154,7 @@ fn hits_beside_a_busy_writer_allocate_nothing_but_a_rare_bag() {
 
 #[test]
 fn an_async_hit_allocates_nothing() {
-    let _turn = take_turn();
+    take_turn();
     for (name, builder) in builders() {
         let cache = builder.build();
         cache.put("7".to_owned(), 7);
@@ -164,7 +171,7 @@ fn an_async_hit_allocates_nothing() {
 
 #[test]
 fn a_miss_that_loads_nothing_allocates_nothing() {
-    let _turn = take_turn();
+    take_turn();
     for (name, builder) in builders() {
         let cache = builder.build();
         assert_allocates_nothing(name, || assert_eq!(cache.get_if_present("7"), None));
@@ -173,7 +180,7 @@ fn a_miss_that_loads_nothing_allocates_nothing() {
 
 #[test]
 fn a_hit_on_a_loading_cache_allocates_nothing() {
-    let _turn = take_turn();
+    take_turn();
     for (name, builder) in builders() {
         let cache = builder
             .loader(|text: &String| text.parse())
@@ -185,7 +192,7 @@ fn a_hit_on_a_loading_cache_allocates_nothing() {
 
 #[test]
 fn a_hit_on_an_infallible_loading_cache_allocates_nothing() {
-    let _turn = take_turn();
+    take_turn();
     for (name, builder) in builders() {
         let cache = builder.infallible_loader(|_: &String| 7).build();
         assert_allocates_nothing(name, || assert_eq!(cache.get("7"), 7));
@@ -195,7 +202,7 @@ fn a_hit_on_an_infallible_loading_cache_allocates_nothing() {
 #[cfg(feature = "tokio")]
 #[test]
 fn a_hit_on_an_async_loading_cache_allocates_nothing() {
-    let _turn = take_turn();
+    take_turn();
     for (name, builder) in builders() {
         let cache = builder
             .async_loader(|text: String| async move { text.parse() })
@@ -228,7 +235,7 @@ fn bytes_to_build(builder: Builder) -> u64 {
 
 #[test]
 fn an_empty_cache_takes_a_few_kilobytes() {
-    let _turn = take_turn();
+    take_turn();
     for (name, builder) in builders() {
         // The default depends on the machine. This is that of one with few cores.
         let bytes = bytes_to_build(builder.concurrency_level(16));
@@ -239,7 +246,7 @@ fn an_empty_cache_takes_a_few_kilobytes() {
 
 #[test]
 fn a_huge_maximum_allocates_nothing_up_front() {
-    let _turn = take_turn();
+    take_turn();
     let unbounded = bytes_to_build(Builder::new());
     for maximum in [1 << 24, 1 << 40, u64::MAX] {
         let builder = Builder::new().maximum_size(maximum);
@@ -251,7 +258,7 @@ fn a_huge_maximum_allocates_nothing_up_front() {
 
 #[test]
 fn the_first_entries_under_a_huge_maximum_take_about_as_much_as_under_none() {
-    let _turn = take_turn();
+    take_turn();
     let bytes = |builder: Builder| {
         let cache = builder.concurrency_level(1).build();
         measure(|| cache.put_all((0..100).map(|n| (n.to_string(), n)))).bytes_total
@@ -274,7 +281,7 @@ fn a_dropped_cache_gives_back_every_byte() {
             }
         }
     }
-    let _turn = take_turn();
+    take_turn();
     // The first kind of value lets nodes be reused, and the second does not.
     let runs: [fn(); 2] = [|| churn(|n| n), || churn(Box::new)];
     for run in runs {
@@ -296,7 +303,7 @@ fn the_backlog_behind_a_stalled_read_leaves_nothing_behind() {
             Self(None)
         }
     }
-    let _turn = take_turn();
+    take_turn();
     let (cache, gate) = (CacheBuilder::new().build(), Arc::new(Barrier::new(2)));
     cache.put_all([(0, Stalling(Some(Arc::clone(&gate)))), (1, Stalling(None))]);
     let kept = thread::scope(|scope| {
@@ -314,7 +321,7 @@ fn the_backlog_behind_a_stalled_read_leaves_nothing_behind() {
 
 #[test]
 fn clean_up_gives_back_the_spare_nodes() {
-    let _turn = take_turn();
+    take_turn();
     let cache = CacheBuilder::new().build();
     cache.put(0_u64, 0_u64);
     cache.clean_up();
@@ -342,7 +349,7 @@ fn assert_stays_flat(cache: &Cache<u64, u64>, count: u64, step: impl Fn(u64)) {
 
 #[test]
 fn a_million_loads_that_fail_panic_or_are_cancelled_leave_nothing_behind() {
-    let _turn = take_turn();
+    take_turn();
     let cache = CacheBuilder::new().record_stats().build();
     assert_stays_flat(&cache, 1_000_000, |key| match key % 4 {
         0 => assert!(cache.try_get_or_load(&key, || Err(())).is_err()),
@@ -360,7 +367,7 @@ fn a_million_loads_that_fail_panic_or_are_cancelled_leave_nothing_behind() {
 
 #[test]
 fn waiters_that_give_up_on_a_held_load_do_not_pile_up() {
-    let _turn = take_turn();
+    take_turn();
     let cache: Cache<u64, u64> = CacheBuilder::new().build();
     let held = || cache.get_or_load_async(&1, std::future::pending());
     let mut leader = pin!(held());
@@ -392,7 +399,7 @@ fn memory_follows_the_entries_however_they_leave() {
         |cache, _| cache.set_maximum_size(500),
         |_, ticker| ticker.advance(HOUR),
     ];
-    let _turn = take_turn();
+    take_turn();
     for empty in ways {
         let ticker = ManualTicker::new();
         let builder = CacheBuilder::new().maximum_size(30_000);
@@ -406,7 +413,7 @@ fn memory_follows_the_entries_however_they_leave() {
 #[test]
 fn a_tiny_cache_of_large_values_holds_few_beyond_its_entries() {
     const VALUE: i64 = 16_384;
-    let _turn = take_turn();
+    take_turn();
     let cache = CacheBuilder::new().maximum_size(4).build();
     let fill = || cache.put_all((0..200).map(|key| (key % 9, [0_u8; VALUE as usize])));
     let (full, left) = held(&cache, fill, || cache.invalidate_all());
@@ -418,7 +425,7 @@ fn a_tiny_cache_of_large_values_holds_few_beyond_its_entries() {
 
 #[test]
 fn an_entry_has_only_the_times_that_its_cache_uses() {
-    let _turn = take_turn();
+    take_turn();
     let bytes_each = |builder: CacheBuilder<u64, u64>| {
         let cache = builder.concurrency_level(1).build();
         let fill = || cache.put_all((0..20_000).map(|key| (key, key)));

@@ -8,8 +8,6 @@ use crate::child::{self, Child};
 use crate::waiting::block_on;
 
 const SHORT_LEASE: Duration = Duration::from_millis(500);
-/// The loading node hears nothing, so only the lease can save it.
-const DEAF: Invalidation = Invalidation::Poll(Duration::from_secs(3600));
 
 fn leases(server: &Server) -> usize {
     server.run::<Vec<Vec<u8>>>("KEYS cache:{test}:l:*").len()

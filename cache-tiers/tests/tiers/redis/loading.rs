@@ -6,7 +6,7 @@ use cache_core::Reservation;
 use cache_tiers::prelude::*;
 
 use super::server::Server;
-use super::{holder, node, tier};
+use super::{DEAF, holder, node, tier};
 use crate::options::Rig;
 use crate::waiting::{HeldLoad, MINUTE, block_on, eventually};
 
@@ -150,7 +150,9 @@ fn a_value_that_may_be_stale_for_ever_still_expires() {
 fn what_reads_before_it_writes_finds_an_equal_key_that_is_spelt_otherwise() {
     use std::path::PathBuf;
     let server = Server::start();
-    let cache: TieredCache<PathBuf, u8> = CacheBuilder::new().tier(tier(&server)).build().unwrap();
+    // This holds while memory has the key, which the late echo of a removal would end.
+    let deaf = tier(&server).invalidation(DEAF);
+    let cache: TieredCache<PathBuf, u8> = CacheBuilder::new().tier(deaf).build().unwrap();
     let [stored, other] = ["a/b", "a/b/"].map(PathBuf::from);
     cache.put(stored.clone(), 1).unwrap();
     assert_eq!(cache.put_if_absent(other.clone(), 9).unwrap(), Some(1));

@@ -35,6 +35,8 @@ use crate::waiting::{HeldLoad, MINUTE, eventually};
 type Node = TieredCache<String, u64>;
 
 const POLL: Invalidation = Invalidation::Poll(Duration::from_millis(10));
+/// The node hears nothing, so it keeps its copies, and only a lease can stop its loads.
+const DEAF: Invalidation = Invalidation::Poll(Duration::from_secs(3600));
 const BOTH: [Invalidation; 2] = [Invalidation::Push, POLL];
 
 /// Patient enough for a busy machine, and quick to reconnect.
