@@ -38,6 +38,10 @@ fn take_turn() {
         static TURN: MutexGuard<'static, ()> = LOCK.lock().unwrap_or_else(PoisonError::into_inner);
     }
     TURN.with(|_| ());
+    // Earlier tests may have left many bags, which would be freed on this thread's account.
+    let cache = CacheBuilder::new().build();
+    cache.put(0, 0);
+    (0..200).for_each(|_| cache.clean_up());
 }
 
 /// A builder for each path that a hit can take.
@@ -434,6 +438,7 @@ fn an_entry_has_only_the_times_that_its_cache_uses() {
     };
     let bare = bytes_each(CacheBuilder::new());
     let timed = bytes_each(CacheBuilder::new().expire_after_write(HOUR));
+    println!("{bare} bytes an entry, and {timed} with a time limit");
     // One word, and a timer of two.
     assert!(timed - bare <= 28, "{bare}, {timed}");
 }
