@@ -1,6 +1,6 @@
 //! What the client's errors, and the server's refusals, mean to a cache.
 
-use redis::{ErrorKind, RedisError};
+use redis::{ErrorKind, RedisError, Value};
 
 use crate::TierErrorKind;
 
@@ -42,6 +42,11 @@ pub(super) fn kind_of(error: &RedisError) -> TierErrorKind {
     }
 }
 
+/// Whether a reply is a replica's refusal of a write.
+pub(super) fn is_from_replica(reply: &Value) -> bool {
+    matches!(reply, Value::ServerError(refusal) if code_of(&refusal.clone().into()) == Some("READONLY"))
+}
+
 /// The server's code for an error. Redis 6 reports one within a script as `ERR`, and the code follows
 /// the script's line number.
 fn code_of(error: &RedisError) -> Option<&str> {
@@ -57,8 +62,6 @@ fn code_of(error: &RedisError) -> Option<&str> {
 
 #[cfg(test)]
 mod tests {
-    use redis::Value;
-
     use super::*;
 
     /// The replies of Redis 6.2.6, and of 7.0.

@@ -9,6 +9,8 @@ pub(in crate::redis) struct Position {
 
 #[derive(Default)]
 pub(in crate::redis) struct Info {
+    /// Tells one server's process from another.
+    pub(super) run_id: String,
     pub(in crate::redis) is_replica: bool,
     pub(in crate::redis) is_cluster: bool,
     /// Whether it evicts the keys that it sees used least.
@@ -32,6 +34,7 @@ impl Info {
         };
         let by_use = |policy: &str| policy.ends_with("lru") || policy.ends_with("lfu");
         Self {
+            run_id: field("run_id").unwrap_or_default().to_owned(),
             is_replica: field("role") == Some("slave"),
             is_cluster: field("cluster_enabled") == Some("1"),
             evicts_by_use: field("maxmemory") != Some("0")

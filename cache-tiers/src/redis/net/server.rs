@@ -1,10 +1,13 @@
 //! One server, and the few connections that a process keeps to it.
 //!
+//! Its address may come to mean another server, while the old one keeps its connections open. So all of
+//! them follow the shared one, which is opened anew when it has led to a replica.
+//!
 //! Every message passes through `Server::describe`, which removes the password: a server that does not
 //! know a command quotes its arguments.
 
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -15,10 +18,11 @@ use redis::{
 use tokio::sync::Mutex;
 
 use super::connection::{Connection, within};
-use super::errors::kind_of;
+use super::errors::{is_from_replica, kind_of};
 use super::info::Info;
 use super::shortcut::Shortcut;
 use super::tracker::Tracker;
+use crate::locks::lock;
 use crate::{TierError, TierErrorKind};
 
 /// A server hangs up on a command that passes `proto-max-bulk-len` or `client-query-buffer-limit`,
@@ -38,11 +42,16 @@ pub(in crate::redis) struct Server {
     info: ConnectionInfo,
     password: Password,
     shared: Mutex<Option<Arc<Connection>>>,
-    /// For one large command at a time, so that nobody else waits behind it or is cut off with it.
-    large: Mutex<Option<Connection>>,
+    /// How many times `shared` has been opened.
+    openings: AtomicU64,
+    /// For one large command at a time, so that nobody else waits behind it or is cut off with it. It
+    /// is of use while `openings` stays at its number.
+    large: Mutex<Option<(Connection, u64)>>,
     tracker: Mutex<Weak<Tracker>>,
     shortcut: Shortcut,
     hides_info: AtomicBool,
+    /// That of the process which last answered `INFO`.
+    run_id: std::sync::Mutex<Option<String>>,
 }
 
 impl Server {
@@ -51,10 +60,12 @@ impl Server {
             info,
             password,
             shared: Mutex::default(),
+            openings: AtomicU64::new(0),
             large: Mutex::default(),
             tracker: Mutex::default(),
             shortcut: Shortcut::default(),
             hides_info: AtomicBool::new(false),
+            run_id: std::sync::Mutex::default(),
         })
     }
 
@@ -74,6 +85,9 @@ impl Server {
             self.exchange_shared(commands, limit).await
         };
         let replies = replies.map_err(|error| self.error(&error))?;
+        if replies.iter().any(is_from_replica) {
+            Box::pin(self.leave()).await;
+        }
         match replies.first() {
             Some(Value::ServerError(refusal)) if refusal.code() == "NOAUTH" => {
                 // A new connection may find the password gone, or come with one.
@@ -84,7 +98,18 @@ impl Server {
         }
     }
 
-    /// The same on the calling thread, which it blocks, if that goes well.
+    /// Has the next call find the address anew.
+    async fn leave(&self) {
+        *self.shared.lock().await = None;
+        self.give_up_tracker().await;
+    }
+
+    async fn give_up_tracker(&self) {
+        let tracker = self.tracker.lock().await.upgrade();
+        tracker.inspect(|tracker| tracker.give_up());
+    }
+
+    /// [`exchange`](Self::exchange) on the calling thread, which it blocks, if that goes well.
     pub(super) fn exchange_here(&self, commands: &Pipeline) -> Option<Vec<Value>> {
         let info = || self.speaking(ProtocolVersion::RESP2);
         self.shortcut.exchange(info, commands)
@@ -107,7 +132,16 @@ impl Server {
         let command = cmd(if hidden { "HELLO" } else { "INFO" });
         let reply = self.exchange(&alone(command), limit).await?.pop();
         match self.check(reply.unwrap_or_default()) {
-            Ok(Value::BulkString(text)) => Ok(Some(Info::parse(&text))),
+            Ok(Value::BulkString(text)) => {
+                let info = Info::parse(&text);
+                let last = lock(&self.run_id).replace(info.run_id.clone());
+                if info.is_replica {
+                    self.leave().await;
+                } else if last.is_some_and(|last| last != info.run_id) {
+                    self.give_up_tracker().await;
+                }
+                Ok(Some(info))
+            }
             Err(error) if error.kind() == TierErrorKind::Unavailable => Err(error),
             _ => {
                 self.hides_info.store(true, Relaxed);
@@ -133,6 +167,7 @@ impl Server {
                 may_retry = false;
                 let connection = Box::pin(self.connect()).await?;
                 self.shortcut.reset();
+                self.openings.fetch_add(1, Relaxed);
                 Ok(Arc::clone(shared.insert(Arc::new(connection))))
             };
             let connection = within(limit, find).await?;
@@ -186,14 +221,15 @@ impl Server {
             }
         };
         loop {
+            let openings = self.openings.load(Relaxed);
             let (is_new, connection) = match large.take() {
-                Some(connection) => (false, connection),
-                None => (true, within(limit, self.connect()).await?),
+                Some((connection, opened)) if opened == openings => (false, connection),
+                _ => (true, within(limit, self.connect()).await?),
             };
             match connection.exchange(command, long).await {
                 Ok(replies) => {
                     let is_refused = matches!(replies.first(), Some(Value::ServerError(_)));
-                    *large = (!is_refused).then_some(connection);
+                    *large = (!is_refused).then_some((connection, openings));
                     return Ok(replies);
                 }
                 Err(_) if !is_new => {}

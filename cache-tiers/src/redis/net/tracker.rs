@@ -65,6 +65,11 @@ impl Tracker {
         !self.audience.is_lost.load(Relaxed)
     }
 
+    /// Has those who listen find another, since this one may lead to the wrong server.
+    pub(super) fn give_up(&self) {
+        self.audience.lose();
+    }
+
     /// Tells `listener` of every change, after this returns, to a key that starts with `prefix`.
     pub(in crate::redis) async fn listen(
         &self,
