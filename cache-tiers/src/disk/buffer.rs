@@ -62,6 +62,8 @@ struct State {
     is_urgent: bool,
     /// Until a commit succeeds.
     failure: Option<Failure>,
+    /// The number of the last batch that failed, and why. The puts of the batch after it were lost too.
+    last_failed: Option<(u64, TierError)>,
     /// How long the last recovery from a failure took.
     recovery_time: Duration,
     /// Why puts that had returned were lost, until a flush has said so.
@@ -72,8 +74,8 @@ struct State {
 struct Failure {
     error: TierError,
     retry_at: Instant,
-    /// The bytes of the removals that have come since.
-    hidden: u64,
+    /// The bytes of the removals that the first failure left.
+    hidden_at_first: u64,
 }
 
 type Locked<'a> = MutexGuard<'a, State>;
@@ -214,6 +216,7 @@ impl Buffer {
         }
         let (before, mut corrects) = (state.next.bytes(), false);
         let is_bulk = pushes.len() > 1;
+        let stores = pushes.iter().any(|push| push.change.entry().is_some());
         for Push { key, change, older } in pushes {
             let outdates = match older {
                 Older::Absent | Older::Same | Older::Harmless => false,
@@ -229,7 +232,13 @@ impl Buffer {
         }
         let after = state.next.bytes();
         if corrects || (is_bulk && after > self.batch_bytes) {
-            return self.await_next(state);
+            let ended = state.ended;
+            self.await_next(state)?;
+            // If the commit that was running has failed, this one has held only removals.
+            return match &lock(&self.state).last_failed {
+                Some((batch, error)) if stores && *batch > ended => Err(error.clone()),
+                _ => Ok(()),
+            };
         }
         if before == 0 || self.is_ripe(before) != self.is_ripe(after) {
             self.schedule(&mut state);
@@ -240,7 +249,7 @@ impl Buffer {
     /// Hides the older values, since the new ones cannot be stored.
     #[cold]
     fn refuse(&self, mut state: Locked<'_>, pushes: Vec<Push>) -> Result<(), TierError> {
-        let (refusal, before) = (state.outcome(), state.next.bytes());
+        let refusal = state.outcome();
         let corrects = pushes.iter().any(|push| push.older == Older::Committed);
         let only_removes = pushes.iter().all(|push| push.change.entry().is_none());
         let outdates = |push: &Push| !matches!(push.older, Older::Absent | Older::Same);
@@ -251,11 +260,10 @@ impl Buffer {
             state.next.insert(push.key, Change::Remove);
         }
         let State { next, failure, .. } = &mut *state;
-        if let Some(failure) = failure {
-            failure.hidden += next.bytes() - before;
-            if failure.hidden > MOST_HIDDEN {
-                (*next, failure.hidden) = (Batch::clearing(), 0);
-            }
+        if let Some(failure) = failure
+            && next.bytes() > failure.hidden_at_first + MOST_HIDDEN
+        {
+            (*next, failure.hidden_at_first) = (Batch::clearing(), 0);
         }
         if !corrects {
             return refusal;
@@ -351,7 +359,7 @@ impl Buffer {
     fn end(&self, state: &mut State, batch: &Batch, outcome: Result<(), TierError>) {
         state.current = None;
         state.ended = state.taken;
-        let hidden = state.failure.take().map_or(0, |failure| failure.hidden);
+        let hidden_at_first = state.failure.take().map(|it| it.hidden_at_first);
         if let Err(error) = outcome {
             let later = mem::take(&mut state.next);
             for lost in [batch, &later] {
@@ -360,10 +368,11 @@ impl Buffer {
                     state.loss = Some(error.clone());
                 }
             }
+            state.last_failed = Some((state.ended, error.clone()));
             state.failure = Some(Failure {
                 error,
                 retry_at: Instant::now() + RETRY.max(state.recovery_time * RETRY_MULTIPLE),
-                hidden,
+                hidden_at_first: hidden_at_first.unwrap_or(state.next.bytes()),
             });
         }
         self.schedule(state);

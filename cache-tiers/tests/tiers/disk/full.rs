@@ -160,3 +160,23 @@ fn more_corrections_than_can_be_listed_leave_the_tier_empty() {
         assert_eq!(size.entry_count(), 0);
     }
 }
+
+#[test]
+fn a_put_that_waits_behind_a_commit_that_fails_does_not_claim_success() {
+    with_disk(NEARLY_FULL, |folder| {
+        let tier = opened(DiskTier::persistent(folder, "other"));
+        let put = |key, value: Vec<u8>| tier.put(&[key], Record::new(value, None));
+        for round in 0..20 {
+            drop(tier.flush());
+            put(0, vec![round]).and(tier.flush()).unwrap();
+            put(1, vec![7; 3 << 20]).unwrap();
+            let outcome = std::thread::scope(|scope| {
+                scope.spawn(|| tier.flush());
+                std::thread::yield_now();
+                put(0, vec![round, round])
+            });
+            let stored = tier.get(&[0]).unwrap().map(|record| record.value);
+            assert_eq!(stored, outcome.ok().map(|()| vec![round, round]));
+        }
+    });
+}
