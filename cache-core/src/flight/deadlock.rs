@@ -177,7 +177,8 @@ impl Dependence {
         Self::add(running(), leader, over)
     }
 
-    fn add(held_up: Vec<Owner>, leader: Owner, over: &Over) -> Option<Self> {
+    /// Records that these owners wait for a flight of `leader`, unless that would deadlock.
+    pub(super) fn add(held_up: Vec<Owner>, leader: Owner, over: &Over) -> Option<Self> {
         if held_up.is_empty() {
             return Some(Self::default());
         }

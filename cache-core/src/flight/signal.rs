@@ -9,7 +9,7 @@ use std::any::Any;
 use std::collections::VecDeque;
 use std::marker::PhantomData;
 use std::pin::Pin;
-use std::sync::{Arc, PoisonError, Weak};
+use std::sync::{Arc, OnceLock, PoisonError, Weak};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 use std::{fmt, mem};
@@ -75,6 +75,8 @@ struct State {
     woken_to: usize,
     /// While the flight runs, those who wait behind it. Afterwards, what its next waiter is handed.
     line: Line,
+    /// Tells the deadlock detector that the line waits for this flight.
+    line_waits: Vec<Dependence>,
     host: Option<Arc<dyn Host>>,
     line_watch: Option<Watch>,
 }
@@ -93,6 +95,9 @@ struct Signal {
     state: Mutex<State>,
     ended: Condvar,
     over: Over,
+    /// Stands in the deadlock detector for whichever flight its sleepers are lined up behind. It is made
+    /// only if one of them holds somebody up.
+    proxy: OnceLock<Owner>,
 }
 
 impl Signal {
@@ -211,6 +216,7 @@ impl Audience {
         let mut state = lock(&signal.state);
         let mut line = mem::take(&mut state.line);
         let _host = (state.host.take(), state.line_watch.take());
+        let _line_waits = mem::take(&mut state.line_waits);
         let is_crowded = !line.is_empty() || state.sleepers.len() - state.free_places.len() > CROWD;
         let forms_line = is_crowded && matches!(ending, Ending::Nothing);
         state.ending = Some(ending);
@@ -245,8 +251,8 @@ impl fmt::Debug for Audience {
 pub struct Waiter<V> {
     signal: Arc<Signal>,
     leader: Owner,
-    /// The position of this future's waker, and its mark in the deadlock detector.
-    polled: Option<(usize, Dependence)>,
+    /// The position of this future's waker, and its marks in the deadlock detector.
+    polled: Option<(usize, [Dependence; 2])>,
     may_queue: bool,
     watch: Option<Watch>,
     value: PhantomData<fn() -> V>,
@@ -274,15 +280,32 @@ impl<V> Waiter<V> {
         self.may_queue = true;
     }
 
-    /// Has `line` wait for this flight too, unless that has ended.
+    /// Has `line` wait for this flight too, unless that has ended. If that would close a cycle, all are
+    /// woken, and the one in the cycle finds so for itself.
     pub(crate) fn bring(&self, line: &mut Line) {
-        if !line.is_empty() {
-            let mut state = lock(&self.signal.state);
-            if state.ending.is_none() {
-                state.line.append(mem::take(line));
-                state.watch_for_line();
-            }
+        if line.is_empty() {
+            return;
         }
+        let proxies = line.0.iter().filter_map(|it| it.proxy.get().copied());
+        let Some(wait) = Dependence::add(proxies.collect(), self.leader, &self.signal.over) else {
+            return line.release();
+        };
+        let mut state = lock(&self.signal.state);
+        if state.ending.is_none() {
+            state.line.append(mem::take(line));
+            state.line_waits.push(wait);
+            state.watch_for_line();
+        }
+    }
+
+    /// This future's marks in the deadlock detector, unless its wait would never end.
+    fn depend(&self) -> Option<[Dependence; 2]> {
+        let on_flight = Dependence::of_future(self.leader, &self.signal.over)?;
+        if !self.may_queue || on_flight.is_empty() {
+            return Some([on_flight, Dependence::default()]);
+        }
+        let proxy = *self.signal.proxy.get_or_init(Owner::task);
+        Some([on_flight, Dependence::of_future(proxy, &Over::default())?])
     }
 
     /// Those whom this future was woken ahead of.
@@ -383,12 +406,10 @@ impl<V: Clone + 'static> Future for Waiter<V> {
         let this = self.get_mut();
         let mut dependence = None;
         if this.polled.is_none() {
-            dependence = Dependence::of_future(this.leader, &this.signal.over);
-            let Some(dependence) = &dependence else {
+            dependence = this.depend();
+            if dependence.is_none() {
                 return Poll::Ready(Outcome::Deadlock);
-            };
-            // The detector cannot see whom a line waits for, so nobody in one may hold others up.
-            this.may_queue &= dependence.is_empty();
+            }
         }
         // Wakers are cloned and dropped outside the lock, since both run the executor's code.
         let mut sleeper = Some(Sleeper {

@@ -191,3 +191,43 @@ fn reloads_that_all_fail_take_a_few_polls_each() {
     assert!(polls < 10 * CROWD, "{polls} polls");
     assert_sound(cache);
 }
+
+#[test]
+fn loads_that_all_fail_within_other_loads_take_a_few_polls_each() {
+    let (outer, token) = (&CacheBuilder::new().build(), &cache());
+    let polls = run((0..CROWD).map(|caller| -> Task<'_> {
+        Box::pin(async move {
+            let fail = async {
+                yield_now().await;
+                Err(caller)
+            };
+            let load = token.try_get_or_load_async(&1, fail);
+            assert_eq!(
+                outer.try_get_or_load_async(&caller, load).await,
+                Err(caller)
+            );
+        })
+    }));
+    assert!(polls < 10 * CROWD, "{polls} polls");
+    assert_sound(token);
+}
+
+#[test]
+#[should_panic = "recursive load"]
+fn a_cycle_through_a_waiter_in_a_line_is_detected() {
+    let (outer, token) = (&cache(), &cache());
+    run((0..20).map(|caller| -> Task<'_> {
+        Box::pin(async move {
+            // The second to lead needs the key of the last in the line.
+            let get_token = async {
+                yield_now().await;
+                match caller {
+                    0 => Err(()),
+                    _ => Ok(outer.get_or_load_async(&19, pending()).await),
+                }
+            };
+            let load = token.try_get_or_load_async(&1, get_token);
+            let _ = outer.try_get_or_load_async(&caller, load).await;
+        })
+    }));
+}
