@@ -16,10 +16,11 @@ use cache_tiers::prelude::*;
 type Outcome = Result<(), Box<dyn Error>>;
 
 fn prices(url: &str) -> Result<TieredCache<String, u32>, cache_tiers::TierError> {
+    let tier = RedisTier::new(url, "prices").prefix("two-nodes-example");
     CacheBuilder::new()
         .maximum_size(1_000)
         .expire_after_write(Duration::from_secs(600))
-        .tier(RedisTier::new(url, "prices").prefix("two-nodes-example"))
+        .tier(tier.timeout(Duration::from_secs(10)))
         .build()
 }
 

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
+use std::time::{Duration, Instant};
 
 use cache_core::{Cache, CacheBuilder, EvictionPolicy, ManualTicker, WeakCache};
 
@@ -14,6 +15,19 @@ use crate::fixtures::*;
 /// How many clones of `token` exist besides itself.
 fn clones(token: &Arc<()>) -> usize {
     Arc::strong_count(token) - 1
+}
+
+/// The same after `clean_up`. That may give up on a read that has stalled in another test, but only
+/// when it has waited its full time.
+fn clones_after_clean_up(clean_up: impl Fn(), token: &Arc<()>) -> usize {
+    for _ in 0..20 {
+        let began = Instant::now();
+        clean_up();
+        if clones(token) == 0 || began.elapsed() < Duration::from_millis(250) {
+            break;
+        }
+    }
+    clones(token)
 }
 
 #[test]
@@ -38,8 +52,7 @@ fn a_removed_value_is_dropped_by_clean_up_though_its_last_user_is_idle() {
                     gate.hold(());
                 });
                 gate.reached.wait();
-                cache.clean_up();
-                let left = clones(&token);
+                let left = clones_after_clean_up(|| cache.clean_up(), &token);
                 gate.exit.open();
                 assert_eq!(left, 0);
             });
@@ -57,8 +70,7 @@ fn clean_up_drops_the_keys_and_values_that_it_expires() {
         .build();
     cache.put_all((0..1_000).map(|n| ((n, Arc::clone(&token)), Arc::clone(&token))));
     ticker.advance(secs(1));
-    cache.clean_up();
-    assert_eq!(clones(&token), 0);
+    assert_eq!(clones_after_clean_up(|| cache.clean_up(), &token), 0);
 }
 
 #[test]

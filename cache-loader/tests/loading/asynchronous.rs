@@ -113,7 +113,8 @@ fn refresh_returns_when_the_reload_that_was_running_has_been_stored() {
         rig.put(1, "old");
         let _first = rig.refresh(1);
         let reload = rig.source.expect(Reload(1, "old"));
-        let (cache, _) = open(&rig);
+        let (cache, runtime) = open(&rig);
+        let _entered = runtime.handle.enter();
         let mut second = pin!(cache.refresh(&1));
         assert!(poll_once(second.as_mut()).is_pending());
         reload.give("new");

@@ -110,13 +110,17 @@ fn closing_flushes_and_releases_the_writer_the_listeners_and_the_loader() {
 
 #[test]
 fn closing_drops_the_values() {
-    let (cache, value) = (
-        CacheManager::new().builder("values").create().unwrap(),
-        Arc::new(()),
-    );
-    cache.put(1, Arc::clone(&value)).unwrap();
-    cache.close().unwrap();
-    assert_eq!(Arc::strong_count(&value), 1);
+    crate::fixtures::eventually(|| {
+        let (manager, value) = (CacheManager::new(), Arc::new(()));
+        let cache = manager.builder("values").create().unwrap();
+        cache.put(1, Arc::clone(&value)).unwrap();
+        let began = std::time::Instant::now();
+        cache.close().unwrap();
+        let is_dropped = Arc::strong_count(&value) == 1;
+        // It may give up on a read that has stalled in another test, once it has waited its full time.
+        assert!(is_dropped || began.elapsed().as_millis() >= 250);
+        is_dropped
+    });
 }
 
 #[test]

@@ -141,7 +141,7 @@ impl Service {
         let settings = format!(
             "sentinel monitor main 127.0.0.1 {} 1\n\
              sentinel down-after-milliseconds main 600000\n\
-             sentinel failover-timeout main 5000\n",
+             sentinel failover-timeout main 120000\n",
             servers[0].port
         );
         let sentinels = Vec::from_iter((0..sentinels).map(|_| Server::sentinel(&settings)));

@@ -18,9 +18,9 @@ mod shared_refresh;
 #[ignore = "needs redis-server"]
 fn the_example_refreshes_once_between_two_nodes_and_rides_out_an_outage() {
     let server = Server::start();
-    assert_eq!(shared_refresh::run(|| tier(&server)).unwrap(), 3);
+    assert_eq!(shared_refresh::run(|| holder(&server)).unwrap(), 3);
     assert_eq!(
-        shared_refresh::run(|| tier(&server).remote_only()).unwrap(),
+        shared_refresh::run(|| holder(&server).remote_only()).unwrap(),
         3
     );
 }

@@ -44,6 +44,11 @@ impl Server {
     }
 
     pub fn configured(settings: &str, options: &[&str]) -> Self {
+        Self::configured_by(|| settings.to_owned(), options)
+    }
+
+    /// `settings` is asked anew for each attempt, so it may name a port of its own.
+    pub fn configured_by(mut settings: impl FnMut() -> String, options: &[&str]) -> Self {
         let options = options.iter().map(|&option| option.to_owned()).collect();
         let mut server = Self {
             port: free_port(),
@@ -51,9 +56,9 @@ impl Server {
             options,
             process: None,
         };
-        fs::write(server.folder().join("settings"), settings).unwrap();
         // A process that another test was starting may have inherited the socket that tried the port.
         for _ in 0..5 {
+            fs::write(server.folder().join("settings"), settings()).unwrap();
             if server.try_start() {
                 return server;
             }

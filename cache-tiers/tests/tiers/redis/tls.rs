@@ -40,10 +40,13 @@ impl Certificates {
 
     /// A server that also speaks TLS, and the port for that.
     fn server(&self, settings: &str, options: &[&str]) -> (Server, u16) {
-        let (port, folder) = (free_port(), self.folder.path().display());
+        let (mut port, folder) = (0, self.folder.path().display());
         let files = ["cert", "key", "ca-cert"].map(|it| format!("tls-{it}-file {folder}/{it}\n"));
-        let settings = format!("tls-port {port}\n{}{settings}", files.concat());
-        (Server::configured(&settings, options), port)
+        let settings = || {
+            port = free_port();
+            format!("tls-port {port}\n{}{settings}", files.concat())
+        };
+        (Server::configured_by(settings, options), port)
     }
 
     fn identified(&self, tier: RedisTier) -> RedisTier {
