@@ -6,7 +6,7 @@ use cache_core::{Cache, CacheBuilder};
 #[cfg(feature = "disk")]
 pub use crate::disk::disk_tier_name;
 use crate::levels::{Bottom, TierKey, TierValue};
-pub use crate::store::{Ask, Polling, Replies, Reply, Settlement, Store, Write};
+pub use crate::store::{Ask, Ending, Polling, Replies, Reply, Settlement, Store, Write};
 use crate::{Tier, TierError, TierExt, TierStats, TieredCache};
 
 /// Builds memory, and opens `tier` below it.

@@ -60,8 +60,29 @@ pub struct Settlement {
     pub key: Vec<u8>,
     /// The lease.
     pub token: LeaseToken,
-    /// What to store, or `None` to release the lease and change nothing.
-    pub record: Option<Record>,
+    /// What becomes of the key.
+    pub ending: Ending,
+}
+
+/// What the holder of a lease does to its key.
+#[derive(Clone, Debug)]
+pub enum Ending {
+    /// It stores this.
+    Store(Record),
+    /// It removes what it has read.
+    Remove,
+    /// It changes nothing.
+    Release,
+}
+
+impl Ending {
+    /// What is stored.
+    pub fn record(&self) -> Option<&Record> {
+        match self {
+            Self::Store(record) => Some(record),
+            Self::Remove | Self::Release => None,
+        }
+    }
 }
 
 /// A store of records, as its cache uses it.
@@ -102,8 +123,8 @@ pub trait Store: Send + Sync {
         Box::pin(std::future::ready(asks.iter().map(granted).collect()))
     }
 
-    /// Ends leases. A record is `Outdated`, and not stored, if its key has been written or one of
-    /// its tags removed since the lease was granted. The answer to a release is not looked at.
+    /// Ends leases. A change is `Outdated`, and not made, if its key has been written or one of its
+    /// tags removed since the lease was granted. Only the answer to a record need tell which.
     ///
     /// A store that no other cache uses gets its loaded values here too, with a token of 0, so that
     /// it can tell them from the program's writes.

@@ -12,7 +12,6 @@ use crate::expiry::Lifetime;
 use crate::flight::Owner;
 use crate::path::{Call, Errors, Own, Path, Shared};
 use crate::tasks::Mode;
-use crate::trace::Span;
 
 impl<K, V> Cache<K, V>
 where
@@ -179,8 +178,7 @@ where
                 );
             }
         };
-        let shown = || Some(self.engine.trace_key?(flight.key()));
-        let span = Span::load(self.name(), "load", 1, shown);
+        let span = self.engine.load_span("load", flight.key(), 0);
         let stopwatch = self.engine.stopwatch();
         match span.in_scope(load) {
             Ok(value) => {

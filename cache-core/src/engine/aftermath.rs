@@ -93,15 +93,21 @@ impl<'a, K: StoredKey, V: Value> Aftermath<'a, K, V> {
         let (engine, Some(work)) = (self.engine, self.work.take()) else {
             return;
         };
-        if work.settle_observers {
-            for observer in &engine.observers {
+        let mut observers = engine.observers.iter().filter(|_| work.settle_observers);
+        let mut settle = || {
+            for observer in &mut observers {
                 contain("a cache observer", || observer.settle());
             }
+        };
+        // An ordered listener's keys are held until it has been told, and an observer may need them.
+        if engine.ordered_listener.is_none() {
+            settle();
         }
         self.announce_first();
         for departure in work.further_departures {
             engine.announce(departure);
         }
+        settle();
         self.garbage.clear();
         if let Some(newcomer) = work.trim {
             engine.trim(Some(newcomer));

@@ -14,7 +14,7 @@ use super::segment::Found;
 use super::state::State;
 use super::{Aftermath, Claim, Engine, Hit, Origin, StoredKey, Value};
 use crate::expiry::{Freshness, Lifetime, Nanos};
-use crate::flight::{Failure, Kind, Owner, Ticket, Waiter};
+use crate::flight::{Failure, Kind, Owner, Status, Ticket, Waiter};
 use crate::hashing::KeyHash;
 use crate::id::Id;
 use crate::table::Store;
@@ -367,13 +367,16 @@ impl<'a, K: StoredKey, V: Value> Flight<'a, K, V> {
 
     /// Gives `value` to those who wait, without storing it.
     pub fn share(mut self, value: &V) {
-        if let Some(mut ended) = self.0.withdraw(&|_| ()) {
-            let (flight, key) = &mut ended;
-            let tags = || self.0.engine.tags_of(key, value);
-            if !(flight.has_voided_tags() && flight.is_voided_by(&tags())) {
-                flight.audience.give(value);
-            }
+        if let Some(mut ended) = self.0.withdraw(&|_| ())
+            && !self.has_outdated(&ended, value)
+        {
+            ended.0.audience.give(value);
         }
+    }
+
+    /// Whether a tag of `value` was invalidated during a flight that has ended.
+    fn has_outdated(&self, (flight, key): &(Status, K), value: &V) -> bool {
+        flight.has_voided_tags() && flight.is_voided_by(&self.0.engine.tags_of(key, value))
     }
 
     /// Tells those who wait that the key has no value. An invalidated tag may have been one of the
@@ -387,9 +390,17 @@ impl<'a, K: StoredKey, V: Value> Flight<'a, K, V> {
     }
 
     /// Gives `failure` to those who wait. After a reload, the next is put off for a while.
-    pub fn fail(mut self, failure: Failure) {
+    pub fn fail(self, failure: Failure) {
+        self.fail_offering(failure, None);
+    }
+
+    /// The same, for a failure that may hold a value to take instead. If a tag has outdated that, those
+    /// who wait look again.
+    pub(crate) fn fail_offering(mut self, failure: Failure, offered: Option<&V>) {
         let now = self.0.engine.now();
-        if let Some(mut ended) = self.0.withdraw(&|times| times.back_off(now)) {
+        if let Some(mut ended) = self.0.withdraw(&|times| times.back_off(now))
+            && offered.is_none_or(|value| !self.has_outdated(&ended, value))
+        {
             ended.0.audience.fail(failure);
         }
     }

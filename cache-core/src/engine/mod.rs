@@ -120,7 +120,7 @@ pub struct Engine<K, V> {
     key_is_alive: Option<fn(&K) -> bool>,
     value_is_alive: Option<fn(&V) -> bool>,
     gauge: Option<Box<dyn MemoryGauge>>,
-    pub(crate) trace_key: Option<fn(&K) -> String>,
+    trace_key: Option<fn(&K) -> String>,
     reloader: OnceLock<Reloader<K, V>>,
     name: Option<String>,
     this: Weak<Self>,

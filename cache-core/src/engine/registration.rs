@@ -82,6 +82,10 @@ impl<'a, K: StoredKey, V: Value> Registration<'a, K, V> {
                 let times = store.get(id).and_then(|entry| engine.times(entry));
                 times.map(reloaded);
             }
+            // A bulk load that ran beside the listener had no flight to put it after that.
+            if status.kind == Kind::Notice {
+                state.write_log.note(hash.low(), &engine.watches);
+            }
             engine.revoke(&mut status, store);
             Some((status, key))
         })

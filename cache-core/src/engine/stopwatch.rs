@@ -1,4 +1,4 @@
-//! The timing of loads, for the statistics.
+//! The timing of loads, for the statistics and for traces.
 
 use std::time::Duration;
 
@@ -7,6 +7,7 @@ use cache_stats::StatsCounter;
 use super::Engine;
 use crate::expiry::{Clock, Nanos};
 use crate::panics::contain;
+use crate::trace::Span;
 
 /// Times one load. Dropping it counts a failure, which covers panics and cancellation.
 #[must_use]
@@ -23,6 +24,13 @@ impl<K, V> Engine<K, V> {
     pub fn resume(&self, lap: Lap) -> Stopwatch<'_> {
         let stats = self.stats.as_deref();
         Stopwatch(stats.map(|stats| (stats, &self.clock, lap.0)))
+    }
+
+    /// The span of a call to the source, of this `kind`, for `key` and so many `others`.
+    #[inline]
+    pub fn load_span(&self, kind: &'static str, key: &K, others: usize) -> Span {
+        let shown = || Some(self.trace_key.filter(|_| others == 0)?(key));
+        Span::load(self.name(), kind, others + 1, shown)
     }
 
     /// Starts timing a load. It reads no clock if statistics are off.

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Written;
+use super::{Old, Written};
 use crate::engine::{Claim, StoredKey, Value};
 use crate::expiry::{Lifetime, Terms};
 use crate::flight::Failure;
@@ -85,6 +85,8 @@ pub struct Commit<K: StoredKey, V: Value> {
     pub claim: Claim<'static, K, V>,
     /// The visit in which the old value was read. If that has been voided, the key is removed.
     pub visit: Option<Visit>,
+    /// How the old value was read.
+    pub old: Old,
     /// The new value, or `None` to remove the key.
     pub value: Option<(V, Lifetime)>,
     /// Called when the tier has taken the change, before the claim ends.
@@ -120,16 +122,16 @@ pub trait Below<K, V>: Any + Send + Sync {
     /// Whether the tier keeps a record for each of two equal keys.
     fn tells_apart(&self, one: &K, other: &K) -> bool;
 
-    /// The value of `key`. A failure is counted, and is a miss.
+    /// The value of `key`. A failure is counted. A record that cannot be read is a miss.
     fn read(
         self: Arc<Self>,
         key: K,
         purpose: Purpose,
         terms: Terms,
         mode: Mode,
-    ) -> Boxed<'static, Option<Stored<V>>>;
+    ) -> Boxed<'static, Result<Option<Stored<V>>, Failure>>;
 
-    /// The same for a batch.
+    /// The same for a batch, in which any failure is a miss.
     fn read_all(
         self: Arc<Self>,
         keys: Vec<K>,

@@ -9,6 +9,7 @@ use crate::Equivalent;
 use crate::engine::{Acquired, Aftermath, Flight, Hit, StoredKey, Value};
 use crate::equivalent::Probe;
 use crate::expiry::Terms;
+use crate::flight::Failure;
 use crate::tasks::Mode;
 
 /// What is to be done for a key that has missed memory.
@@ -151,19 +152,31 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
 
     /// A key's value in either level. It counts as no access, and copies nothing to memory.
     pub async fn peek<Q: Equivalent<K> + ?Sized>(self, key: &Q, mode: Mode) -> Option<V> {
-        if let Some(value) = self.engine.peek(&Probe(key)) {
-            return Some(value);
+        self.try_peek(key, mode).await.ok()?
+    }
+
+    /// The same, for a caller who must not take the tier's failure for a miss.
+    pub(super) async fn try_peek<Q: Equivalent<K> + ?Sized>(
+        self,
+        key: &Q,
+        mode: Mode,
+    ) -> Result<Option<V>, Failure> {
+        match self.engine.peek(&Probe(key)) {
+            None => self.peek_below(key, mode).await,
+            value => Ok(value),
         }
-        self.peek_below(key, mode).await
     }
 
     pub(super) async fn peek_below<Q: Equivalent<K> + ?Sized>(
         self,
         key: &Q,
         mode: Mode,
-    ) -> Option<V> {
-        let stored = self.read(key, Purpose::Uncounted, Terms::default(), mode);
-        Some(stored.await?.into_hit()?.value)
+    ) -> Result<Option<V>, Failure> {
+        let Some(below) = self.below else {
+            return Ok(None);
+        };
+        let read = (below.shared()).read(key.to_key(), Purpose::Uncounted, Terms::default(), mode);
+        Ok(read.await?.and_then(Stored::into_hit).map(|hit| hit.value))
     }
 
     pub(super) async fn read<Q: Equivalent<K> + ?Sized>(
@@ -177,7 +190,7 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
             .below?
             .shared()
             .read(key.to_key(), purpose, terms, mode);
-        read.await
+        read.await.ok()?
     }
 }
 

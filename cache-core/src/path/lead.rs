@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::{fmt, thread};
 
 use super::call::{LookAgain, StandIn};
-use super::{Call, Commit, Landing, Lower, OnError, Path, Purpose, Visit};
+use super::{Call, Commit, Landing, Lower, Old, OnError, Path, Purpose, Visit};
 use crate::engine::{Aftermath, Engine, Flight, Lap, StoredKey, Value};
 use crate::expiry::{Lifetime, Terms};
 use crate::flight::{Failure, Owner, Waiter};
@@ -162,6 +162,7 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
             let removals = gone.into_iter().map(|claim| Commit {
                 claim: claim.into_owned(),
                 visit: None,
+                old: Old::Ignored,
                 value: None,
                 on_commit: Default::default(),
             });
@@ -255,8 +256,7 @@ impl<'a, K: StoredKey, V: Value> Lead<'a, K, V> {
     pub fn start(&mut self, others: usize) {
         let engine = &self.attempt.engine;
         let kind = self.old.as_ref().map_or("load", |_| "reload");
-        let key = || Some(engine.trace_key.filter(|_| others == 0)?(self.flight.key()));
-        self.span = Span::load(engine.name(), kind, others + 1, key);
+        self.span = engine.load_span(kind, self.flight.key(), others);
         self.attempt.lap = self.owner.run(|| engine.stopwatch().suspend());
         self.flight.restart(others + 1);
     }
@@ -388,7 +388,8 @@ impl<'a, K: StoredKey, V: Value> Lead<'a, K, V> {
         self.owner.run(|| {
             drop(self.attempt);
             if let Some(failure) = failure {
-                self.flight.fail(failure);
+                let offered = stand_in.as_ref().filter(|_| failure.is::<StandIn<V>>());
+                self.flight.fail_offering(failure, offered);
             }
         });
         stand_in

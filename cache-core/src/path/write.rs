@@ -20,6 +20,9 @@ type NewValue<V> = Option<(V, Lifetime)>;
 pub enum Old {
     /// Only what memory has at hand.
     Ignored,
+    /// The same, for a value that is loaded while the key is held. It is not stored if the cache is
+    /// cleared meanwhile, or one of its tags invalidated.
+    Reloaded,
     /// What either level holds.
     Read,
     /// The same, under a shared tier's lease, so that no other node reads it to write meanwhile.
@@ -45,6 +48,7 @@ pub struct Held<'a, K: StoredKey, V: Value> {
     claim: Claim<'a, K, V>,
     /// After the claim, so that the next in line finds the key free.
     line: Line,
+    old: Old,
     value: Option<V>,
     /// Why it has no lease, if it wanted one.
     unleased: Option<Failure>,
@@ -75,7 +79,7 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
     /// on. To hold the key would void that, so `condition` is then asked before it is held too.
     ///
     /// # Errors
-    /// If the tier gives no lease.
+    /// If the tier cannot be read, or gives no lease.
     ///
     /// # Panics
     /// If the wait would never end.
@@ -96,7 +100,7 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
             }
         };
         // A key with no value may be under the lease of another node's load.
-        let Some(seen) = self.peek(key, mode).await else {
+        let Some(seen) = self.try_peek(key, mode).await? else {
             return Ok(None);
         };
         let mut held = match claimed {
@@ -158,6 +162,7 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
             visit: None,
             claim,
             line: std::mem::take(&mut call.line),
+            old: Old::Ignored,
             value,
             unleased: None,
             on_commit: OnCommit::default(),
@@ -183,7 +188,7 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
         let unleased = changes.iter().find_map(|(held, _)| held.unleased.clone());
         let changes = changes.into_iter().map(|(held, value)| {
             lines.extend(Some(held.line).filter(|line| !line.is_empty()));
-            (held.claim, held.visit, held.on_commit, value)
+            (held.claim, (held.visit, held.old), held.on_commit, value)
         });
         let Some(below) = self.below else {
             let mut after = Aftermath::new(self.engine);
@@ -192,9 +197,10 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
             drop(lines);
             return Ok(Written::Kept);
         };
-        let commits = changes.map(|(claim, visit, on_commit, value)| Commit {
+        let commits = changes.map(|(claim, (visit, old), on_commit, value)| Commit {
             claim: claim.into_owned(),
             visit,
+            old,
             value,
             on_commit,
         });
@@ -368,7 +374,8 @@ impl<K: StoredKey, V: Value> Held<'_, K, V> {
         let mut visit = below.shared().visit(self.key(), purpose, terms);
         // A clear may have come and gone since the claim, and before the visit.
         self.value = self.path.engine.peek(self.key());
-        if old != Old::Read && below.0.is_shared() {
+        self.old = old;
+        if matches!(old, Old::Leased | Old::Swapped) && below.0.is_shared() {
             // The thread that brings other nodes' invalidations must not wait for a lease.
             self.claim.let_writes_overtake();
             // Memory's copy may be about to hear of another node's write.
@@ -394,9 +401,9 @@ impl<K: StoredKey, V: Value> Held<'_, K, V> {
                 && let Some(stored) = self.path.engine.stored_key(self.key())
                 && below.0.tells_apart(&stored, self.key())
             {
-                self.value = self.path.peek_below(&stored, call.mode).await;
+                self.value = (self.path.peek_below(&stored, call.mode).await).unwrap_or(None);
             }
-        } else if self.value.is_none() {
+        } else if self.value.is_none() && old != Old::Reloaded {
             self.value = self.path.peek(self.claim.key(), call.mode).await;
         }
         self.visit = Some(visit);

@@ -276,18 +276,17 @@ impl<K: Key, V: Value, E: Send + Sync + 'static> Core<K, V, E> {
     pub async fn fetch(&self, keys: &[K], mode: Mode) -> Result<HashMap<K, V>, LoadError<E>> {
         if keys.len() > 1 && self.source.loads_in_bulk() {
             let stopwatch = self.engine().stopwatch();
-            let found = self
-                .source
-                .load_all(keys.to_vec(), Bulk::AnyWay, mode)
-                .await;
-            let found = found.transpose()?.unwrap_or_default();
+            let span = self.engine().load_span("load", &keys[0], keys.len() - 1);
+            let loading = self.source.load_all(keys.to_vec(), Bulk::AnyWay, mode);
+            let found = span.around(loading).await.transpose()?.unwrap_or_default();
             stopwatch.succeed();
             return Ok(found);
         }
         let mut found = HashMap::new();
         for key in keys {
             let stopwatch = self.engine().stopwatch();
-            let value = self.source.load(key, mode).await?;
+            let span = self.engine().load_span("load", key, 0);
+            let value = span.around(self.source.load(key, mode)).await?;
             stopwatch.succeed();
             found.extend(value.map(|value| (key.clone(), value)));
         }

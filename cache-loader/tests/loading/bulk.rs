@@ -255,3 +255,21 @@ fn the_name_of_a_missing_key_cannot_forge_a_line() {
     let error = cache.get_all(["a\nb".to_owned()]).unwrap_err();
     assert!(error.to_string().ends_with(r#"the key "a\nb""#), "{error}");
 }
+
+#[test]
+fn a_further_key_is_not_stored_if_an_ordered_listener_has_dealt_with_it_meanwhile() {
+    let handle = std::sync::Arc::new(std::sync::OnceLock::<Cache<u32, u32>>::new());
+    let own = std::sync::Arc::downgrade(&handle);
+    let load_all = move |_: &[u32]| {
+        let cache = own.upgrade().unwrap().get().unwrap().clone();
+        cache.set_maximum_size(0);
+        cache.set_maximum_size(10);
+        Ok::<_, ()>(HashMap::from([(1, 1), (2, 2), (3, 3)]))
+    };
+    let builder = CacheBuilder::new().ordered_removal_listener(|_| ());
+    let builder = builder.loader(|_: &u32| Err(())).bulk_loader(load_all);
+    let cache = builder.build();
+    handle.get_or_init(|| Cache::clone(&cache)).put(2, 0);
+    cache.get_all([1]).unwrap();
+    assert_eq!([2, 3].map(|key| cache.peek(&key)), [None, Some(3)]);
+}

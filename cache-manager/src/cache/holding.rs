@@ -24,9 +24,28 @@ impl<K: Key, V: Value> Inner<K, V> {
     ) -> Result<Held<'_, K, V>, CacheError> {
         if self.journal.needs_old_values() {
             self.report_expiry(key, mode).await;
-            old = if old == Old::Ignored { Old::Read } else { old };
+            if matches!(old, Old::Ignored | Old::Reloaded) {
+                old = Old::Read;
+            }
         }
         let held = self.levels.path().hold(key, old, mode).await;
+        held.map_err(CacheError::tier)
+    }
+
+    /// Holds a key only if it has a value for which `condition` holds. Otherwise its load goes on.
+    pub(super) async fn hold_if(
+        &self,
+        key: &K,
+        condition: impl FnMut(&V) -> bool,
+    ) -> Result<Option<Held<'_, K, V>>, CacheError> {
+        let (memory, mode) = (self.levels.memory(), Mode::Blocking);
+        if self.journal.needs_old_values()
+            && !memory.contains_key(key)
+            && seam::engine(memory).stored_key(key).is_some()
+        {
+            self.report_expiry(key, mode).await;
+        }
+        let held = self.levels.path().hold_if(key, mode, condition).await;
         held.map_err(CacheError::tier)
     }
 

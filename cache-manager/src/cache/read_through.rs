@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use std::hash::Hash;
 
 use cache_core::Equivalent;
-use cache_core::seam::{Borrowed, Freshness, Hit, Key, Mode, Old, Value, block_on, contain};
+use cache_core::seam::{Borrowed, Freshness, Hit, Key, Mode, Old, Probe, Value, block_on, contain};
 use cache_loader::{Executor, LoadErrorKind};
 
 use super::bulk::distinct;
@@ -23,7 +23,7 @@ pub enum Existing {
     /// They are not loaded. The others are, as by [`get_all`](ManagedCache::get_all).
     Keep,
     /// They are loaded again. One that the source no longer has keeps its value. Writes to a
-    /// key wait while it is loaded.
+    /// key wait while it is loaded, but for those of other nodes, which it overwrites as `put` does.
     Replace,
 }
 
@@ -40,10 +40,16 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
+        self.get_by(&Borrowed(key))
+    }
+
+    /// [`get`](Self::get) by any [`Equivalent`] of the key, such as a `&str` for an `Arc<str>`.
+    #[inline]
+    pub fn get_by<Q: Equivalent<K> + ?Sized>(&self, key: &Q) -> Result<Option<V>, CacheError> {
         let inner = self.open()?;
-        match inner.hit(key) {
+        match inner.hit(&Probe(key)) {
             Some(hit) if hit.freshness == Freshness::Fresh => Ok(Some(hit.value)),
-            hit => inner.get_blocking(&Borrowed(key), hit),
+            hit => inner.get_blocking(key, hit),
         }
     }
 
@@ -53,10 +59,18 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
+        self.get_by_async(&Borrowed(key)).await
+    }
+
+    /// [`get_by`](Self::get_by) for async code.
+    pub async fn get_by_async<Q: Equivalent<K> + ?Sized>(
+        &self,
+        key: &Q,
+    ) -> Result<Option<V>, CacheError> {
         let inner = self.open()?;
-        match inner.hit(key) {
+        match inner.hit(&Probe(key)) {
             Some(hit) if hit.freshness == Freshness::Fresh => Ok(Some(hit.value)),
-            hit => Box::pin(inner.get(&Borrowed(key), hit, Mode::Async)).await,
+            hit => Box::pin(inner.get(key, hit, Mode::Async)).await,
         }
     }
 
@@ -69,12 +83,29 @@ where
         block_on(inner.get_all(distinct(keys), Mode::Blocking))
     }
 
+    /// [`get_all`](Self::get_all) by borrowed keys.
+    pub fn get_all_by<'a, Q: Equivalent<K> + ?Sized + 'a>(
+        &self,
+        keys: impl IntoIterator<Item = &'a Q>,
+    ) -> Result<HashMap<K, V>, CacheError> {
+        self.get_all(keys.into_iter().map(Q::to_key))
+    }
+
     /// [`get_all`](Self::get_all) for async code, on any runtime.
     pub async fn get_all_async(
         &self,
         keys: impl IntoIterator<Item = K>,
     ) -> Result<HashMap<K, V>, CacheError> {
         self.open()?.get_all(distinct(keys), Mode::Async).await
+    }
+
+    /// [`get_all_by`](Self::get_all_by) for async code.
+    pub async fn get_all_by_async<'a, Q: Equivalent<K> + ?Sized + 'a>(
+        &self,
+        keys: impl IntoIterator<Item = &'a Q>,
+    ) -> Result<HashMap<K, V>, CacheError> {
+        let keys: Vec<_> = keys.into_iter().map(Q::to_key).collect();
+        self.get_all_async(keys).await
     }
 
     /// Reloads each key, or loads it if it has no value, on the executor if there is one. Readers get
@@ -118,7 +149,7 @@ where
         };
         keys.chunks(at_once).try_for_each(|keys| {
             let _deferral = Deferral::new();
-            let (held, clears) = (inner.hold_all(keys.iter(), Old::Ignored)?, inner.clears());
+            let (held, clears) = (inner.hold_all(keys.iter(), Old::Reloaded)?, inner.clears());
             let mut found = inner.fetch(keys)?;
             let loaded = held.into_iter().filter_map(|held| {
                 let value = found.remove(held.key())?;
@@ -182,7 +213,7 @@ impl<K: Key, V: Value> Inner<K, V> {
     #[inline(never)]
     fn get_blocking(
         &self,
-        key: &impl Equivalent<K>,
+        key: &(impl Equivalent<K> + ?Sized),
         hit: Option<Hit<V>>,
     ) -> Result<Option<V>, CacheError> {
         // The loader may change other keys, whose listeners may ask for this one.
@@ -193,7 +224,7 @@ impl<K: Key, V: Value> Inner<K, V> {
     /// The rest of a `get` that found nothing in memory, or a value that is not fresh.
     async fn get(
         &self,
-        key: &impl Equivalent<K>,
+        key: &(impl Equivalent<K> + ?Sized),
         hit: Option<Hit<V>>,
         mode: Mode,
     ) -> Result<Option<V>, CacheError> {

@@ -83,15 +83,15 @@ where
 impl<K: Key, V: Value> Inner<K, V> {
     /// Counts a hit, and leaves a miss for what follows to count. It starts no refresh.
     #[inline]
-    pub(super) fn hit<Q>(&self, key: &Q) -> Option<Hit<V>>
-    where
-        K: Borrow<Q>,
-        Q: Hash + Eq + ?Sized,
-    {
+    pub(super) fn hit(&self, key: &(impl Hash + seam::Equivalent<K> + ?Sized)) -> Option<Hit<V>> {
         seam::engine(self.levels.memory()).hit(key)
     }
 
-    pub(super) async fn get_missed(&self, key: &impl Equivalent<K>, mode: Mode) -> Option<V> {
+    pub(super) async fn get_missed(
+        &self,
+        key: &(impl Equivalent<K> + ?Sized),
+        mode: Mode,
+    ) -> Option<V> {
         Some(self.levels.path().get_missed(key, mode).await?.value)
     }
 }

@@ -9,6 +9,7 @@ use cache_core::seam::{Mode, Old, block_on};
 
 use super::ManagedCache;
 use crate::CacheError;
+use crate::events::Deferral;
 
 impl<K, V> ManagedCache<K, V>
 where
@@ -131,12 +132,16 @@ where
     where
         V: PartialEq,
     {
-        self.examine(key, Old::Leased, |inner, held| {
-            if held.value() == Some(expected) {
-                return inner.write(held, new).map(|_| true);
-            }
+        let (inner, _deferral, mut seen) = (self.open()?, Deferral::new(), None);
+        let held = block_on(inner.hold_if(key, |value| {
+            seen = Some(());
+            value == expected
+        }))?;
+        inner.journal.statistics.record_look_up(seen.as_ref());
+        let Some(held) = held else {
             inner.touch(key);
-            Ok(false)
-        })
+            return Ok(false);
+        };
+        inner.write(held, new).map(|_| true)
     }
 }

@@ -213,3 +213,22 @@ fn a_write_in_a_thread_locals_destructor_is_delivered_before_it_returns() {
         assert_eq!(keys, [1, 2, 3]);
     });
 }
+
+#[test]
+fn a_listener_may_put_back_an_evicted_key_beside_an_ordered_removal_listener() {
+    let removed = Log::default();
+    let log = removed.clone();
+    let cache = (builder().settings(spec("maximumSize=1")))
+        .configure(|cache| cache.ordered_removal_listener(move |it| log.push(it.key)))
+        .create()
+        .unwrap();
+    let handle = cache.clone();
+    let put_back = EntryListener::new(move |_| handle.put(1, 11).unwrap());
+    let put_back = put_back.filter(|event| (event.kind, event.key) == (Evicted, 1));
+    cache.add_listener(put_back).unwrap();
+    cache.put(1, 10).unwrap();
+    cache.put(2, 20).unwrap();
+    assert_eq!(removed.take(), [1, 2]);
+    assert_eq!(cache.get(&1).unwrap(), Some(11));
+    cache.close().unwrap();
+}

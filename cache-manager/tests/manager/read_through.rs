@@ -143,19 +143,58 @@ fn a_write_during_a_load_wins() {
 }
 
 #[test]
-fn what_was_loaded_under_a_held_key_does_not_outlive_a_clear() {
+fn what_was_loaded_under_a_held_key_outlives_no_clear_and_no_invalidation_of_its_tag() {
     let loads: [fn(&Numbers); 2] = [
         |cache| cache.load_all([1], Existing::Replace).unwrap(),
         |cache| assert!(cache.invoke(1, |entry| entry.value().is_some()).unwrap()),
     ];
-    for load in loads {
+    let removals: [fn(&Numbers); 2] = [
+        |cache| cache.clear().unwrap(),
+        |cache| cache.invalidate_tag("all").unwrap(),
+    ];
+    for (load, remove) in loads.into_iter().flat_map(|it| removals.map(|r| (it, r))) {
         in_each_shape(|builder| {
             let (builder, pause) = pausing(builder, Some(10));
+            let builder = builder.configure(|cache| cache.tagger(|_, _| ["all"]));
             let cache = builder.create().unwrap();
-            pause.during(|| load(&cache), || cache.clear().unwrap());
+            pause.during(|| load(&cache), || remove(&cache));
             assert_eq!(cache.get_if_present(&1).unwrap(), None);
         });
     }
+}
+
+#[test]
+fn a_comparison_that_fails_voids_no_load() {
+    for is_heard in [false, true] {
+        in_each_shape(|builder| {
+            let (builder, pause) = pausing(builder, Some(10));
+            let cache = builder.create().unwrap();
+            let _events = is_heard.then(|| crate::fixtures::listen(&cache));
+            let compare = || {
+                assert!(!cache.compare_and_remove(&1, &9).unwrap());
+                assert!(!cache.compare_and_replace(1, &9, 8).unwrap());
+            };
+            pause.during(|| cache.get(&1).unwrap(), compare);
+            assert_eq!(cache.get_if_present(&1).unwrap(), Some(10));
+        });
+    }
+}
+
+#[test]
+fn shared_text_is_loaded_by_a_borrowed_key() {
+    use std::sync::Arc;
+
+    let builder = cache_manager::CacheManager::new().builder::<Arc<str>, u8>("numbers");
+    let parse = |text: &Arc<str>| text.parse().map(Some);
+    let cache = builder.loader(parse).create().unwrap();
+    let both = HashMap::from([("1".into(), 1), ("2".into(), 2)]);
+    assert_eq!(cache.get_by("1").unwrap(), Some(1));
+    assert_eq!(cache.get_all_by(["1", "2"]).unwrap(), both);
+    futures_lite::future::block_on(async {
+        assert_eq!(cache.get_by_async("3").await.unwrap(), Some(3));
+        assert_eq!(cache.get_all_by_async(["1", "2"]).await.unwrap(), both);
+    });
+    assert_eq!(cache.entry_count().unwrap(), 3);
 }
 
 #[test]

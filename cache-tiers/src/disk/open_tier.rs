@@ -14,7 +14,7 @@ use super::entry::{self, Entry, Millis};
 use super::settings::Settings;
 use crate::locks::lock;
 use crate::process::Process;
-use crate::store::{Polling, Replies, Reply, Settlement, Store, Write};
+use crate::store::{Ending, Polling, Replies, Reply, Settlement, Store, Write};
 use crate::{Fill, Record, TierContext, TierError, TierRole, TierSize};
 
 pub(super) struct OpenTier {
@@ -213,8 +213,14 @@ impl Store for OpenTier {
 
     fn settle(&self, settlements: Vec<Settlement>) -> Replies<'_, Fill> {
         let count = settlements.len();
-        let fills = settlements.into_iter().filter(|it| it.record.is_some());
-        let fills = fills.map(|Settlement { key, record, .. }| Write { key, record });
+        let fills = settlements.into_iter().filter_map(|settlement| {
+            let (key, record) = match settlement.ending {
+                Ending::Store(record) => (settlement.key, Some(record)),
+                Ending::Remove => (settlement.key, None),
+                Ending::Release => return None,
+            };
+            Some(Write { key, record })
+        });
         let outcome = self.change(Origin::Load, fills).map(|()| Fill::Stored);
         Box::pin(ready(vec![outcome; count]))
     }

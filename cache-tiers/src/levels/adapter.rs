@@ -11,7 +11,7 @@ use std::sync::Mutex;
 use cache_core::seam::Mode;
 
 use crate::locks::lock;
-use crate::store::{Ask, Polling, Replies, Reply, Settlement, Store, Write};
+use crate::store::{Ask, Ending, Polling, Replies, Reply, Settlement, Store, Write};
 use crate::{Fill, Lease, LeaseToken, Record, Tier, TierContext, TierError};
 
 /// The version of what the tier has, and cannot read.
@@ -62,17 +62,18 @@ impl Adapter {
         Ok(Lease::Granted(token))
     }
 
-    fn settle_one(&self, Settlement { key, token, record }: Settlement) -> Result<Fill, TierError> {
+    fn settle_one(&self, Settlement { key, token, ending }: Settlement) -> Result<Fill, TierError> {
         let (key, replacing) = (&key, lock(&self.replacing).remove(&token));
-        let Some(record) = record else {
-            if replacing.is_none() {
+        let record = match (ending, replacing) {
+            (Ending::Store(record), None) => return self.tier.fill(key, token, record),
+            (Ending::Remove | Ending::Release, None) => {
                 self.tier.release(key, token);
+                return Ok(Fill::Outdated);
             }
-            return Ok(Fill::Outdated);
+            (Ending::Release, Some(_)) => return Ok(Fill::Outdated),
+            (Ending::Store(record), Some(_)) => Some(record),
+            (Ending::Remove, Some(_)) => None,
         };
-        if replacing.is_none() {
-            return self.tier.fill(key, token, record);
-        }
         let version = match self.tier.get(key) {
             Err(error) if error.is_unusable_record() => Some(UNREADABLE),
             found => found?.map(|found| versioned(found).version),
@@ -80,7 +81,14 @@ impl Adapter {
         if version != replacing {
             return Ok(Fill::Outdated);
         }
-        self.tier.put(key, record).map(|()| Fill::Stored)
+        self.write_one(key, record).map(|()| Fill::Stored)
+    }
+
+    fn write_one(&self, key: &[u8], record: Option<Record>) -> Result<(), TierError> {
+        match record {
+            Some(record) => self.tier.put(key, record),
+            None => self.tier.remove(key),
+        }
     }
 
     fn remove_tagged(&self, tag: &str) -> Result<(), TierError> {
@@ -120,10 +128,7 @@ impl Store for Adapter {
     }
 
     fn write(&self, writes: Vec<Write>) -> Replies<'_, ()> {
-        let write = |Write { key, record }| match record {
-            Some(record) => self.tier.put(&key, record),
-            None => self.tier.remove(&key),
-        };
+        let write = |Write { key, record }| self.write_one(&key, record);
         Box::pin(ready(writes.into_iter().map(write).collect()))
     }
 

@@ -173,11 +173,14 @@ impl<K: TierKey, V: TierValue> Below<K, V> for Lower<K, V> {
         purpose: Purpose,
         terms: Terms,
         mode: Mode,
-    ) -> Boxed<'static, Option<Stored<V>>> {
+    ) -> Boxed<'static, Result<Option<Stored<V>>, Failure>> {
         let run_as = self.mode_of_read(mode);
         self.run(run_as, move |lower| async move {
-            let found = lower.look_up((&key, purpose, terms), mode).await;
-            found.ok()??.stored
+            match lower.look_up((&key, purpose, terms), mode).await {
+                Ok(found) => Ok(found.and_then(|found| found.stored)),
+                Err(error) if error.is_unusable_record() => Ok(None),
+                Err(error) => Err(failure(error)),
+            }
         })
     }
 

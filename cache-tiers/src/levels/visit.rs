@@ -11,7 +11,7 @@ use super::read::{Found, LookedUp};
 use super::{Lower, TierKey, TierValue, failure};
 use crate::context::Above;
 use crate::locks::lock;
-use crate::store::{Ask, Settlement, Write};
+use crate::store::{Ask, Ending, Settlement, Write};
 use crate::{Fill, Lease, LeaseToken, Record, TierError, TierErrorKind, TierRole};
 
 /// What is known of one key, from a look to a fill.
@@ -69,7 +69,7 @@ impl<K: TierKey, V: TierValue> Notes<K, V> {
         Some(Settlement {
             key,
             token,
-            record: None,
+            ending: Ending::Release,
         })
     }
 
@@ -188,7 +188,7 @@ impl<K: TierKey, V: TierValue> Lower<K, V> {
                     let release = |key| Settlement {
                         key,
                         token,
-                        record: None,
+                        ending: Ending::Release,
                     };
                     self.abandon(self.key_bytes(key).ok().map(release));
                 }
@@ -367,7 +367,7 @@ impl<K: TierKey, V: TierValue> Lower<K, V> {
                     settlements.push(Settlement {
                         key: notes.bytes.clone(),
                         token: notes.take_lease().unwrap_or(LeaseToken::new(0)),
-                        record: Some(record),
+                        ending: Ending::Store(record),
                     });
                 }
                 // Memory alone gets the new value, so the older must not come back after it.

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use cache_core::seam::{Aftermath, Claim, Commit, Lifetime, OnCommit, Written};
+use cache_core::seam::{Aftermath, Claim, Commit, Lifetime, Old, OnCommit, Written};
 
 use super::ledger::{Fill as Filling, Writes};
 use super::visit::Notes;
 use super::{Lower, TierKey, TierValue};
 use crate::context::Above;
-use crate::store::{Settlement, Write};
+use crate::store::{Ending, Settlement, Write};
 use crate::{Fill, Record, TierError, TierRole};
 
 /// One key's part in a commit. A level that is given nothing loses the key.
@@ -18,6 +18,8 @@ struct Change<K: TierKey, V: TierValue> {
     claim: Claim<'static, K, V>,
     bytes: Option<Vec<u8>>,
     record: Option<Record>,
+    /// Whether it removes only the value that was read. Any other removal is made whatever the key has.
+    removes_what_was_read: bool,
     copy: Option<(V, Lifetime)>,
     /// `None` if it has failed.
     written: Option<Written>,
@@ -30,6 +32,7 @@ impl<K: TierKey, V: TierValue> Lower<K, V> {
         Commit {
             claim,
             visit,
+            old,
             value,
             on_commit,
         }: Commit<K, V>,
@@ -40,6 +43,7 @@ impl<K: TierKey, V: TierValue> Lower<K, V> {
             bytes: note(self.key_bytes(claim.key()), outcome),
             claim,
             record: None,
+            removes_what_was_read: value.is_none() && old == Old::Leased,
             copy: None,
             written: Some(Written::Kept),
             on_commit,
@@ -121,10 +125,12 @@ impl<K: TierKey, V: TierValue> Lower<K, V> {
                 change.written = None;
                 continue;
             };
-            let notes = change.notes.as_mut().filter(|_| record.is_some());
+            let is_conditional = record.is_some() || change.removes_what_was_read;
+            let notes = change.notes.as_mut().filter(|_| is_conditional);
             if let Some(token) = notes.and_then(|notes| notes.take_lease()) {
                 settled.push(place);
-                settlements.push(Settlement { key, token, record });
+                let ending = record.map_or(Ending::Remove, Ending::Store);
+                settlements.push(Settlement { key, token, ending });
             } else {
                 written.push(place);
                 writes.push(Write { key, record });
@@ -158,9 +164,11 @@ impl<K: TierKey, V: TierValue> Lower<K, V> {
         generation: u64,
         undo: Undo<'_, K, V>,
     ) {
-        // On a panic these are dropped from last to first: listeners must find all the keys free.
+        // These are dropped from last to first. Listeners must find all the keys free, and an ordered
+        // one holds its key, which `undo` needs, until it has run.
         let after = Aftermath::new(self.engine());
-        let (mut after, mut undo, writes, changes) = (after, undo, writes, changes);
+        let (mut undo, mut after, writes, changes) = (undo, after, writes, changes);
+        let mut has_copies = false;
         // Memory alone has an overflow tier's new value, so nothing can have made it out of date.
         let is_current =
             || self.memory.generation() == generation || self.bottom.role == TierRole::Overflow;
@@ -179,12 +187,15 @@ impl<K: TierKey, V: TierValue> Lower<K, V> {
                 on_commit.call(written);
             }
             match copy.filter(|_| is_current()) {
-                Some((value, lifetime)) => claim.put_in(value, lifetime, &mut after),
+                Some((value, lifetime)) => {
+                    has_copies = true;
+                    claim.put_in(value, lifetime, &mut after);
+                }
                 None => claim.remove_in(&mut after),
             }
         }
         drop(writes);
-        if is_current() {
+        if !has_copies || is_current() {
             undo.1.clear();
         }
     }

@@ -39,6 +39,17 @@ macro_rules! require_lease {
         script!(lease!(), "if not mine then return 0 end")
     };
 }
+/// A lease that has lapsed, or that Redis has lost, still counts while the entry is the one that it was
+/// granted over. That entry's stamp is the last argument, which is empty if there was none.
+macro_rules! unchanged {
+    () => {
+        script!(
+            lease!(),
+            "local now = redis.pcall('GETRANGE', KEYS[1], 3, 10)",
+            "local unchanged = mine or (now ~= '' and now == ARGV[#ARGV] and now:sub(1, #e) == e)"
+        )
+    };
+}
 macro_rules! log_version {
     () => {
         script!(
@@ -76,15 +87,21 @@ macro_rules! remove_entry {
 }
 
 pub(super) const PUT: &str = script!(stamp!(), set_entry!());
-/// Run again, it finds its own stamp in the entry.
+/// Run again, it finds its own stamp in the entry. It returns -1 if the entry is unchanged, but another
+/// node has taken the lease over.
 pub(super) const FILL: &str = script!(
-    lease!(),
-    "if not mine then return redis.pcall('GETRANGE', KEYS[1], 3, 10) == s and 1 or 0 end",
+    unchanged!(),
+    "if not unchanged then return now == s and 1 or 0 end",
+    "if held and not mine then return -1 end",
     set_entry!()
 );
 pub(super) const REMOVE: &str = remove_entry!();
 /// Ends a lease by removing the entry that it was to replace.
-pub(super) const DISCARD: &str = script!(require_lease!(), remove_entry!());
+pub(super) const DISCARD: &str = script!(
+    unchanged!(),
+    "if not unchanged then return 0 end",
+    remove_entry!()
+);
 /// Takes the lease's time, and the stamp of an entry that counts as absent. Returns whether the lease
 /// is granted, and unless another holds it, the entry and its time left.
 pub(super) const LEASE: &str = script!(

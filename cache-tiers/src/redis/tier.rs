@@ -20,7 +20,7 @@ use super::runtime::Runtime;
 use super::settings::Settings;
 use super::supervisor::supervise;
 use crate::process::{PerProcess, Process};
-use crate::store::{Ask, Polling, Replies, Reply, Settlement, Store, Write};
+use crate::store::{Ask, Ending, Polling, Replies, Reply, Settlement, Store, Write};
 use crate::{
     Fill, Lease, LeaseToken, Record, Tier, TierContext, TierError, TierErrorKind, TierRole,
 };
@@ -143,9 +143,9 @@ impl RedisTier {
         only(self.write(vec![Write { key, record }]))
     }
 
-    fn settle_one(&self, key: &[u8], token: LeaseToken, record: Option<Record>) -> Outcome<Fill> {
+    fn settle_one(&self, key: &[u8], token: LeaseToken, ending: Ending) -> Outcome<Fill> {
         let key = key.to_vec();
-        only(self.settle(vec![Settlement { key, token, record }]))
+        only(self.settle(vec![Settlement { key, token, ending }]))
     }
 }
 
@@ -283,12 +283,12 @@ impl Tier for RedisTier {
     }
 
     fn fill(&self, key: &[u8], token: LeaseToken, record: Record) -> Outcome<Fill> {
-        self.settle_one(key, token, Some(record))
+        self.settle_one(key, token, Ending::Store(record))
     }
 
     fn release(&self, key: &[u8], token: LeaseToken) {
         // If this fails, the lease lapses by itself.
-        drop(self.settle_one(key, token, None));
+        drop(self.settle_one(key, token, Ending::Release));
     }
 
     fn flush(&self) -> Outcome<()> {

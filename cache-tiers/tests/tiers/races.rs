@@ -225,3 +225,74 @@ fn a_voided_load_cannot_overwrite_the_load_that_replaced_it() {
     load.finish();
     assert_holds(&cache, Some(2));
 }
+
+#[test]
+fn a_conditional_removal_leaves_what_another_node_has_put_since_it_read() {
+    let tier = MapTier::new(Shared);
+    let cache = tier.cache(10);
+    tier.insert("k", 1);
+    let overtaken = |_: &u64| {
+        tier.insert("k", 2);
+        true
+    };
+    assert_eq!(cache.remove_if("k", overtaken).unwrap(), Some(1));
+    assert_eq!(tier.value("k"), Some(2));
+    assert_eq!(cache.remove_if("k", |_| true).unwrap(), Some(2));
+    assert_eq!(tier.value("k"), None);
+}
+
+#[test]
+fn remove_if_does_not_take_a_failed_read_for_an_absent_key() {
+    for role in ROLES {
+        let tier = MapTier::new(role);
+        let cache = tier.cache(10);
+        tier.insert("k", 1);
+        tier.state().broken = true;
+        assert!(cache.remove_if("k", |_| true).is_err(), "{role:?}");
+    }
+}
+
+#[test]
+fn a_write_that_overlaps_the_invalidation_of_a_tag_does_not_wait_for_its_own_listener() {
+    for (method, (write, expected)) in [("put", WRITES[0]), ("remove", WRITES[1])] {
+        let tier = MapTier::new(Shared);
+        let memory = CacheBuilder::new().ordered_removal_listener(|_| ());
+        let cache: TieredCache<String, u64> = memory.tier(tier.clone()).build().unwrap();
+        cache.put("k".into(), 1).unwrap();
+        let context = tier.state().context.clone();
+        thread::scope(|scope| {
+            let hold = tier.hold(method);
+            scope.spawn(|| write(&cache));
+            hold.wait();
+            context.invalidate_tag("another");
+        });
+        assert_holds(&cache, expected);
+    }
+}
+
+#[test]
+fn a_stale_value_is_not_given_to_a_caller_who_came_after_its_tag_was_invalidated() {
+    let (folder, ticker) = (
+        tempfile::tempdir().unwrap(),
+        cache_core::ManualTicker::new(),
+    );
+    let memory = CacheBuilder::new().ticker(ticker.clone()).record_stats();
+    let tier = DiskTier::persistent(folder.path(), "test");
+    let cache: TieredCache<String, u64> = memory.tagger(|_, _| ["t"]).tier(tier).build().unwrap();
+    let get = |load: &dyn Fn() -> Result<u64, ()>| {
+        let entry = cache.entry("k").time_to_live(MINUTE);
+        let got = entry.stale_if_error(60 * MINUTE).try_load(load);
+        got.map(|got| got.into_value())
+    };
+    assert_eq!(get(&|| Ok(1)), Ok(1));
+    ticker.advance(2 * MINUTE);
+    assert_eq!(get(&|| Err(())), Ok(1));
+    thread::scope(|scope| {
+        let _ = get(&|| {
+            cache.invalidate_tag("t").unwrap();
+            scope.spawn(|| assert_eq!(get(&|| Err(())), Err(())));
+            eventually("it waits", || cache.stats().wait_count() == 1);
+            Err(())
+        });
+    });
+}

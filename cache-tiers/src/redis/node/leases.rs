@@ -11,7 +11,7 @@ use crate::locks::lock;
 use crate::redis::format::{self, Stamp};
 use crate::redis::link::{Outcome, Purpose, in_steps, parse};
 use crate::redis::scripts::{DISCARD, FILL, LEASE, RELEASE, RENEW};
-use crate::store::{Ask, Settlement};
+use crate::store::{Ask, Ending, Settlement};
 use crate::{Fill, Lease, LeaseToken};
 
 /// A lease of this node's.
@@ -21,8 +21,8 @@ pub(super) struct Held {
     since: Instant,
     /// When the load began, by the clock of tags.
     began: Tick,
-    /// Whether a record stays if the fill is lost.
-    replaces: bool,
+    /// The record that stays if the fill is lost.
+    replaces: Option<Stamp>,
 }
 
 /// What Redis said to one request for a lease.
@@ -107,7 +107,7 @@ impl Node {
                             key: ask.key.clone(),
                             since,
                             began,
-                            replaces: record.is_some(),
+                            replaces: record.and(entry),
                         };
                         lock(&self.leases).insert(stamp, held);
                         Answer::Final(Lease::Granted(LeaseToken::new(stamp.0)))
@@ -139,49 +139,63 @@ impl Node {
         let stamp = |end: &Settlement| Stamp(end.token.get());
         let release = |end: &Settlement| self.keys.key_script(RELEASE, &end.key, stamp(end));
         let held = Vec::from_iter(ends.iter().map(|e| lock(&self.leases).remove(&stamp(e))));
+        let old_stamp = |held: &Option<Held>| held.as_ref()?.replaces;
         // A fill over a record may be the result of a `compute`, and then must not be lost in silence.
-        let replaces = |(end, held): &(&Settlement, &Option<Held>)| {
-            end.record.is_some() && held.as_ref().is_some_and(|held| held.replaces)
+        let replaces = |(end, held): &(&Settlement, &Option<Held>)| match end.ending {
+            Ending::Store(_) => old_stamp(held).is_some(),
+            Ending::Remove => true,
+            Ending::Release => false,
         };
         let replaced = Vec::from_iter(ends.iter().zip(&held).filter(replaces));
         let purpose = match &*replaced {
             [] => Purpose::Read,
             replaced => Purpose::write(replaced.iter().map(|(end, _)| &*end.key)),
         };
-        let records = Vec::from_iter(ends.iter().flat_map(|end| &end.record));
+        let records = Vec::from_iter(ends.iter().flat_map(|end| end.ending.record()));
         let tags = self.hold_tags(&purpose, &records).await?;
         let (mut requests, mut is_fill, mut latest) = (Vec::new(), Vec::new(), None);
         for (end, held) in ends.iter().zip(&held) {
-            let mut record = end.record.as_ref();
+            let mut record = end.ending.record();
             if let Some(removed) = record.and_then(|record| tags.last_removal(record))
                 && self.missed_removal(held.as_ref(), removed).await
             {
                 (record, latest) = (None, latest.max(Some(removed)));
             }
             is_fill.push(record.is_some());
+            let old = Vec::from_iter(old_stamp(held).iter().flat_map(|stamp| stamp.to_bytes()));
             requests.push(match record {
-                Some(record) => self.store(FILL, &end.key, stamp(end), record, &tags),
-                // The new value counts as stored just before its tag was removed.
+                Some(record) => {
+                    let fill = self.store(FILL, &end.key, stamp(end), record, &tags);
+                    fill.map(|fill| fill.arg(old))
+                }
+                // A removal, or a new value that counts as stored just before its tag was removed.
                 None if replaces(&(end, held)) => {
-                    Ok(self.keys.key_script(DISCARD, &end.key, stamp(end)))
+                    Ok(self.keys.key_script(DISCARD, &end.key, stamp(end)).arg(old))
                 }
                 None => Ok(release(end)),
             });
         }
         let replies = self.send_some(&purpose, requests).await?;
         let mut tidying = Vec::from_iter(latest.map(|tick| self.clock(Clock::CatchUp(tick))));
-        let mut fills = Vec::new();
-        for ((end, is_fill), reply) in ends.iter().zip(is_fill).zip(replies) {
+        let (mut fills, mut removals) = (Vec::new(), Vec::new());
+        for (((end, held), is_fill), reply) in ends.iter().zip(&held).zip(is_fill).zip(replies) {
+            let leaves_old_value = matches!(reply, Err(_) | Ok(Value::Int(-1)));
             let fill = reply.map(|reply| match reply {
                 Value::Int(1) if is_fill => Fill::Stored,
                 _ => Fill::Outdated,
             });
             if is_fill && !matches!(fill, Ok(Fill::Stored)) {
                 self.echoes.take(&end.key);
-                tidying.extend(fill.is_err().then(|| release(end)));
+                match old_stamp(held) {
+                    _ if !leaves_old_value => {}
+                    // As after a refused `put`, the older value must go.
+                    Some(_) => removals.push(self.removal(&end.key)),
+                    None => tidying.push(release(end)),
+                }
             }
             fills.push(fill);
         }
+        self.link.send(&purpose, removals).await?;
         // If this fails, the leases lapse by themselves.
         drop(self.link.send(&Purpose::Read, tidying).await);
         Ok(fills)

@@ -120,8 +120,13 @@ fn a_value_that_is_too_large_for_the_server_is_rejected_alone() {
         let error = a.put_all(batch).unwrap_err();
         assert_eq!(error.kind(), TierErrorKind::Rejected, "{error}");
         assert!(a.get_or_load(&4, || huge.clone()) == huge);
+        a.put_all([(5, small.clone()), (6, small.clone())]).unwrap();
+        let computed = a.compute(5, |_| Some(huge.clone()));
+        for refused in [computed, a.get_and_put(6, huge.clone())] {
+            assert_eq!(refused.unwrap_err().kind(), TierErrorKind::Rejected);
+        }
         let expected = [(0, small.clone()), (2, large), (3, small)];
-        assert!(remote.get_all_present(&[0, 1, 2, 3, 4]) == expected.into());
+        assert!(remote.get_all_present(&[0, 1, 2, 3, 4, 5, 6]) == expected.into());
         assert!(a.is_tier_available() && a.is_in_memory(&0));
     }
 }
@@ -152,11 +157,10 @@ fn a_listener_that_blocks_piles_nothing_up_and_holds_up_no_other_cache() {
     }
     writer.invalidate("last").unwrap();
     catch_up(&writer, &node(tier(&server)));
-    let clients: String = server.run("CLIENT LIST");
-    assert!(
-        clients.lines().all(|line| line.contains(" omem=0 ")),
-        "{clients}"
-    );
+    eventually("the server holds nothing back for any client", || {
+        let clients: String = server.run("CLIENT LIST");
+        clients.lines().all(|line| line.contains(" omem=0 "))
+    });
     drop(release);
     eventually("the copy goes", || !blocked.is_in_memory("last"));
 }
@@ -188,4 +192,52 @@ fn after_a_failover_behind_one_address_no_reader_stays_with_the_old_server() {
     eventually("it writes again", || a.put("k".into(), 2).is_ok());
     eventually("it reads again", || a.is_tier_available());
     assert_ne!(a.get_if_present("k"), Some(1));
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_node_leaves_a_demoted_server_that_keeps_its_connections_open() {
+    for hides_info in [false, true] {
+        let (old, new) = (Server::start(), Server::start());
+        if hides_info {
+            old.run::<()>("ACL SETUSER default -info");
+            new.run::<()>("ACL SETUSER default -info");
+        }
+        let relay = Relay::to(&old, Duration::ZERO);
+        let (a, b) = (node(tier_at(&relay.url, "test")), node(tier(&new)));
+        a.put("k".into(), 1).unwrap();
+        relay.switch_to(&new);
+        let mut absent = Server::start();
+        absent.kill();
+        old.run::<()>(&format!("REPLICAOF 127.0.0.1 {}", absent.port));
+        eventually("it writes to the new primary", || {
+            a.put("k".into(), 2).is_ok() && b.get_if_present("k") == Some(2)
+        });
+        catch_up(&b, &a);
+    }
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn large_values_and_pushes_follow_the_other_calls_to_a_new_server() {
+    let (old, new) = (Server::start(), Server::start());
+    let relay = Relay::to(&old, Duration::ZERO);
+    let texts = |url: &str| -> TieredCache<u32, String> {
+        let tier = tier_at(url, "texts").remote_only();
+        CacheBuilder::new().tier(tier).build().unwrap()
+    };
+    let (a, large) = (node(tier_at(&relay.url, "test")), "x".repeat(1_500_000));
+    let (near, far) = (texts(&relay.url), texts(&new.url()));
+    near.put(1, large.clone()).unwrap();
+    relay.switch_to(&new);
+    // Only the shared connection carries `INFO`.
+    eventually("the shared connection is cut", || {
+        let list: String = old.run("CLIENT LIST");
+        let shared = list.lines().find(|line| line.contains("cmd=info "));
+        let id = shared.map(|line| &line[3..line.find(' ').unwrap()]);
+        id.is_some_and(|id| old.run::<u32>(&format!("CLIENT KILL ID {id}")) == 1)
+    });
+    catch_up(&node(tier(&new)), &a);
+    near.put(2, large.clone()).unwrap();
+    assert!(far.get_if_present(&2) == Some(large));
 }

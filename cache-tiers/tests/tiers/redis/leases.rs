@@ -191,3 +191,64 @@ fn a_late_notification_does_not_make_a_node_load_twice() {
         assert_eq!([load.finish(), second.join().unwrap()], [1; 2]);
     });
 }
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_conditional_removal_leaves_another_nodes_later_put() {
+    type Removal = fn(&Node, &dyn Fn());
+    let by_compute: Removal = |node, meanwhile| {
+        let remove = |_| {
+            meanwhile();
+            None
+        };
+        node.compute("k".into(), remove).unwrap();
+    };
+    let by_condition: Removal = |node, meanwhile| {
+        let holds = |_: &_| {
+            meanwhile();
+            true
+        };
+        node.remove_if("k", holds).unwrap();
+    };
+    let server = Server::start();
+    let (a, b) = (node(holder(&server)), node(tier(&server).remote_only()));
+    for (remove, has_value) in [
+        (by_compute, true),
+        (by_compute, false),
+        (by_condition, true),
+    ] {
+        a.invalidate("k").unwrap();
+        if has_value {
+            b.put("k".into(), 1).unwrap();
+        }
+        remove(&a, &|| b.put("k".into(), 2).unwrap());
+        assert_eq!(b.get_if_present("k"), Some(2));
+        remove(&a, &|| ());
+        assert_eq!((b.get_if_present("k"), leases(&server)), (None, 0));
+    }
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_write_that_has_lost_its_lease_never_leaves_the_old_value() {
+    let server = Server::start();
+    let (a, b) = (node(holder(&server)), node(tier(&server).remote_only()));
+    let lose = |lease: &[u8]| server.query::<()>(redis::cmd("DEL").arg(lease));
+    let take_over = |lease: &[u8]| server.query::<()>(redis::cmd("SET").arg(lease).arg("another!"));
+    type Mishap<'a> = &'a dyn Fn(&[u8]);
+    let cases: [(Mishap<'_>, _, _); 4] = [
+        (&lose, Some(2), Some(2)),
+        (&lose, None, None),
+        (&take_over, Some(2), None),
+        (&take_over, None, None),
+    ];
+    for (mishap, new, left) in cases {
+        b.put("k".into(), 1).unwrap();
+        let update = |_| {
+            mishap(&server.run::<Vec<Vec<u8>>>("KEYS cache:{test}:l:*")[0]);
+            new
+        };
+        assert_eq!(a.compute("k".into(), update).unwrap(), new);
+        assert_eq!(b.get_if_present("k"), left);
+    }
+}
