@@ -20,7 +20,8 @@ struct Field<S: Scenario> {
 
 impl<S: Scenario> Field<S> {
     /// Fills the caches in turns, key by key, so that each one's allocations lie among the others',
-    /// as they do in a real program.
+    /// as they do in a real program. Each goes first equally often, since that place alone can cost a
+    /// tenth of the speed.
     fn new(plan: &Plan, workload: Workload, operations: usize) -> Result<Self, String> {
         let caches = plan.choose(S::entrants(), |cache| cache.name())?;
         let warming = if workload == Workload::Loads {
@@ -31,16 +32,18 @@ impl<S: Scenario> Field<S> {
         let drawn = zipf_keys(workload.distinct_keys(), warming + operations);
         let (warming, measured) = drawn.split_at(warming);
         let keys = measured.iter().copied().map(S::key).collect();
+        let in_turn = |turn: usize| {
+            let from_first = caches.iter().cycle().skip(turn % caches.len());
+            from_first.take(caches.len())
+        };
         if workload == Workload::Loads {
-            for key in warming.iter().copied().map(S::key) {
-                caches
-                    .iter()
-                    .for_each(|cache| cache.work(workload, slice::from_ref(&key)));
+            for (turn, key) in warming.iter().copied().map(S::key).enumerate() {
+                in_turn(turn).for_each(|cache| cache.work(workload, slice::from_ref(&key)));
             }
         } else {
             let resident: Vec<_> = (0..RESIDENT_KEYS).map(S::key).collect();
-            for key in &resident {
-                caches.iter().for_each(|cache| cache.put(key));
+            for (turn, key) in resident.iter().enumerate() {
+                in_turn(turn).for_each(|cache| cache.put(key));
             }
             for cache in &caches {
                 assert!(
