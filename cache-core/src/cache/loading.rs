@@ -6,12 +6,11 @@ use std::hash::Hash;
 use std::sync::Arc;
 
 use super::Cache;
-use crate::engine::{Acquired, Tally};
 use crate::equivalent::Borrowed;
 use crate::expiry::Lifetime;
 use crate::flight::Owner;
-use crate::path::{Call, Errors, Own, Path, Shared};
-use crate::tasks::Mode;
+use crate::hashing::KeyHash;
+use crate::path::{Errors, Own, Path, Shared};
 
 impl<K, V> Cache<K, V>
 where
@@ -64,9 +63,9 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        match self.engine.hit(key) {
-            Some(hit) => Ok(self.engine.serve(key, hit)),
-            None => self.load::<Q, E, E, Own>(key, load),
+        match self.engine.hit_and_hash(key) {
+            (Some(hit), _) => Ok(self.engine.serve(key, hit)),
+            (None, hash) => self.load::<Q, E, E, Own>(key, hash, load),
         }
     }
 
@@ -89,9 +88,9 @@ where
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
         E: Send + Sync + 'static,
     {
-        match self.engine.hit(key) {
-            Some(hit) => Ok(self.engine.serve(key, hit)),
-            None => self.load::<Q, E, _, Shared>(key, load),
+        match self.engine.hit_and_hash(key) {
+            (Some(hit), _) => Ok(self.engine.serve(key, hit)),
+            (None, hash) => self.load::<Q, E, _, Shared>(key, hash, load),
         }
     }
 
@@ -157,27 +156,17 @@ where
     fn load<Q, E, R, S: Errors<E, R>>(
         &self,
         key: &Q,
+        hash: KeyHash,
         load: impl FnOnce() -> Result<V, E>,
     ) -> Result<V, R>
     where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        let mut tally = Tally::default();
-        let flight = match self.engine.acquire(key, Owner::thread(), &mut tally) {
-            Acquired::Lead(flight) => flight,
-            Acquired::Hit(hit) => return Ok(hit.value),
-            Acquired::Wait(waiter) => {
-                let mut call = Call::adopting::<E, R, S>(Mode::Blocking);
-                call.tally = Some(tally);
-                return Path::from(self).load_as::<_, E, R, S>(
-                    &Borrowed(key),
-                    Some(waiter),
-                    &mut call,
-                    load,
-                );
-            }
+        let Ok(flight) = (self.engine).lead_if_vacant(hash, key.to_owned(), Owner::thread()) else {
+            return Path::from(self).load::<_, E, R, S>(&Borrowed(key), load);
         };
+        self.engine.count_miss();
         let span = self.engine.load_span("load", flight.key(), 0);
         let stopwatch = self.engine.stopwatch();
         match span.in_scope(load) {

@@ -3,8 +3,6 @@
 //! Finding no value and registering the flight are one step under the lock, and so are storing the
 //! result and removing the flight. Waiters are woken only after that.
 
-use std::borrow::Borrow;
-use std::hash::Hash;
 use std::sync::Arc;
 use std::{fmt, mem};
 
@@ -92,49 +90,44 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
     /// finds the value, or joins its flight, or starts one. It runs no listener but an ordered one,
     /// so the caller may lead other flights.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn acquire<'a, Q>(
-        self: &'a Arc<Self>,
-        key: &Q,
-        owner: Owner,
-        tally: &mut Tally,
-    ) -> Acquired<'a, K, V>
-    where
-        K: Borrow<Q>,
-        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
-    {
-        self.acquire_owned(key.to_owned(), owner, tally).0
-    }
-
-    /// The same for a key that is owned. It is handed back unless the flight has taken it.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn acquire_owned<'a>(
+    pub fn acquire<'a>(
         self: &'a Arc<Self>,
         key: K,
         owner: Owner,
         tally: &mut Tally,
-    ) -> (Acquired<'a, K, V>, Option<K>) {
+    ) -> Acquired<'a, K, V> {
         let hash = self.hashing.hash(&key);
-        // The usual key has no entry, not even a dead one, and no flight. That needs no clock.
-        let registered = {
-            let mut locked = self.table.lock_for(hash);
-            let (store, state) = locked.open(|| State::new(self.policy));
-            state.prefetch_for_eviction(&store, self.options);
-            store.prefetch_displaced();
-            let (flights, low) = (&mut state.flights, hash.low());
-            if store.find(low, &key).is_none() && (flights.is_empty() || !flights.has(low)) {
-                Ok(flights.register(hash, key, Kind::Load, owner))
-            } else {
-                Err(key)
-            }
-        };
-        let (acquired, key) = match registered {
-            Ok(ticket) => (Acquired::Lead(Flight::new(self, ticket)), None),
+        let acquired = match self.lead_if_vacant(hash, key, owner) {
+            Ok(flight) => Acquired::Lead(flight),
             Err(key) => self.acquire_in_full(hash, key, owner),
         };
         if self.stats.is_some() {
             self.count(&acquired, tally);
         }
-        (acquired, key)
+        acquired
+    }
+
+    /// The usual case of [`acquire`](Self::acquire), which needs no clock: the key has no entry, not even
+    /// a dead one, and no flight. In any other case it is handed back. Nothing is counted.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn lead_if_vacant(
+        self: &Arc<Self>,
+        hash: KeyHash,
+        key: K,
+        owner: Owner,
+    ) -> Result<Flight<'_, K, V>, K> {
+        let ticket = {
+            let mut locked = self.table.lock_for(hash);
+            let (store, state) = locked.open(|| State::new(self.policy));
+            state.prefetch_for_eviction(&store, hash.low(), self.options);
+            store.prefetch_displaced();
+            let (flights, low) = (&mut state.flights, hash.low());
+            if store.find(low, &key).is_some() || (!flights.is_empty() && flights.has(low)) {
+                return Err(key);
+            }
+            flights.register(hash, key, Kind::Load, owner)
+        };
+        Ok(Flight::new(self, ticket))
     }
 
     #[cold]
@@ -144,7 +137,7 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
         hash: KeyHash,
         key: K,
         owner: Owner,
-    ) -> (Acquired<'_, K, V>, Option<K>) {
+    ) -> Acquired<'_, K, V> {
         let now = self.now_for_flight(hash, &key);
         let mut slot = Some(key);
         let step = self.inspect(hash, |store, state| {
@@ -155,12 +148,11 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
             let key = slot.take().expect("the key is registered once");
             Ok(state.flights.register(hash, key, Kind::Load, owner))
         });
-        let acquired = match step {
+        match step {
             Ok(ticket) => Acquired::Lead(Flight::new(self, ticket)),
             Err(Taken::Present(value)) => Acquired::Hit(Hit::fresh(value)),
             Err(Taken::Busy(waiter)) => Acquired::Wait(waiter),
-        };
-        (acquired, slot)
+        }
     }
 
     fn find_taken(

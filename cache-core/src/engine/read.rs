@@ -63,11 +63,20 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
     /// Looks a key up, and counts a hit but not a miss: [`acquire`](Self::acquire) is to follow.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn hit<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<Hit<V>> {
+        self.hit_and_hash(key).0
+    }
+
+    /// The same, and the key's hash for what follows.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn hit_and_hash<Q>(&self, key: &Q) -> (Option<Hit<V>>, KeyHash)
+    where
+        Q: Hash + Equivalent<K> + ?Sized,
+    {
         let hash = self.hashing.hash(key);
         if let Some(answer) = self.read_plain(hash, key) {
-            return answer.map(Hit::fresh);
+            return (answer.map(Hit::fresh), hash);
         }
-        self.hit_counted(hash, key)
+        (self.hit_counted(hash, key), hash)
     }
 
     #[inline(never)]

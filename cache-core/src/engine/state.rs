@@ -64,16 +64,23 @@ impl<K> State<K> {
             && let Some(id) = policy.next_candidate()
         {
             store.prefetch_entry(id);
+            store.prefetch_entry(policy.next_victim().unwrap_or(id));
         }
     }
 
-    /// For when an insert is about to come.
+    /// For when the insert of a key with this hash is about to come.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn prefetch_for_eviction<V>(&self, store: &Store<K, V>, options: Options) {
+    pub(super) fn prefetch_for_eviction<V>(
+        &self,
+        store: &Store<K, V>,
+        hash: u32,
+        options: Options,
+    ) {
         let is_heard = options.has(Options::LISTENER);
         if let Policy::Adaptive(policy) = &self.policy
             && let Some(entry) = policy.next_candidate().and_then(|id| store.get(id))
         {
+            prefetch(policy.ghost_address(hash));
             prefetch(policy.history_address(entry.hash()));
             store.prefetch_bucket(entry.hash());
             self.timers.prefetch(entry.id());

@@ -139,7 +139,7 @@ impl<K: StoredKey, V: Value> Engine<K, V> {
                     return Err(Hindrance::Again);
                 }
                 if found == Found::Nothing {
-                    segment.state.prefetch_for_eviction(&segment.store, options);
+                    (segment.state).prefetch_for_eviction(&segment.store, hash.low(), options);
                 }
                 segment.prepare_store(found);
                 Ok(match decide(segment, key, found) {

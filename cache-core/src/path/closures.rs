@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{Busy, Call, Lead, Path, Reserved};
 use crate::Equivalent;
 use crate::engine::{StoredKey, Value};
-use crate::flight::{Failure, Waiter};
+use crate::flight::Failure;
 use crate::tasks::{Mode, block_on};
 
 /// What becomes of a load's error of type `E`. The caller gets an `R`.
@@ -99,19 +99,7 @@ impl<K: StoredKey, V: Value> Path<'_, K, V> {
         load: impl FnOnce() -> Result<V, E>,
     ) -> Result<V, R> {
         let mut call = Call::adopting::<E, R, S>(Mode::Blocking);
-        self.load_as::<Q, E, R, S>(key, None, &mut call, load)
-    }
-
-    /// [`load`](Self::load), for a call that may have joined a flight already.
-    #[inline(never)]
-    pub(crate) fn load_as<Q: Equivalent<K> + ?Sized, E, R, S: Errors<E, R>>(
-        self,
-        key: &Q,
-        waiter: Option<Waiter<V>>,
-        call: &mut Call,
-        load: impl FnOnce() -> Result<V, E>,
-    ) -> Result<V, R> {
-        let lead = match self.reserve_blocking(key, waiter, call).lead::<E, R, S>() {
+        let lead = match self.reserve_blocking(key, &mut call).lead::<E, R, S>() {
             Ok(lead) => lead,
             Err(result) => return result,
         };
@@ -170,11 +158,9 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
     fn reserve_blocking<Q: Equivalent<K> + ?Sized>(
         self,
         key: &Q,
-        waiter: Option<Waiter<V>>,
         call: &mut Call,
     ) -> Reserved<'a, K, V> {
-        let waited = waiter.and_then(|waiter| Reserved::after(block_on(call.wait(waiter))));
-        waited.unwrap_or_else(|| block_on(self.reserve(key, None, call)))
+        block_on(self.reserve(key, None, call))
     }
 }
 

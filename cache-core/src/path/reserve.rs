@@ -73,7 +73,7 @@ impl<V> Stored<V> {
 
 impl<K: StoredKey, V: Value> Reserved<'_, K, V> {
     /// `None` if the call is to look again.
-    pub(super) fn after(waited: Waited<V>) -> Option<Self> {
+    fn after(waited: Waited<V>) -> Option<Self> {
         match waited {
             Waited::Value(value) => Some(Self::Found(Hit::fresh(value))),
             Waited::Failed(failure) => Some(Self::Failed(failure)),
@@ -188,7 +188,7 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
         Q: Equivalent<K> + ?Sized,
     {
         let tally = call.tally.get_or_insert_default();
-        let (acquired, _) = self.engine.acquire_owned(key.to_key(), call.owner, tally);
+        let acquired = self.engine.acquire(key.to_key(), call.owner, tally);
         if let Acquired::Hit(_) = acquired {
             call.line.release();
         }

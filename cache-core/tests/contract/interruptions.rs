@@ -117,7 +117,7 @@ const ENDINGS: [(Ending, &str); 4] = [
 ];
 
 fn lead(cache: &Cache<InterruptedDrop, u8>) -> Flight<'_, InterruptedDrop, u8> {
-    match seam::engine(cache).acquire(&InterruptedDrop, Owner::task(), &mut Tally::default()) {
+    match seam::engine(cache).acquire(InterruptedDrop, Owner::task(), &mut Tally::default()) {
         Acquired::Lead(flight) => flight,
         other => panic!("the first caller got {other:?}"),
     }

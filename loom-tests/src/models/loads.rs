@@ -26,7 +26,7 @@ fn load_async(value: u32) -> impl FnOnce(&Cache<u8, u32>) -> u32 {
 }
 
 fn lead(cache: &Cache<u8, u32>) -> Flight<'_, u8, u32> {
-    match engine(cache).acquire(&KEY, Owner::thread(), &mut Tally::default()) {
+    match engine(cache).acquire(KEY, Owner::thread(), &mut Tally::default()) {
         Acquired::Lead(flight) => flight,
         acquired => panic!("the first caller got {acquired:?}"),
     }

@@ -109,9 +109,18 @@ impl Balance {
     }
 
     #[inline]
+    fn index(&self, hash: u32) -> usize {
+        ((u64::from(hash) * self.ghosts.len() as u64) >> 32) as usize
+    }
+
+    #[inline]
     fn slot(&mut self, hash: u32) -> Option<&mut [u16; 2]> {
-        let index = (u64::from(hash) * self.ghosts.len() as u64) >> 32;
-        self.ghosts.get_mut(index as usize)
+        self.ghosts.get_mut(self.index(hash))
+    }
+
+    #[inline]
+    pub(super) fn address(&self, hash: u32) -> *const () {
+        self.ghosts.as_ptr().wrapping_add(self.index(hash)).cast()
     }
 }
 

@@ -63,6 +63,18 @@ impl Adaptive<Even> {
         self.order.oldest_in_window()
     }
 
+    /// The entry of main that a candidate is tested against first.
+    #[inline]
+    pub(crate) fn next_victim(&self) -> Option<Id> {
+        (self.order).at_hand(Place::Main, Id::NONE, self.clock.now(), &self.links)
+    }
+
+    /// Where the miss of a key will look for its ghosts, for a caller that can prefetch it.
+    #[inline]
+    pub(crate) fn ghost_address(&self, hash: u32) -> *const () {
+        self.balance.address(hash)
+    }
+
     /// Where the eviction of a key will look for its history, for a caller that can prefetch it.
     #[inline]
     pub(crate) fn history_address(&self, hash: u32) -> *const () {
