@@ -18,11 +18,12 @@ use super::progress_bar;
 pub const STANDARD_INPUT: &str = "-";
 
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
+/// A `?` stands for any byte.
 const OTHER_ARCHIVES: [(&str, &[u8]); 4] = [
     ("xz", b"\xfd7zXZ\0"),
     ("lz4", b"\x04\x22\x4d\x18"),
     ("zip or xlsx", b"PK\x03\x04"),
-    ("bzip2", b"BZh91AY&SY"),
+    ("bzip2", b"BZh?1AY&SY"),
 ];
 
 /// A file that cannot be used, and why.
@@ -77,7 +78,10 @@ impl<'a> Lines<'a> {
         };
         let mut start = Vec::new();
         (input.by_ref().take(16).read_to_end(&mut start)).map_err(failed)?;
-        if let Some((name, _)) = (OTHER_ARCHIVES.iter()).find(|(_, id)| start.starts_with(id)) {
+        let is_at_start = |id: &[u8]| {
+            id.len() <= start.len() && id.iter().zip(&start).all(|(a, b)| a == b || *a == b'?')
+        };
+        if let Some((name, _)) = (OTHER_ARCHIVES.iter()).find(|(_, id)| is_at_start(id)) {
             let problem = format!("this is packed as {name}; give it as text, gzip or zstd");
             return Err(InputError::new(path, problem));
         }

@@ -47,6 +47,8 @@ fn a_web_logs_key_is_the_path() {
         COMMON.replace(" HTTP/1.1", ""),
         COMMON.replace("/p/", r#"/a b\"/"#),
         COMMON.replace("1.1", "1.$"),
+        COMMON.replace("] ", "]  "),
+        COMMON.replace("] ", r#"] "a.example" id$ "#),
     ] {
         assert_read(
             &log("", &line),
@@ -142,6 +144,7 @@ fn a_key_in_doubt_is_asked_for() {
         ("", "$\t@", r#"2  such as "1""#),
         ("key,Key\n", "$,@", r#"2  "Key""#),
         ("", "@ 512 $ 7", "4  such as"),
+        ("", "170000000$ @ 120 0", "4  such as"),
         (
             "",
             r#"{"at":$,"request":{"uri":"/@"}}"#,
@@ -186,6 +189,7 @@ fn a_bad_table_is_refused_with_its_cause() {
         assert_fails_with(replay(&(table.clone() + end), options), expected);
     }
     assert_fails_with(replay("time,key\n", &[]), "the log has no requests");
+    assert_fails_with(replay("BZh11AY&SY\0", &[]), "packed as bzip2");
     assert_reports(
         replay(&(table + "10,\n"), &[]),
         "Skipped lines with no key: 1, first at line 12.",
@@ -282,4 +286,33 @@ fn the_directives_of_an_iis_log_may_come_again() {
         replay(&both, &["--key", "cs-uri-stem"]),
         "Requests: 20. Distinct keys: 4.",
     );
+}
+
+#[test]
+fn a_separator_that_every_row_has_as_text_is_not_taken_for_the_tables() {
+    let notes = r#"Read as columns between commas, with a header. Key: "url"."#;
+    for line in ["$,/@,Agent (X11; Linux)", "$,user|@,7"] {
+        assert_read(&log("time,url,note\n", line), &["--key", "2"], notes);
+    }
+}
+
+#[test]
+fn a_header_that_comes_again_in_another_order_is_refused() {
+    let joined = log("time,key\n", "$,k@") + &log("key,time\n", "k@,$");
+    assert_fails_with(replay(&joined, &[]), "line 12: the header comes again");
+}
+
+#[test]
+fn the_fields_of_a_w3c_log_may_stand_above_tabs() {
+    let log = log("#Version: 1.0\n#Fields: time cs-uri-stem\n", "13:55:0$\t/@");
+    let notes = r#"Read as columns between tabs, with a header. Key: "cs-uri-stem"."#;
+    assert_read(&log, &["--key", "cs-uri-stem"], notes);
+}
+
+#[test]
+fn a_path_is_the_same_with_or_without_its_host() {
+    let log = log("", COMMON).replacen("GET /", "GET http://a.example/", 4);
+    assert_reports(replay(&log, &[]), "with its host where it has one");
+    let notes = r#"Read as a web log. Key: "path"."#;
+    assert_read(&log, &["--key", "path"], notes);
 }

@@ -8,6 +8,8 @@ const MAX_BLOCKS: u64 = 1 << 16;
 struct Run {
     first: u64,
     blocks: u64,
+    /// It has no use, and is 0 in the traces that have no serial numbers.
+    third: u64,
     /// The line's number in some traces, and 0 in the others.
     serial: u64,
 }
@@ -17,11 +19,12 @@ fn parse(line: &[u8]) -> Option<Run> {
         .split(u8::is_ascii_whitespace)
         .filter(|word| !word.is_empty());
     let numbers: Vec<_> = words.map(whole_number).collect::<Option<_>>()?;
-    let [first, blocks, _, serial] = numbers.try_into().ok()?;
+    let [first, blocks, third, serial] = numbers.try_into().ok()?;
     let fits = blocks <= MAX_BLOCKS && first.checked_add(blocks).is_some();
     fits.then_some(Run {
         first,
         blocks,
+        third,
         serial,
     })
 }
@@ -31,7 +34,7 @@ pub(super) fn recognises(sample: &[&[u8]]) -> bool {
     let runs: Option<Vec<_>> = sample.iter().map(|line| parse(line)).collect();
     runs.is_some_and(|runs| {
         let counts = |pair: &[Run]| pair[0].serial.checked_add(1) == Some(pair[1].serial);
-        runs.iter().all(|run| run.serial == 0) || runs.windows(2).all(counts)
+        runs.iter().all(|run| (run.third, run.serial) == (0, 0)) || runs.windows(2).all(counts)
     })
 }
 

@@ -11,9 +11,10 @@ pub(super) struct Separator(u8, pub(super) &'static str);
 impl Separator {
     /// Any run of spaces.
     pub(super) const SPACES: Self = Self(b' ', "spaces");
+    pub(super) const TABS: Self = Self(b'\t', "tabs");
     /// Those that are least likely to be part of a cell come first.
     pub(super) const ALL: [Self; 5] = [
-        Self(b'\t', "tabs"),
+        Self::TABS,
         Self(b';', "semicolons"),
         Self(b'|', "bars"),
         Self(b',', "commas"),

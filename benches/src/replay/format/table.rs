@@ -2,6 +2,8 @@
 //!
 //! Titles and comments may stand above the header, and logs that were joined repeat it.
 
+use std::borrow::Cow;
+
 use super::columns::{Columns, Heading, is_named};
 use super::splitter::{Row, Separator, Splitter};
 use super::{Format, LogOptions, Sink, is_comment};
@@ -25,7 +27,12 @@ impl Reading {
         let mut splitter = Splitter::new(separator);
         let lines = (1..).zip(sample);
         let rows: Vec<_> = lines
-            .filter_map(|(count, line)| Some((count, splitter.split(without_header_mark(line))?)))
+            .filter_map(|(count, line)| {
+                Some((
+                    count,
+                    splitter.split(&without_header_mark(line, separator))?,
+                ))
+            })
             .collect();
         let mut widths: Vec<_> = rows.iter().map(|(_, row)| row.len()).collect();
         widths.sort_unstable();
@@ -86,11 +93,18 @@ impl Reading {
     }
 }
 
-/// Some logs write their header as a comment: `# time, key`, or the W3C's `#Fields: time uri`.
-fn without_header_mark(line: &[u8]) -> &[u8] {
-    let rest = (line.strip_prefix(b"#Fields:")).or_else(|| line.strip_prefix(b"# "));
-    rest.filter(|rest| !rest.trim_ascii().is_empty())
-        .unwrap_or(line)
+/// Some logs write their header as a comment: `# time, key`, or the W3C's `#Fields: time uri`, whose
+/// names stand between spaces even where the rows have tabs.
+fn without_header_mark(line: &[u8], separator: Separator) -> Cow<'_, [u8]> {
+    let fields = line.strip_prefix(b"#Fields:");
+    if let Some(names) = fields.filter(|_| separator == Separator::TABS) {
+        let names = names.split(u8::is_ascii_whitespace);
+        let names = Vec::from_iter(names.filter(|name| !name.is_empty()));
+        return names.join(&b'\t').into();
+    }
+    let rest = fields.or_else(|| line.strip_prefix(b"# "));
+    let rest = rest.filter(|rest| !rest.trim_ascii().is_empty());
+    rest.unwrap_or(line).into()
 }
 
 /// IIS writes the W3C's directives again at each restart.
@@ -128,7 +142,9 @@ fn best_reading(sample: &[&[u8]], key: Option<&str>) -> Option<Reading> {
         .into_iter()
         .rev()
         .filter(|r| evidence(r) > (false, false, false));
-    plausible.max_by_key(|reading| (evidence(reading), !reading.cuts_quotes()))
+    // A separator that is only text within a cell leaves the header whole, and so finds none.
+    let has_header = |it: &Reading| it.separator != Separator::SPACES && it.header().is_some();
+    plausible.max_by_key(|it| (evidence(it), !it.cuts_quotes(), has_header(it)))
 }
 
 pub(super) fn recognises(sample: &[&[u8]]) -> bool {
@@ -219,6 +235,19 @@ impl Format for Table {
         };
         if filled(&row) == 0 || self.top_rows.contains(&row) {
             return Ok(());
+        }
+        let names = &self.heading.names;
+        let is_in_row = |name: &String| row.iter().any(|cell| cell == name.as_bytes());
+        let is_in_place = |(name, cell): (&String, &Vec<u8>)| cell == name.as_bytes();
+        if names.len() > 1
+            && names.iter().all(is_in_row)
+            && !names.iter().zip(&row).all(is_in_place)
+        {
+            return Err(
+                "the header comes again with its columns in another order; replay each \
+                        part alone, or give them one order"
+                    .to_owned(),
+            );
         }
         // A separator within a cell would shift the key to another column.
         if let Some(width) = self.width

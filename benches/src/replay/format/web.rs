@@ -12,8 +12,18 @@ const URL: usize = 0;
 
 /// The text of the request between its quotes, and what follows.
 fn split(line: &[u8]) -> Option<(&[u8], &[u8])> {
-    let end_of_time = line.windows(3).position(|text| text == b"] \"")?;
-    let rest = &line[end_of_time + 3..];
+    let rest = &line[line.iter().position(|&byte| byte == b']')?..];
+    let quotes = rest.windows(2).enumerate().filter(|(_, it)| it == b" \"");
+    let mut fields = quotes.map(|(at, _)| &rest[at + 2..]);
+    // Some servers log more fields before it. Garbage has no method, and is the first.
+    let has_method = |field: &&[u8]| {
+        field
+            .split(|&byte| byte == b' ')
+            .next()
+            .is_some_and(is_method)
+    };
+    let first = fields.clone().next();
+    let rest = fields.find(has_method).or(first)?;
     let mut is_escaped = false;
     let end = rest.iter().position(|&byte| {
         let closes = byte == b'"' && !is_escaped;
@@ -21,6 +31,19 @@ fn split(line: &[u8]) -> Option<(&[u8], &[u8])> {
         closes
     })?;
     Some((&rest[..end], &rest[end + 1..]))
+}
+
+fn is_method(word: &[u8]) -> bool {
+    !word.is_empty() && word.iter().all(u8::is_ascii_uppercase)
+}
+
+/// A request to a proxy names the scheme and the host too.
+fn without_origin(url: &[u8]) -> &[u8] {
+    let rest = (url.strip_prefix(b"http://")).or_else(|| url.strip_prefix(b"https://"));
+    rest.map_or(url, |rest| {
+        let path = rest.iter().position(|&byte| byte == b'/');
+        path.map_or(b"/", |start| &rest[start..])
+    })
 }
 
 fn words(text: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
@@ -35,14 +58,13 @@ fn parse(line: &[u8]) -> Option<[&[u8]; COLUMNS.len()]> {
     let protocol = target.windows(6).rposition(|text| text == b" HTTP/");
     let request = &request[..method.len() + protocol.unwrap_or(target.len())];
     let url = request[method.len()..].trim_ascii();
-    let path = url.split(|&byte| byte == b'?').next()?;
+    let path = without_origin(url.split(|&byte| byte == b'?').next()?);
     let (bytes, last) = (words(rest).nth(1)?, words(rest).next_back()?);
     // nginx's examples log the time as `rt=0.012` or `"0.012"`.
     let last = last
         .rsplit(|byte| b"=\"".contains(byte))
         .find(|part| !part.is_empty());
-    let is_method = !method.is_empty() && method.iter().all(u8::is_ascii_uppercase);
-    is_method.then_some([url, path, request, bytes, last.unwrap_or_default()])
+    is_method(method).then_some([url, path, request, bytes, last.unwrap_or_default()])
 }
 
 pub(super) fn recognises(line: &[u8]) -> bool {
@@ -53,6 +75,7 @@ pub(super) fn recognises(line: &[u8]) -> bool {
 pub(super) struct Web {
     columns: Columns,
     has_queries: bool,
+    has_hosts: bool,
 }
 
 impl Web {
@@ -66,17 +89,19 @@ impl Web {
             ));
         }
         let columns = Heading::fixed(&COLUMNS).select(options, Some(URL))?;
-        let has_queries = false;
         Ok(Self {
             columns,
-            has_queries,
+            has_queries: false,
+            has_hosts: false,
         })
     }
 }
 
 impl Format for Web {
     fn describe(&self) -> String {
-        let meaning = if self.has_queries {
+        let meaning = if self.has_hosts {
+            "the request's URL, with its host where it has one (--key path leaves that out)"
+        } else if self.has_queries {
             "the request's path with its query (--key path leaves that out)"
         } else {
             "the request's path"
@@ -95,6 +120,7 @@ impl Format for Web {
             return Ok(());
         };
         self.has_queries |= cells[URL].contains(&b'?');
+        self.has_hosts |= without_origin(cells[URL]) != cells[URL];
         self.columns.read(|index| Some(cells[index]), sink)
     }
 }
