@@ -3,9 +3,9 @@
 //! What would not come back is refused when it is written, and what was written as another type is a
 //! miss when it is read, so that a tier cannot give a wrong value.
 
-mod nil_check;
 mod round_trip;
 mod versions;
+mod walk;
 mod watch;
 
 use std::any::type_name;

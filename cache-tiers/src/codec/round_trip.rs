@@ -7,7 +7,7 @@ use serde::de::DeserializeOwned;
 use serde::ser::Error as _;
 
 use super::watch::{Form, Noticed};
-use super::{nil_check, versions};
+use super::{versions, walk};
 
 /// How MessagePack writes `None` and `()`.
 const NIL: u8 = 0xC0;
@@ -61,28 +61,49 @@ fn read_noticing<T: Serialize + DeserializeOwned>(bytes: &[u8], noticed: &Notice
 pub(super) fn write<T: Serialize + DeserializeOwned>(value: &T) -> Result<Vec<u8>, Error> {
     let compact = Form::Compact.write(value)?;
     if compact.contains(&NIL) {
-        nil_check::check(value)?;
+        walk::refuse_nested_nil(value)?;
     }
     let noticed = Noticed::default();
-    let Some(back) = read_noticing::<T>(&compact, &noticed) else {
-        let readable = Form::Readable.write(value)?;
-        return read::<T>(&readable).map(|_| readable).ok_or_else(|| {
-            Error::custom(
-                "it does not deserialise from what it serialises to, as when a skipped field has \
-                 no default, or a 128-bit number is in a tagged enum or a flattened field",
-            )
-        });
-    };
-    // An untagged enum goes on to its next variant, and a flattened option becomes `None`, where
-    // other types would fail.
-    if noticed.was_buffered()
-        && let Ok(readable) = Form::Readable.write(value)
-        && readable != compact
-    {
-        let is_whole = |back: T| Form::Readable.writes_as(&back, &readable);
-        if !is_whole(back) && read(&readable).is_some_and(is_whole) {
-            return Ok(readable);
-        }
+    let back = read_noticing::<T>(&compact, &noticed);
+    // Where serde buffers, an untagged enum goes on to its next variant, and a flattened option becomes
+    // `None`, where other types would fail.
+    if back.is_some() && !noticed.was_buffered() {
+        return Ok(compact);
     }
-    Ok(compact)
+    let readable = match Form::Readable.write(value) {
+        Ok(readable) => readable,
+        Err(_) if back.is_some() => return Ok(compact),
+        Err(error) => return Err(error),
+    };
+    let wide_numbers = walk::count_wide_numbers(value);
+    if back.is_some() && readable == compact && wide_numbers == 0 {
+        return Ok(compact);
+    }
+    let is_like = |back: &T, compact: &[u8], readable: &[u8]| {
+        Form::Compact.writes_as(back, compact) && Form::Readable.writes_as(back, readable)
+    };
+    let is_whole = |back: &T| is_like(back, &compact, &readable);
+    if back.as_ref().is_some_and(is_whole) {
+        return Ok(compact);
+    }
+    let other = read::<T>(&readable);
+    if other.as_ref().is_some_and(is_whole) {
+        return Ok(readable);
+    }
+    // A type may leave parts out on purpose. It then does so in either form.
+    if let Some((back, other)) = back.zip(other)
+        && is_like(
+            &other,
+            &Form::Compact.write(&back)?,
+            &Form::Readable.write(&back)?,
+        )
+        && walk::count_wide_numbers(&back) == wide_numbers
+    {
+        return Ok(compact);
+    }
+    Err(Error::custom(
+        "it does not deserialise from what it serialises to, as when a skipped field has no default, \
+         a 128-bit number is in a tagged enum or a flattened field, or an untagged enum takes it for \
+         another variant",
+    ))
 }

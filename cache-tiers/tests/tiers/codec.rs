@@ -152,6 +152,47 @@ fn an_address_reads_back_from_wherever_serde_buffers_it() {
 }
 
 #[test]
+fn a_value_that_would_read_back_as_another_is_refused() {
+    #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+    #[serde(untagged)]
+    enum Host {
+        Name(String),
+        Address(IpAddr),
+    }
+    #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+    struct Flat<T> {
+        #[serde(flatten)]
+        inside: Option<Field<T>>,
+    }
+    fn flat<T>(field: T) -> Flat<T> {
+        let inside = Some(Field { field });
+        Flat { inside }
+    }
+    let address = Host::Address(HOME.into());
+    assert_eq!(after_a_restart(address.clone()).unwrap_err().kind(), Codec);
+    assert_eq!(after_a_restart(flat(address)).unwrap_err().kind(), Codec);
+    assert_eq!(after_a_restart(flat(1_u128)).unwrap_err().kind(), Codec);
+    assert_eq!(after_a_restart(flat(1_u64)).unwrap(), Some(flat(1)));
+}
+
+#[test]
+fn a_field_that_is_never_read_back_on_purpose_is_no_reason_to_refuse() {
+    #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+    struct Report {
+        #[serde(skip_deserializing)]
+        shown: u8,
+        from: IpAddr,
+        detail: Tagged<u8>,
+    }
+    let report = |shown| Report {
+        shown,
+        from: HOME.into(),
+        detail: Tagged::Nothing,
+    };
+    assert_eq!(after_a_restart(report(7)).unwrap(), Some(report(0)));
+}
+
+#[test]
 fn an_address_in_a_tagged_enum_serves_as_a_key() {
     let folder = tempdir().unwrap();
     let open = || {

@@ -1,14 +1,32 @@
-//! Finds a `Some` that MessagePack would turn into `None`: one around `None`, `()` or a JSON null.
+//! A walk over a value, for the parts that its bytes do not show.
+
+use std::cell::Cell;
 
 use rmp_serde::encode::Error;
 use serde::ser::{self, Error as _, Serialize, Serializer};
 
-pub(super) fn check<T: Serialize + ?Sized>(value: &T) -> Result<(), Error> {
-    value.serialize(Check).map(drop)
+/// Refuses a `Some` that MessagePack would turn into `None`: one around `None`, `()` or a JSON null.
+pub(super) fn refuse_nested_nil<T: Serialize>(value: &T) -> Result<(), Error> {
+    Walk(&Cell::new(0)).visit(value)
 }
 
-/// A serialiser that writes nothing, and tells whether a value would be written as nil.
-struct Check;
+/// How many 128-bit numbers it has. Serde cannot read one from a buffer.
+pub(super) fn count_wide_numbers<T: Serialize>(value: &T) -> usize {
+    let count = Cell::new(0);
+    drop(Walk(&count).visit(value));
+    count.get()
+}
+
+/// A serialiser that writes nothing, counts 128-bit numbers, and tells whether a value would be
+/// written as nil.
+#[derive(Clone, Copy)]
+struct Walk<'a>(&'a Cell<usize>);
+
+impl Walk<'_> {
+    fn visit<T: Serialize + ?Sized>(self, value: &T) -> Result<(), Error> {
+        value.serialize(self).map(drop)
+    }
+}
 
 enum Written {
     Nil,
@@ -35,7 +53,7 @@ macro_rules! containers {
 
 type Name = &'static str;
 
-impl Serializer for Check {
+impl Serializer for Walk<'_> {
     type Ok = Written;
     type Error = Error;
 
@@ -43,7 +61,7 @@ impl Serializer for Check {
         serialize_bool(bool), serialize_char(char), serialize_f32(f32), serialize_f64(f64),
         serialize_i8(i8), serialize_i16(i16), serialize_i32(i32), serialize_i64(i64),
         serialize_u8(u8), serialize_u16(u16), serialize_u32(u32), serialize_u64(u64),
-        serialize_i128(i128), serialize_u128(u128), serialize_str(&str), serialize_bytes(&[u8]),
+        serialize_str(&str), serialize_bytes(&[u8]),
         serialize_unit_struct(Name), serialize_unit_variant(Name, u32, Name)
     }
 
@@ -55,6 +73,15 @@ impl Serializer for Check {
         SerializeTupleStruct serialize_tuple_struct(Name, usize),
         SerializeTupleVariant serialize_tuple_variant(Name, u32, Name, usize),
         SerializeStructVariant serialize_struct_variant(Name, u32, Name, usize)
+    }
+
+    fn serialize_i128(self, number: i128) -> Result<Written, Error> {
+        self.serialize_u128(number.cast_unsigned())
+    }
+
+    fn serialize_u128(self, _: u128) -> Result<Written, Error> {
+        self.0.update(|count| count + 1);
+        Ok(Written::Other)
     }
 
     fn serialize_none(self) -> Result<Written, Error> {
@@ -91,7 +118,7 @@ impl Serializer for Check {
     where
         T: Serialize + ?Sized,
     {
-        check(value).map(|()| Written::Other)
+        self.visit(value).map(|()| Written::Other)
     }
 
     fn is_human_readable(&self) -> bool {
@@ -101,12 +128,12 @@ impl Serializer for Check {
 
 macro_rules! contents {
     ($($state:ident { $($method:ident($($name:ty)?)),* })*) => {$(
-        impl ser::$state for Check {
+        impl ser::$state for Walk<'_> {
             type Ok = Written;
             type Error = Error;
 
             $(fn $method<T: Serialize + ?Sized>(&mut self, $(_: $name,)? part: &T) -> Result<(), Error> {
-                check(part)
+                self.visit(part)
             })*
 
             fn end(self) -> Result<Written, Error> {
