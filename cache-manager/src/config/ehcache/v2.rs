@@ -179,13 +179,17 @@ fn divide(
         .filter_map(|bound| **bound)
         .fold(0, u64::saturating_add);
     let sharing = bounds.iter().filter(|bound| bound.is_none()).count() as u64;
-    let Some(left) = pool.checked_sub(taken).filter(|&left| left >= sharing) else {
+    let Some(left) = pool.checked_sub(taken) else {
         return Err(root.place_of(attribute).error(format!(
-            "the caches' own bounds take {taken} bytes of a pool of {pool}, which leaves too \
-             little; raise the pool or lower the bounds"
+            "the caches' own bounds take {taken} bytes of a pool of {pool}; raise the pool or \
+             lower the bounds"
         )));
     };
     let share = left / sharing.max(1);
+    let outcome = match share {
+        0 => ", and so keeps nothing; raise the pool or lower the bounds",
+        _ => "",
+    };
     for bound in bounds
         .into_iter()
         .chain(config.template.as_mut().and_then(bound_of))
@@ -196,7 +200,7 @@ fn divide(
         root.place_of(attribute),
         format!(
             "caches do not share a pool; each cache with no bound of its own, and each made from \
-             the template, gets a fixed {share} bytes"
+             the template, gets a fixed {share} bytes{outcome}"
         ),
     );
     Ok(())

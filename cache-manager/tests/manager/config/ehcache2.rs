@@ -180,6 +180,17 @@ fn a_pool_is_divided_among_the_caches_with_no_bound() {
 }
 
 #[test]
+fn a_pool_that_is_used_up_leaves_the_other_caches_empty_with_a_warning() {
+    let config = read(
+        "<ehcache maxBytesLocalHeap='1M'><cache name='a' maxBytesLocalHeap='100%'/>
+         <cache name='b'/></ehcache>",
+    );
+    assert_eq!(config.cache("b").unwrap().maximum_weight, Some(0));
+    let mut warnings = config.warnings().iter().map(ToString::to_string);
+    assert!(warnings.any(|it| it.contains("keeps nothing")));
+}
+
+#[test]
 fn what_has_no_counterpart_is_a_warning() {
     assert_eq!(
         warned(&read(EHCACHE_2)),
