@@ -67,8 +67,10 @@ pub struct Settlement {
 /// What the holder of a lease does to its key.
 #[derive(Clone, Debug)]
 pub enum Ending {
-    /// It stores this.
-    Store(Record),
+    /// It stores what it has loaded.
+    Fill(Record),
+    /// It stores what the program has made of the old value, which must not stay.
+    Put(Record),
     /// It removes what it has read.
     Remove,
     /// It changes nothing.
@@ -79,7 +81,7 @@ impl Ending {
     /// What is stored.
     pub fn record(&self) -> Option<&Record> {
         match self {
-            Self::Store(record) => Some(record),
+            Self::Fill(record) | Self::Put(record) => Some(record),
             Self::Remove | Self::Release => None,
         }
     }

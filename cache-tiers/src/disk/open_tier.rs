@@ -215,7 +215,7 @@ impl Store for OpenTier {
         let count = settlements.len();
         let fills = settlements.into_iter().filter_map(|settlement| {
             let (key, record) = match settlement.ending {
-                Ending::Store(record) => (settlement.key, Some(record)),
+                Ending::Fill(record) | Ending::Put(record) => (settlement.key, Some(record)),
                 Ending::Remove => (settlement.key, None),
                 Ending::Release => return None,
             };

@@ -65,13 +65,15 @@ impl Adapter {
     fn settle_one(&self, Settlement { key, token, ending }: Settlement) -> Result<Fill, TierError> {
         let (key, replacing) = (&key, lock(&self.replacing).remove(&token));
         let record = match (ending, replacing) {
-            (Ending::Store(record), None) => return self.tier.fill(key, token, record),
+            (Ending::Fill(record) | Ending::Put(record), None) => {
+                return self.tier.fill(key, token, record);
+            }
             (Ending::Remove | Ending::Release, None) => {
                 self.tier.release(key, token);
                 return Ok(Fill::Outdated);
             }
             (Ending::Release, Some(_)) => return Ok(Fill::Outdated),
-            (Ending::Store(record), Some(_)) => Some(record),
+            (Ending::Fill(record) | Ending::Put(record), Some(_)) => Some(record),
             (Ending::Remove, Some(_)) => None,
         };
         let version = match self.tier.get(key) {

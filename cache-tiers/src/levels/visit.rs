@@ -367,7 +367,7 @@ impl<K: TierKey, V: TierValue> Lower<K, V> {
                     settlements.push(Settlement {
                         key: notes.bytes.clone(),
                         token: notes.take_lease().unwrap_or(LeaseToken::new(0)),
-                        ending: Ending::Store(record),
+                        ending: Ending::Fill(record),
                     });
                 }
                 // Memory alone gets the new value, so the older must not come back after it.

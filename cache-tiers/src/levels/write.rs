@@ -129,7 +129,7 @@ impl<K: TierKey, V: TierValue> Lower<K, V> {
             let notes = change.notes.as_mut().filter(|_| is_conditional);
             if let Some(token) = notes.and_then(|notes| notes.take_lease()) {
                 settled.push(place);
-                let ending = record.map_or(Ending::Remove, Ending::Store);
+                let ending = record.map_or(Ending::Remove, Ending::Put);
                 settlements.push(Settlement { key, token, ending });
             } else {
                 written.push(place);

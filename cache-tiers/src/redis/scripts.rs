@@ -39,8 +39,8 @@ macro_rules! require_lease {
         script!(lease!(), "if not mine then return 0 end")
     };
 }
-/// A lease that has lapsed, or that Redis has lost, still counts while the entry is the one that it was
-/// granted over. That entry's stamp is the last argument, which is empty if there was none.
+/// A write whose lease has lapsed, or been lost, still counts while the entry is the one that it read.
+/// That entry's stamp is the last argument, which is empty if there was none, and for a load.
 macro_rules! unchanged {
     () => {
         script!(
@@ -87,12 +87,15 @@ macro_rules! remove_entry {
 }
 
 pub(super) const PUT: &str = script!(stamp!(), set_entry!());
-/// Run again, it finds its own stamp in the entry. It returns -1 if the entry is unchanged, but another
-/// node has taken the lease over.
+/// Run again, it finds its own stamp in the entry. If another node has taken a write's lease over, either
+/// value may be the older, so neither stays.
 pub(super) const FILL: &str = script!(
     unchanged!(),
     "if not unchanged then return now == s and 1 or 0 end",
-    "if held and not mine then return -1 end",
+    "local function remove()",
+    remove_entry!(),
+    "end",
+    "if held and not mine then remove() return 0 end",
     set_entry!()
 );
 pub(super) const REMOVE: &str = remove_entry!();

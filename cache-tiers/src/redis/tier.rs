@@ -283,7 +283,7 @@ impl Tier for RedisTier {
     }
 
     fn fill(&self, key: &[u8], token: LeaseToken, record: Record) -> Outcome<Fill> {
-        self.settle_one(key, token, Ending::Store(record))
+        self.settle_one(key, token, Ending::Fill(record))
     }
 
     fn release(&self, key: &[u8], token: LeaseToken) {

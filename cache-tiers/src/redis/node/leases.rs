@@ -142,9 +142,17 @@ impl Node {
         let old_stamp = |held: &Option<Held>| held.as_ref()?.replaces;
         // A fill over a record may be the result of a `compute`, and then must not be lost in silence.
         let replaces = |(end, held): &(&Settlement, &Option<Held>)| match end.ending {
-            Ending::Store(_) => old_stamp(held).is_some(),
+            Ending::Fill(_) | Ending::Put(_) => old_stamp(held).is_some(),
             Ending::Remove => true,
             Ending::Release => false,
+        };
+        let read_stamp = |end: &Settlement, held| {
+            let read = old_stamp(held).filter(|_| !matches!(end.ending, Ending::Fill(_)));
+            Vec::from_iter(read.iter().flat_map(|stamp| stamp.to_bytes()))
+        };
+        let discard = |end: &Settlement, held| {
+            let request = self.keys.key_script(DISCARD, &end.key, stamp(end));
+            request.arg(read_stamp(end, held))
         };
         let replaced = Vec::from_iter(ends.iter().zip(&held).filter(replaces));
         let purpose = match &*replaced {
@@ -162,16 +170,13 @@ impl Node {
                 (record, latest) = (None, latest.max(Some(removed)));
             }
             is_fill.push(record.is_some());
-            let old = Vec::from_iter(old_stamp(held).iter().flat_map(|stamp| stamp.to_bytes()));
             requests.push(match record {
                 Some(record) => {
                     let fill = self.store(FILL, &end.key, stamp(end), record, &tags);
-                    fill.map(|fill| fill.arg(old))
+                    fill.map(|fill| fill.arg(read_stamp(end, held)))
                 }
                 // A removal, or a new value that counts as stored just before its tag was removed.
-                None if replaces(&(end, held)) => {
-                    Ok(self.keys.key_script(DISCARD, &end.key, stamp(end)).arg(old))
-                }
+                None if replaces(&(end, held)) => Ok(discard(end, held)),
                 None => Ok(release(end)),
             });
         }
@@ -179,7 +184,6 @@ impl Node {
         let mut tidying = Vec::from_iter(latest.map(|tick| self.clock(Clock::CatchUp(tick))));
         let (mut fills, mut removals) = (Vec::new(), Vec::new());
         for (((end, held), is_fill), reply) in ends.iter().zip(&held).zip(is_fill).zip(replies) {
-            let leaves_old_value = matches!(reply, Err(_) | Ok(Value::Int(-1)));
             let fill = reply.map(|reply| match reply {
                 Value::Int(1) if is_fill => Fill::Stored,
                 _ => Fill::Outdated,
@@ -187,9 +191,9 @@ impl Node {
             if is_fill && !matches!(fill, Ok(Fill::Stored)) {
                 self.echoes.take(&end.key);
                 match old_stamp(held) {
-                    _ if !leaves_old_value => {}
+                    _ if fill.is_ok() => {}
                     // As after a refused `put`, the older value must go.
-                    Some(_) => removals.push(self.removal(&end.key)),
+                    Some(_) => removals.push(discard(end, held)),
                     None => tidying.push(release(end)),
                 }
             }

@@ -80,7 +80,7 @@ impl Node {
         record.time_to_live.or(self.settings.time_to_live)
     }
 
-    pub(super) fn removal(&self, key: &[u8]) -> Request {
+    fn removal(&self, key: &[u8]) -> Request {
         self.keys.key_script(REMOVE, key, Stamp::new())
     }
 

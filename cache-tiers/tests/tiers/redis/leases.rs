@@ -252,3 +252,17 @@ fn a_write_that_has_lost_its_lease_never_leaves_the_old_value() {
         assert_eq!(b.get_if_present("k"), left);
     }
 }
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_reload_that_has_lost_its_lease_changes_nothing() {
+    let server = Server::start();
+    let (a, b) = (node(holder(&server)), node(tier(&server).remote_only()));
+    b.put("k".into(), 1).unwrap();
+    a.entry("k").reload_if(|_| true).load(|| {
+        let lease = server.run::<Vec<Vec<u8>>>("KEYS cache:{test}:l:*");
+        server.query::<()>(redis::cmd("SET").arg(lease).arg("another!"));
+        2
+    });
+    assert_eq!((b.get_if_present("k"), leases(&server)), (Some(1), 1));
+}
