@@ -359,10 +359,10 @@ impl<'a, K: StoredKey, V: Value> Flight<'a, K, V> {
 
     /// Gives `value` to those who wait, without storing it.
     pub fn share(mut self, value: &V) {
-        if let Some(mut ended) = self.0.withdraw(&|_| ())
-            && !self.has_outdated(&ended, value)
-        {
-            ended.0.audience.give(value);
+        match &mut self.0.withdraw(&|_| ()) {
+            Some(ended) if self.has_outdated(ended, value) => ended.0.audience.look_again(),
+            Some((flight, _)) => flight.audience.give(value),
+            None => {}
         }
     }
 
@@ -374,10 +374,10 @@ impl<'a, K: StoredKey, V: Value> Flight<'a, K, V> {
     /// Tells those who wait that the key has no value. An invalidated tag may have been one of the
     /// value that it has since been given, so then they look again.
     pub fn find_nothing(mut self, absence: Failure) {
-        if let Some(mut ended) = self.0.withdraw(&|_| ())
-            && !ended.0.has_voided_tags()
-        {
-            ended.0.audience.fail(absence);
+        match &mut self.0.withdraw(&|_| ()) {
+            Some((flight, _)) if flight.has_voided_tags() => flight.audience.look_again(),
+            Some((flight, _)) => flight.audience.fail(absence),
+            None => {}
         }
     }
 

@@ -191,13 +191,11 @@ impl<'a, K: StoredKey, V: Value> Registration<'a, K, V> {
                     Some((mem::take(&mut flight.audience), is_voided))
                 },
             );
-            if let Some((audience, is_voided)) = ended {
-                // Some may have joined after the tag was invalidated, so all must look again.
-                let audience = if is_voided {
-                    Audience::default()
-                } else {
-                    audience
-                };
+            if let Some((mut audience, is_voided)) = ended {
+                // Some may have joined after the tag was invalidated.
+                if is_voided {
+                    audience.look_again();
+                }
                 return Landed {
                     audience,
                     _unstored: unstored,

@@ -10,5 +10,5 @@ mod signal;
 
 pub use deadlock::Owner;
 pub(crate) use registry::{Kind, Registry, Status, Ticket, widen};
-pub(crate) use signal::Line;
 pub use signal::{Audience, Failure, Host, Outcome, Waiter};
+pub(crate) use signal::{Line, LookAgain, Work};

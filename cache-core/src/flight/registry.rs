@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use hashbrown::{Equivalent, HashTable};
 
-use super::{Audience, Owner, Waiter};
+use super::{Audience, Owner, Waiter, Work};
 use crate::hashing::KeyHash;
 use crate::id::{Id, Renumbering};
 use crate::table::{KeyRoom, SharedKey};
@@ -100,7 +100,12 @@ impl<K> Record<K> {
     }
 
     pub(crate) fn waiter<V>(&mut self) -> Waiter<V> {
-        self.status.audience.join(self.owner)
+        let work = if self.excludes() {
+            Work::Holding
+        } else {
+            Work::Loading
+        };
+        self.status.audience.join_for(work, self.owner)
     }
 }
 

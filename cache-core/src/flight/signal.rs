@@ -3,12 +3,17 @@
 //! The shared state is made only when somebody waits, so a lone load allocates nothing for it.
 //!
 //! When a flight ends with nothing to share, only one waiter can take over. So a crowd of futures is
-//! not woken: it forms a [`Line`], whose first is woken and handed the rest.
+//! not woken: it forms a [`Line`], whose first is woken and handed the rest. A writer stays in a line
+//! only while that waits for claims, since it would overtake a load. A reader who holds others up stays
+//! only behind loads, since behind a claim it might have a value to return. A writer who holds others up
+//! never queues.
 
 use std::any::Any;
 use std::collections::VecDeque;
 use std::marker::PhantomData;
 use std::pin::Pin;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock, PoisonError, Weak};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
@@ -29,6 +34,17 @@ const CHECK_EVERY: Duration = Duration::from_millis(50);
 
 /// An error that a leader shares. A waiter that cannot downcast it loads for itself.
 pub type Failure = Arc<dyn Any + Send + Sync>;
+
+/// Ends a flight whose value is in the tier, or out of date. It is no failed attempt.
+pub(crate) struct LookAgain;
+
+/// What a flight is for, as far as those who wait for it care.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Work {
+    Loading,
+    /// A claim or a notice.
+    Holding,
+}
 
 /// How a wait ended.
 #[derive(Debug)]
@@ -64,6 +80,8 @@ enum Ending {
 struct Sleeper {
     waker: Waker,
     may_queue: bool,
+    /// It leaves a line that comes to wait for such work.
+    shuns: Option<Work>,
 }
 
 #[derive(Default)]
@@ -98,6 +116,8 @@ struct Signal {
     /// Stands in the deadlock detector for whichever flight its sleepers are lined up behind. It is made
     /// only if one of them holds somebody up.
     proxy: OnceLock<Owner>,
+    /// For each kind of `Work`, whether a sleeper may shun it. It is set before the flight ends.
+    is_shunned: [AtomicBool; 2],
 }
 
 impl Signal {
@@ -133,6 +153,17 @@ impl Line {
     pub(crate) fn release(&mut self) {
         while let Some(signal) = self.0.pop_front() {
             signal.wake(|_| true);
+        }
+    }
+
+    /// Wakes those who must not wait for `work`, which the line is about to.
+    #[inline]
+    pub(crate) fn prepare_for(&self, work: Work) {
+        for signal in &self.0 {
+            let is_shunned = &signal.is_shunned[work as usize];
+            if is_shunned.load(Relaxed) && is_shunned.swap(false, Relaxed) {
+                signal.wake(|sleeper| sleeper.shuns == Some(work));
+            }
         }
     }
 
@@ -194,7 +225,11 @@ pub struct Audience(Option<Arc<Signal>>);
 impl Audience {
     /// A place among them. It is `leader` who must make progress.
     pub fn join<V>(&mut self, leader: Owner) -> Waiter<V> {
-        Waiter::new(Arc::clone(self.0.get_or_insert_default()), leader)
+        self.join_for(Work::Loading, leader)
+    }
+
+    pub(crate) fn join_for<V>(&mut self, work: Work, leader: Owner) -> Waiter<V> {
+        Waiter::new(Arc::clone(self.0.get_or_insert_default()), leader, work)
     }
 
     /// Wakes them all with a value.
@@ -207,6 +242,12 @@ impl Audience {
 
     pub(crate) fn fail(&mut self, failure: Failure) {
         self.end(Ending::Failed(failure));
+    }
+
+    /// Wakes them all, for a flight whose result a tag has outdated.
+    #[cold]
+    pub(crate) fn look_again(&mut self) {
+        self.fail(Arc::new(LookAgain));
     }
 
     #[cold]
@@ -251,20 +292,24 @@ impl fmt::Debug for Audience {
 pub struct Waiter<V> {
     signal: Arc<Signal>,
     leader: Owner,
+    work: Work,
     /// The position of this future's waker, and its marks in the deadlock detector.
     polled: Option<(usize, [Dependence; 2])>,
     may_queue: bool,
+    shuns: Option<Work>,
     watch: Option<Watch>,
     value: PhantomData<fn() -> V>,
 }
 
 impl<V> Waiter<V> {
-    fn new(signal: Arc<Signal>, leader: Owner) -> Self {
+    fn new(signal: Arc<Signal>, leader: Owner, work: Work) -> Self {
         Self {
             signal,
             leader,
+            work,
             polled: None,
             may_queue: false,
+            shuns: None,
             watch: None,
             value: PhantomData,
         }
@@ -272,12 +317,22 @@ impl<V> Waiter<V> {
 
     /// The same place, for a flight that gives a `W`. Any other value means `Retry`.
     pub(crate) fn expecting<W>(self) -> Waiter<W> {
-        Waiter::new(Arc::clone(&self.signal), self.leader)
+        Waiter::new(Arc::clone(&self.signal), self.leader, self.work)
     }
 
     /// Lets this future sleep on in a line, through the ends of any number of flights.
     pub(crate) fn may_queue(&mut self) {
         self.may_queue = true;
+    }
+
+    /// Says that the wait is that of a write.
+    pub(crate) fn for_write(&mut self) {
+        self.shuns = Some(Work::Loading);
+    }
+
+    /// What it waits for.
+    pub(crate) fn work(&self) -> Work {
+        self.work
     }
 
     /// Has `line` wait for this flight too, unless that has ended. If that would close a cycle, all are
@@ -286,7 +341,9 @@ impl<V> Waiter<V> {
         if line.is_empty() {
             return;
         }
+        line.prepare_for(self.work);
         let proxies = line.0.iter().filter_map(|it| it.proxy.get().copied());
+        let proxies = proxies.filter(|_| self.work == Work::Loading);
         let Some(wait) = Dependence::add(proxies.collect(), self.leader, &self.signal.over) else {
             return line.release();
         };
@@ -299,11 +356,13 @@ impl<V> Waiter<V> {
     }
 
     /// This future's marks in the deadlock detector, unless its wait would never end.
-    fn depend(&self) -> Option<[Dependence; 2]> {
+    fn depend(&mut self) -> Option<[Dependence; 2]> {
         let on_flight = Dependence::of_future(self.leader, &self.signal.over)?;
+        self.may_queue &= on_flight.is_empty() || self.shuns.is_none();
         if !self.may_queue || on_flight.is_empty() {
             return Some([on_flight, Dependence::default()]);
         }
+        self.shuns = Some(Work::Holding);
         let proxy = *self.signal.proxy.get_or_init(Owner::task);
         Some([on_flight, Dependence::of_future(proxy, &Over::default())?])
     }
@@ -415,7 +474,11 @@ impl<V: Clone + 'static> Future for Waiter<V> {
         let mut sleeper = Some(Sleeper {
             waker: context.waker().clone(),
             may_queue: this.may_queue,
+            shuns: this.shuns,
         });
+        if let Some(work) = this.shuns {
+            this.signal.is_shunned[work as usize].store(true, Relaxed);
+        }
         let mut state = lock(&this.signal.state);
         if let Some(ending) = state.ending.clone() {
             drop(state);

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use crate::engine::{Flight, StoredKey, Tally, Value};
 use crate::expiry::Terms;
-use crate::flight::{Failure, Line, Outcome, Owner, Waiter};
+use crate::flight::{Failure, Line, LookAgain, Outcome, Owner, Waiter, Work};
 use crate::tasks::{Boxed, Mode, sleep};
 use crate::ticker::Instant;
 
@@ -96,9 +96,6 @@ pub enum Waited<V> {
     Again,
 }
 
-/// Ends a flight whose value is in the tier, or out of date. It is no failed attempt.
-pub(super) struct LookAgain;
-
 /// Ends a flight that failed, whose leader took this expired value instead.
 pub(super) struct StandIn<V>(pub(super) V);
 
@@ -172,6 +169,7 @@ impl Call {
     /// Waits for just this flight to end.
     pub async fn wait_for_end<V: Value>(&mut self, mut waiter: Waiter<V>) -> Waited<V> {
         waiter.bring(&mut self.line);
+        let is_attempt = waiter.work() == Work::Loading;
         let outcome = match self.mode {
             Mode::Blocking => waiter.wait(self.patience.left()),
             Mode::Async => {
@@ -194,7 +192,7 @@ impl Call {
                 }
                 _ => self.has_seen_failure |= !failure.is::<LookAgain>(),
             },
-            Outcome::Retry => self.has_seen_failure = true,
+            Outcome::Retry => self.has_seen_failure |= is_attempt,
         }
         Waited::Again
     }

@@ -3,13 +3,12 @@
 
 use std::sync::Arc;
 
-use super::call::LookAgain;
 use super::{Call, Path, Purpose, Standing, Stored};
 use crate::Equivalent;
 use crate::engine::{Acquired, Aftermath, Flight, Hit, StoredKey, Value};
 use crate::equivalent::Probe;
 use crate::expiry::Terms;
-use crate::flight::Failure;
+use crate::flight::{Failure, LookAgain};
 use crate::tasks::Mode;
 
 /// What is to be done for a key that has missed memory.

@@ -4,11 +4,11 @@ use std::borrow::Cow;
 use std::sync::Arc;
 use std::{fmt, thread};
 
-use super::call::{LookAgain, StandIn};
+use super::call::StandIn;
 use super::{Call, Commit, Landing, Lower, Old, OnError, Path, Purpose, Visit};
 use crate::engine::{Aftermath, Engine, Flight, Lap, StoredKey, Value};
 use crate::expiry::{Lifetime, Terms};
-use crate::flight::{Failure, Owner, Waiter};
+use crate::flight::{Failure, LookAgain, Owner, Waiter};
 use crate::tasks::{Mode, block_on};
 use crate::trace::Span;
 
@@ -187,7 +187,7 @@ impl<'a, K: StoredKey, V: Value> Lead<'a, K, V> {
     }
 
     /// Whether either level has a value of the key, if only an expired one.
-    fn has_old_value(&self) -> bool {
+    pub fn has_old_value(&self) -> bool {
         self.old.is_some() || self.stale.is_some() || self.engine().stale(self.key()).is_some()
     }
 

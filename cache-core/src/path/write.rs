@@ -6,7 +6,7 @@ use std::fmt;
 use super::{Call, Commit, OnCommit, Path, Purpose, Standing, Step, Visit, Waited};
 use crate::engine::{Aftermath, Claim, StoredKey, Value, recursive_write};
 use crate::expiry::{Lifetime, Terms};
-use crate::flight::{Failure, Line, Owner, Waiter};
+use crate::flight::{Failure, Line, Owner, Waiter, Work};
 use crate::tasks::{Mode, block_on};
 
 /// The most keys that one commit of a bulk write holds.
@@ -158,6 +158,7 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
     }
 
     fn held(self, claim: Claim<'a, K, V>, value: Option<V>, call: &mut Call) -> Held<'a, K, V> {
+        call.line.prepare_for(Work::Holding);
         Held {
             visit: None,
             claim,
@@ -314,7 +315,8 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
     }
 }
 
-async fn wait_for_key<V: Value>(waiter: Waiter<V>, call: &mut Call) {
+async fn wait_for_key<V: Value>(mut waiter: Waiter<V>, call: &mut Call) {
+    waiter.for_write();
     if matches!(call.wait(waiter).await, Waited::Busy(_)) {
         recursive_write();
     }

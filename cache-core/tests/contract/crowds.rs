@@ -231,3 +231,50 @@ fn a_cycle_through_a_waiter_in_a_line_is_detected() {
         })
     }));
 }
+
+#[test]
+#[should_panic = "would wait for"]
+fn a_cycle_through_a_line_behind_a_compute_is_detected() {
+    let (outer, inner) = (&cache(), &cache());
+    let compute = |caller| -> Task<'_> {
+        let update = move |_| async move {
+            yield_now().await;
+            (caller > 0).then_some(())?;
+            Some(outer.get_or_load_async(&1, pending()).await)
+        };
+        Box::pin(async move { _ = inner.compute_async(1, update).await })
+    };
+    let last: Task<'_> = Box::pin(async {
+        let load = inner.get_or_load_async(&1, async { 0 });
+        outer.get_or_load_async(&1, load).await;
+    });
+    run((0..20).map(compute).chain([last]));
+}
+
+#[test]
+fn a_write_in_a_line_does_not_wait_for_the_load_of_a_reader_ahead_of_it() {
+    let (cache, written) = (&cache(), &Cell::new(false));
+    let remove: Task<'_> = Box::pin(async {
+        let update = async |_| {
+            yield_now().await;
+            None
+        };
+        cache.compute_async(1, update).await;
+    });
+    let read = |_| -> Task<'_> {
+        let load = async {
+            for _ in 0..100 {
+                yield_now().await;
+            }
+            assert!(written.get());
+            0
+        };
+        Box::pin(async { _ = cache.get_or_load_async(&1, load).await })
+    };
+    let write: Task<'_> = Box::pin(async {
+        cache.put_async(1, 7).await;
+        written.set(true);
+    });
+    run([remove].into_iter().chain((0..20).map(read)).chain([write]));
+    assert_eq!(cache.peek(&1), Some(7));
+}
