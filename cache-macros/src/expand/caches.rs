@@ -176,7 +176,11 @@ impl Expansion<'_> {
             }
             (Target::Private, Some(handle)) => {
                 let handle = code!(at handle.span() => &#handle);
-                code!(#library::Eviction::private(#handle, #scope, #function))
+                let private = match self.function.is_generic() {
+                    true => code!(private_of_generic),
+                    false => code!(private),
+                };
+                code!(#library::Eviction::#private(#handle, #scope, #function))
             }
             _ => {
                 let stores = self.stores(index, operation);

@@ -10,7 +10,7 @@ use cache_core::seam::{Key, Mode, Value, block_on};
 
 use super::search::{Places, Search};
 use super::store::Stores;
-use crate::backend::{Known, Rules, Verdict};
+use crate::backend::{PerKey, Rules, Verdict};
 use crate::locks::lock;
 
 /// What a function with `each` returns.
@@ -90,33 +90,35 @@ impl<M: Map<I, V>, I: Key, V: Value> Batch<M, I, V> {
     async fn land(&self, mut search: Search<'_, V>, loaded: Loaded<I, V>) -> M {
         let missing = search.missing().into_iter();
         let positions: HashMap<_, _> = missing.map(|at| (&self.ids()[at], at)).collect();
-        let (mut answers, mut others) = (HashMap::new(), Vec::new());
+        let (mut answers, mut others) = (HashMap::<_, PerKey<_>>::new(), Vec::new());
         for (id, value, verdict) in loaded {
             match positions.get(&id) {
-                Some(&at) => drop(answers.insert(at, (value, verdict))),
+                Some(&at) => answers.entry(at).or_default().push((value, verdict)),
                 None => others.push((id, value)),
             }
         }
-        search.land(|at, _| answers.get(&at).cloned()).await;
-        for (at, (value, _)) in answers {
-            search.known[at] = Known::Value(value);
+        // An entry holds one value, so an id that has several rows is not cached.
+        let answer = |at, _| match &**answers.get(&at)? {
+            [only] => Some(only.clone()),
+            several => Some((several[0].0.clone(), Verdict::Withhold)),
+        };
+        search.land(answer).await;
+        let mut rows = Vec::new();
+        for (at, (id, known)) in self.ids().iter().zip(search.known).enumerate() {
+            let loaded = answers.remove(&at).into_iter().flatten();
+            let values = known.into_value().into_iter().chain(loaded.map(|it| it.0));
+            rows.extend(values.map(|value| (id.clone(), value)));
         }
-        self.entries(search).chain(others).collect()
+        rows.into_iter().chain(others).collect()
     }
 
     /// The old values that hide the body's failure, if every missing id has one.
     fn fall_back(&self, mut search: Search<'_, V>) -> Option<M> {
         search.fail();
         let is_whole = self.ids.is_some() && search.missing().is_empty();
-        is_whole.then(|| self.entries(search).collect())
-    }
-
-    fn entries(&self, search: Search<'_, V>) -> impl Iterator<Item = (I, V)> {
         let entries = self.ids().iter().zip(search.known);
-        entries.filter_map(|(id, known)| match known {
-            Known::Value(value) => Some((id.clone(), value)),
-            Known::Absent | Known::Nothing => None,
-        })
+        let entries = entries.filter_map(|(id, known)| Some((id.clone(), known.into_value()?)));
+        is_whole.then(|| entries.collect())
     }
 }
 

@@ -129,6 +129,15 @@ impl<K: Key> Eviction<K> {
         {
             unusable(function, &problem);
         }
+        Self::private_of_generic(cache, scope, function)
+    }
+
+    /// A generic function's type of key may be one that has had no look-up yet.
+    pub fn private_of_generic(
+        cache: &'static PrivateCache,
+        scope: Scope,
+        function: &'static str,
+    ) -> Self {
         Self {
             targets: Targets::Private(cache),
             scope,

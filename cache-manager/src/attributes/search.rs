@@ -164,9 +164,6 @@ impl<V: Clone> Search<'_, V> {
 
     /// The value of a call that has one key.
     pub(super) fn into_value(mut self) -> Option<V> {
-        match self.known.pop()? {
-            Known::Value(value) => Some(value),
-            Known::Absent | Known::Nothing => None,
-        }
+        self.known.pop()?.into_value()
     }
 }

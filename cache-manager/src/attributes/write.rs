@@ -3,17 +3,17 @@
 //! Each goes on to its other caches when one fails. Every failure is logged, and the first returned.
 
 use std::pin::pin;
-use std::sync::mpsc::channel;
+use std::sync::mpsc::{Receiver, channel};
 use std::task::{Context, Waker};
 use std::time::Duration;
 
-use cache_core::seam::{Key, Mode, Terms, Value, block_on, contain};
+use cache_core::seam::{Key, Mode, Owner, Task, Terms, Value, block_on, contain};
 
 use super::eviction::{Eviction, Removal, Scope, Threads, note};
 use super::store::{Handles, Stores};
 use crate::backend::{Outcome, Rules};
 
-/// How long a call that is being dropped waits for a tier to take its eviction.
+/// How long a call that is being dropped waits for a tier to take its write.
 const LONGEST_DROP: Duration = Duration::from_secs(1);
 
 /// The caches of one `#[cache_put]`.
@@ -99,10 +99,33 @@ async fn finish<K: Key>(
         Guard::dismiss(guard);
         outcome
     };
-    match threads {
-        Some(threads) => threads.drive(guarded).await,
-        None => guarded.await,
+    let Some(threads) = threads else {
+        return guarded.await;
+    };
+    let (task, _waiting) = start(&threads, Owner::inheriting(guarded), LONGEST_DROP);
+    task.await
+}
+
+/// Waits a while, when it is dropped, for a write to end.
+struct Waiting(Receiver<()>, Duration);
+
+impl Drop for Waiting {
+    fn drop(&mut self) {
+        let _ = self.0.recv_timeout(self.1);
     }
+}
+
+fn start(
+    threads: &Threads,
+    write: impl Future<Output = Outcome> + Send + 'static,
+    patience: Duration,
+) -> (Task<Outcome>, Waiting) {
+    let (running, ended) = channel::<()>();
+    let task = threads.drive(async move {
+        let _running = running;
+        write.await
+    });
+    (task, Waiting(ended, patience))
 }
 
 /// Evicts when it is dropped. After a cancellation or a panic, the function may have changed the
@@ -141,10 +164,6 @@ fn evict_now<K: Key>(eviction: Eviction<K>, removal: Removal<K>) {
         }
         None => (Threads::SHARED, Duration::ZERO),
     };
-    let (running, ended) = channel::<()>();
-    drop(threads.drive(async move {
-        let _running = running;
-        eviction.run(&removal, Mode::Async).await
-    }));
-    let _ = ended.recv_timeout(patience);
+    let evict = async move { eviction.run(&removal, Mode::Async).await };
+    drop(start(&threads, evict, patience));
 }

@@ -32,6 +32,15 @@ pub(crate) enum Known<V> {
     Nothing,
 }
 
+impl<V> Known<V> {
+    pub(crate) fn into_value(self) -> Option<V> {
+        match self {
+            Self::Value(value) => Some(value),
+            Self::Absent | Self::Nothing => None,
+        }
+    }
+}
+
 pub(crate) struct Reservation<'a, V> {
     pub(crate) known: PerKey<Known<V>>,
     /// `None` if there is nothing to store or to fall back on.
@@ -54,6 +63,8 @@ pub enum Verdict {
     Store,
     /// It goes only to those who wait for it.
     Share,
+    /// It is only a part of its key's result, so those who wait must run the body.
+    Withhold,
 }
 
 /// How a look-up waits, refreshes and falls back.

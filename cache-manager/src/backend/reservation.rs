@@ -172,13 +172,17 @@ impl<'a, K: Key, V: Value> Loads<'a, V> for Duties<'a, K, V> {
         let mut landing = Vec::new();
         for (duty, answer) in self.each.into_iter().zip(answers) {
             if let Some(stand_in) = duty.stand_in {
-                stand_in.end(answer.as_ref().map(|(value, _)| value.clone()));
+                let whole = answer
+                    .as_ref()
+                    .filter(|it| !matches!(it.1, Verdict::Withhold));
+                stand_in.end(whole.map(|(value, _)| value.clone()));
             }
             landing.extend(duty.lead.map(|lead| match answer {
                 Some((value, Verdict::Store)) => (lead, Answer::Store(value)),
-                Some((value, Verdict::Share)) if lead.old().is_none() => {
+                Some((value, Verdict::Share)) if !lead.has_old_value() => {
                     (lead, Answer::Share(value))
                 }
+                Some((_, Verdict::Withhold)) if !lead.has_old_value() => (lead, Answer::Fail(None)),
                 // An old value must not outlive a reload whose result is not kept.
                 _ => (lead, Answer::Absent),
             }));

@@ -81,6 +81,6 @@ impl<K: Key, V: Value> Backend<K, V> for Inner<K, V> {
     }
 
     fn defers_events(&self) -> bool {
-        true
+        self.journal.events.is_heard()
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use cache_core::seam::{self, Held, Key, Lifetime, Mode, Old, Path, Value, block_on};
+use cache_core::seam::{self, Held, Key, Lifetime, Mode, Old, Owner, Path, Value, block_on};
 
 use super::{Inner, ManagedCache, journal};
 use crate::CacheError;
@@ -36,16 +36,18 @@ impl<K: Key, V: Value> Inner<K, V> {
     pub(super) async fn hold_if(
         &self,
         key: &K,
-        condition: impl FnMut(&V) -> bool,
+        mut condition: impl FnMut(&V) -> bool,
     ) -> Result<Option<Held<'_, K, V>>, CacheError> {
-        let (memory, mode) = (self.levels.memory(), Mode::Blocking);
+        let (memory, path, mode) = (self.levels.memory(), self.levels.path(), Mode::Blocking);
+        // A tier's value can outlast its copy.
         if self.journal.needs_old_values()
             && !memory.contains_key(key)
             && seam::engine(memory).stored_key(key).is_some()
+            && path.peek(key, mode).await.is_some_and(|it| condition(&it))
         {
             self.report_expiry(key, mode).await;
         }
-        let held = self.levels.path().hold_if(key, mode, condition).await;
+        let held = path.hold_if(key, mode, condition).await;
         held.map_err(CacheError::tier)
     }
 
@@ -161,7 +163,7 @@ impl<K: Key, V: Value> ManagedCache<K, V> {
             held.owner().run(|| step(inner, held))
         };
         match pool {
-            Some(pool) => pool.drive(write).await,
+            Some(pool) => pool.drive(Owner::inheriting(write)).await,
             None => write.await,
         }
     }

@@ -175,3 +175,20 @@ fn threads_that_list_ids_in_opposite_orders_do_not_deadlock() {
         }
     });
 }
+
+#[test]
+fn an_id_with_several_rows_keeps_them_all_and_is_not_cached() {
+    #[cacheable(each = users)]
+    async fn orders(users: &[u32]) -> Vec<(u32, u32)> {
+        let mut rows: Vec<_> = query(users);
+        yield_now().await;
+        rows.extend(users.contains(&2).then_some((2, 21)));
+        rows
+    }
+    let all = vec![(1, 10), (2, 20), (2, 21)];
+    let mut calls = [(); 2].map(|()| Box::pin(orders(&[1, 2])));
+    assert!(calls.iter_mut().all(|call| poll(call).is_pending()));
+    assert_eq!(calls.map(block_on), [all.clone(), all.clone()]);
+    assert_eq!(block_on(orders(&[1, 2])), all);
+    assert_eq!(asked(), [vec![1, 2], vec![2], vec![2]]);
+}

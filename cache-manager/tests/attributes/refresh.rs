@@ -181,3 +181,18 @@ fn the_stale_values_of_a_loading_cache_stand_in_for_an_error() {
     pass(10);
     assert_eq!(find(&cache), Err(3));
 }
+
+#[test]
+fn an_excluded_result_takes_the_stale_value_with_it() {
+    #[cacheable(
+        builder = ticking(), expire_after_write = "1m", stale_if_error = "1h",
+        key = (), unless = result.is_none()
+    )]
+    fn find(row: Result<Option<u32>, ()>) -> Result<Option<u32>, ()> {
+        row
+    }
+    assert_eq!(find(Ok(Some(1))), Ok(Some(1)));
+    pass(2);
+    let answers = [Err(()), Ok(None), Err(())].map(find);
+    assert_eq!(answers, [Ok(Some(1)), Ok(None), Err(())]);
+}

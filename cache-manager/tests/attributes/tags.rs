@@ -114,3 +114,24 @@ fn an_eviction_goal_keeps_what_was_slow_to_compute() {
     let [by_time, by_weight] = [by_time as fn(u32), by_weight].map(time_of_a_cycle);
     assert!(by_time * 2 < by_weight, "{by_time:?} and {by_weight:?}");
 }
+
+#[test]
+fn calls_that_waited_for_a_result_whose_tag_was_evicted_share_the_next_one() {
+    use crate::fixtures::poll;
+
+    static FOUND: PrivateCache = PrivateCache::new();
+    #[cacheable(handle = FOUND, tagger = |_, _| ["all"])]
+    async fn find() -> u32 {
+        let run = run();
+        futures_lite::future::yield_now().await;
+        run
+    }
+    let mut first = Box::pin(find());
+    assert!(poll(&mut first).is_pending());
+    let mut others = [(); 20].map(|()| Box::pin(find()));
+    assert!(others.iter_mut().all(|call| poll(call).is_pending()));
+    FOUND.invalidate_tag("all");
+    assert_eq!(block_on(first), 1);
+    assert!(others.iter_mut().all(|call| poll(call).is_pending()));
+    assert_eq!(others.map(block_on), [2; 20]);
+}

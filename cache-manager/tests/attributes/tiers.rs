@@ -1,5 +1,6 @@
 //! Caches with a disk tier. A new manager on the same folder stands for a restart.
 
+use std::cell::Cell;
 use std::path::Path;
 use std::sync::{Arc, Barrier};
 use std::task::Poll::Pending;
@@ -297,12 +298,49 @@ fn evictions_that_wait_in_one_cache_hold_up_no_other() {
     let (busy, other) = (open("a").build().unwrap(), open("b").build().unwrap());
     other.put(1, 1).unwrap();
     let mut waiting = Vec::from_iter((0..400).map(|_| Box::pin(delete(&busy))));
-    let computing = busy.compute_async(1, |_| async {
-        assert!(waiting.iter_mut().all(|it| poll(it).is_pending()));
-        delete(&other).await;
+    let (is_held, may_end) = (Cell::new(false), Cell::new(false));
+    let mut computing = Box::pin(busy.compute_async(1, |_| async {
+        is_held.set(true);
+        while !may_end.get() {
+            yield_now().await;
+        }
         Some(1)
-    });
+    }));
+    eventually(|| poll(&mut computing).is_pending() && is_held.get());
+    assert!(waiting.iter_mut().all(|it| poll(it).is_pending()));
+    block_on(delete(&other));
+    may_end.set(true);
     block_on(computing).unwrap();
     waiting.into_iter().for_each(block_on);
     assert_eq!([&busy, &other].map(|it| it.get_if_present(&1)), [None; 2]);
+}
+
+#[cache_evict(cache = cache, key = 1)]
+async fn delete_one(cache: &Tiered) {}
+
+#[test]
+fn an_async_eviction_within_a_compute_of_its_key_panics_and_does_not_hang() {
+    let folder = tempdir().unwrap();
+    let cache = persistent(folder.path());
+    let update = async |_| {
+        delete_one(&cache).await;
+        Some(1)
+    };
+    let compute = || block_on(cache.compute_async(1, update));
+    assert_panics(compute, &["a write would wait forever"]);
+}
+
+#[test]
+fn a_call_that_is_dropped_during_its_eviction_waits_for_that() {
+    let folder = tempdir().unwrap();
+    let cache = persistent(folder.path());
+    for _ in 0..20 {
+        cache.put(1, 10).unwrap();
+        cache.flush().unwrap();
+        let start = std::time::Instant::now();
+        let _ = poll(&mut Box::pin(delete_one(&cache)));
+        // The drop gives up after a second, which a busy disk can take.
+        assert!(!cache.is_in_memory(&1) || start.elapsed().as_secs() >= 1);
+        eventually(|| !cache.contains_key(&1));
+    }
 }

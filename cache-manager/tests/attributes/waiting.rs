@@ -163,3 +163,38 @@ fn a_blocking_write_overtakes_a_compute_that_its_thread_must_poll() {
         assert_eq!([plain.peek(&1), managed.peek(&1).unwrap()], [left; 2]);
     }
 }
+
+#[test]
+fn a_body_holds_back_no_events_of_a_cache_that_it_writes() {
+    use cache_manager::{EntryListener, ManagedCache};
+    use std::sync::mpsc::{Receiver, channel};
+
+    #[cacheable(manager = caches, name = "reports", key = 1)]
+    fn report(caches: &CacheManager, jobs: &ManagedCache<u32, u32>, done: &Receiver<()>) -> bool {
+        jobs.put(1, 1).unwrap();
+        done.try_recv().is_ok()
+    }
+    let (caches, (finish, done)) = (manager_of(&["reports", "jobs"]), channel());
+    let jobs = caches.cache("jobs").unwrap();
+    let listener = EntryListener::new(move |_| finish.send(()).unwrap());
+    jobs.add_listener(listener).unwrap();
+    assert!(report(&caches, &jobs, &done));
+}
+
+#[test]
+fn a_generic_eviction_may_come_before_any_look_up_of_its_type() {
+    trait Id: std::hash::Hash + Eq + Clone + Send + Sync + 'static {}
+    impl Id for u32 {}
+    impl Id for char {}
+    static FOUND: cache_manager::PrivateCache = cache_manager::PrivateCache::new();
+    #[cacheable(handle = FOUND)]
+    fn find<K: Id>(_id: K) -> u32 {
+        run()
+    }
+    #[cache_evict(handle = FOUND)]
+    fn delete<K: Id>(_id: K) {}
+    assert_eq!(find(1), 1);
+    delete('a');
+    delete(1);
+    assert_eq!(find(1), 2);
+}
