@@ -134,6 +134,8 @@ fn a_column_is_chosen_by_name_or_number() {
     }
     let numbered = "Read as columns between spaces, with no header. Key: column 2.";
     assert_read(&log("", "12:00:0$ @ hit"), &["--key", "2"], numbered);
+    let bracketed = log("", r#"[12:00:0$] @ "user" 512"#);
+    assert_read(&bracketed, &["--key", "2"], numbered);
 }
 
 #[test]
@@ -299,6 +301,8 @@ fn a_separator_that_every_row_has_as_text_is_not_taken_for_the_tables() {
 #[test]
 fn a_header_that_comes_again_in_another_order_is_refused() {
     let joined = log("time,key\n", "$,k@") + &log("key,time\n", "k@,$");
+    assert_fails_with(replay(&joined, &[]), "line 12: the header comes again");
+    let joined = log("#Fields: time key\n", "$ k@") + &log("#Fields: key time\n", "k@ $");
     assert_fails_with(replay(&joined, &[]), "line 12: the header comes again");
 }
 

@@ -21,6 +21,12 @@ impl Separator {
         Self::SPACES,
     ];
 
+    /// Whether `text` has any separator but a space.
+    pub(super) fn is_any_within(text: &[u8]) -> bool {
+        let is_within = |it: &Self| *it != Self::SPACES && text.contains(&it.0);
+        Self::ALL.iter().any(is_within)
+    }
+
     /// How many cells a line would have if nothing were quoted.
     pub(super) fn cells_in(self, line: &[u8]) -> usize {
         line.split(|&byte| byte == self.0).count()

@@ -143,7 +143,11 @@ fn best_reading(sample: &[&[u8]], key: Option<&str>) -> Option<Reading> {
         .rev()
         .filter(|r| evidence(r) > (false, false, false));
     // A separator that is only text within a cell leaves the header whole, and so finds none.
-    let has_header = |it: &Reading| it.separator != Separator::SPACES && it.header().is_some();
+    let has_header = |reading: &Reading| {
+        let is_name = |cell: &Vec<u8>| !Separator::is_any_within(cell);
+        let header = reading.header().map(|header| &reading.rows[header].1);
+        reading.separator != Separator::SPACES && header.is_some_and(|it| it.iter().all(is_name))
+    };
     plausible.max_by_key(|it| (evidence(it), !it.cuts_quotes(), has_header(it)))
 }
 
@@ -199,6 +203,20 @@ impl Table {
             width: (header.is_some() || reading.separator != Separator::SPACES).then_some(width),
         })
     }
+
+    /// Logs that were joined may have their columns in different orders.
+    fn refuse_reordered_header(&self, row: &Row) -> Result<(), String> {
+        let names = &self.heading.names;
+        let is_in_row = |name: &String| row.iter().any(|cell| cell == name.as_bytes());
+        let is_in_place = |(name, cell): (&String, &Vec<u8>)| cell == name.as_bytes();
+        if names.len() > 1 && names.iter().all(is_in_row) && !names.iter().zip(row).all(is_in_place)
+        {
+            let problem = "the header comes again with its columns in another order; replay each \
+                           part alone, or give them one order";
+            return Err(problem.to_owned());
+        }
+        Ok(())
+    }
 }
 
 impl Format for Table {
@@ -223,6 +241,9 @@ impl Format for Table {
         }
         let was_within_quotes = self.splitter.is_within_quotes();
         if !was_within_quotes && is_remark(line) {
+            let separator = self.splitter.separator;
+            let row = Splitter::new(separator).split(&without_header_mark(line, separator));
+            self.refuse_reordered_header(&row.unwrap_or_default())?;
             sink.skip("of comment");
             return Ok(());
         }
@@ -236,19 +257,7 @@ impl Format for Table {
         if filled(&row) == 0 || self.top_rows.contains(&row) {
             return Ok(());
         }
-        let names = &self.heading.names;
-        let is_in_row = |name: &String| row.iter().any(|cell| cell == name.as_bytes());
-        let is_in_place = |(name, cell): (&String, &Vec<u8>)| cell == name.as_bytes();
-        if names.len() > 1
-            && names.iter().all(is_in_row)
-            && !names.iter().zip(&row).all(is_in_place)
-        {
-            return Err(
-                "the header comes again with its columns in another order; replay each \
-                        part alone, or give them one order"
-                    .to_owned(),
-            );
-        }
+        self.refuse_reordered_header(&row)?;
         // A separator within a cell would shift the key to another column.
         if let Some(width) = self.width
             && row.iter().skip(width).any(|cell| !cell.is_empty())

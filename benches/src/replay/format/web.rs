@@ -12,18 +12,18 @@ const URL: usize = 0;
 
 /// The text of the request between its quotes, and what follows.
 fn split(line: &[u8]) -> Option<(&[u8], &[u8])> {
-    let rest = &line[line.iter().position(|&byte| byte == b']')?..];
+    let end_of_time = line.windows(3).position(|text| text == b"] \"");
+    let rest = &line[end_of_time.or_else(|| line.iter().position(|&byte| byte == b']'))?..];
     let quotes = rest.windows(2).enumerate().filter(|(_, it)| it == b" \"");
     let mut fields = quotes.map(|(at, _)| &rest[at + 2..]);
-    // Some servers log more fields before it. Garbage has no method, and is the first.
+    // Some servers log more fields before it. Garbage has no method, and follows the time.
     let has_method = |field: &&[u8]| {
         field
             .split(|&byte| byte == b' ')
             .next()
             .is_some_and(is_method)
     };
-    let first = fields.clone().next();
-    let rest = fields.find(has_method).or(first)?;
+    let rest = fields.find(has_method).or(rest.strip_prefix(b"] \""))?;
     let mut is_escaped = false;
     let end = rest.iter().position(|&byte| {
         let closes = byte == b'"' && !is_escaped;
