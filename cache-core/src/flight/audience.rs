@@ -49,8 +49,9 @@ impl Audience {
     #[cold]
     fn end(&mut self, ending: Ending) {
         let Some(signal) = self.0.take() else { return };
-        signal.over.set();
         let mut state = lock(&signal.state);
+        // Under the lock, so that a waiter who finds it set also finds the ending.
+        signal.over.set();
         let mut line = mem::take(&mut state.line);
         let _host = (state.host.take(), state.line_watch.take());
         let _line_waits = mem::take(&mut state.line_waits);

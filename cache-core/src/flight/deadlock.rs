@@ -100,20 +100,11 @@ impl Owner {
         poll_fn(|context| span.in_scope(|| self.run(|| work.as_mut().poll(context)))).await
     }
 
-    /// Has `work`, which the caller is to await though another thread runs it, hold up the same owners
-    /// as the caller does.
-    pub fn inheriting<T>(work: impl Future<Output = T>) -> impl Future<Output = T> {
-        fn within<R>(owners: &[Owner], step: impl FnOnce() -> R) -> R {
-            match owners {
-                [] => step(),
-                [outer, inner @ ..] => outer.run(|| within(inner, step)),
-            }
-        }
-        let owners = running();
-        async move {
-            let mut work = pin!(work);
-            poll_fn(|context| within(&owners, || work.as_mut().poll(context))).await
-        }
+    /// A new owner, for work that the caller hands to another thread and awaits. It holds up whoever the
+    /// caller does, until the guard is dropped.
+    pub fn delegate() -> (Self, impl Sized + Send + Sync) {
+        let owner = Self::task();
+        (owner, Dependence::of_future(owner, &Over::default()))
     }
 }
 

@@ -34,6 +34,8 @@ pub enum Answer<V> {
     Share(V),
     /// It has no value. Those who wait get [`Absent`], unless the key has an old value, which goes.
     Absent,
+    /// It has given what can be neither kept nor shared. Any old value goes, and a waiter takes over.
+    Discard,
     /// It has failed. With no failure to share, one of those who wait takes over.
     Fail(Option<Failure>),
 }
@@ -122,7 +124,7 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
         let Some(mode) = answers.first().map(|(lead, _)| lead.mode) else {
             return;
         };
-        let has_value = |(_, answer): &_| matches!(answer, &Answer::Store(_) | &Answer::Share(_));
+        let has_value = |(_, answer): &_| !matches!(answer, &Answer::Absent | &Answer::Fail(_));
         if answers.iter().any(has_value) {
             answers.iter_mut().for_each(|(lead, _)| lead.succeed());
         }
@@ -149,7 +151,10 @@ impl<'a, K: StoredKey, V: Value> Path<'a, K, V> {
                 match answer {
                     Answer::Store(value) => lead.store(&value, landing, &mut after),
                     Answer::Share(value) => lead.share(&value),
-                    Answer::Absent if lead.has_old_value() => gone.extend(lead.flight.into_claim()),
+                    Answer::Absent | Answer::Discard if lead.has_old_value() => {
+                        gone.extend(lead.flight.into_claim());
+                    }
+                    Answer::Discard => drop(lead),
                     Answer::Absent => lead.flight.find_nothing(Arc::new(Absent)),
                     Answer::Fail(failure) => drop(lead.fail(failure)),
                 }

@@ -10,7 +10,7 @@ use cache_core::seam::{Key, Mode, Value, block_on};
 
 use super::search::{Places, Search};
 use super::store::Stores;
-use crate::backend::{PerKey, Rules, Verdict};
+use crate::backend::{Given, PerKey, Rules, Verdict};
 use crate::locks::lock;
 
 /// What a function with `each` returns.
@@ -97,10 +97,10 @@ impl<M: Map<I, V>, I: Key, V: Value> Batch<M, I, V> {
                 None => others.push((id, value)),
             }
         }
-        // An entry holds one value, so an id that has several rows is not cached.
-        let answer = |at, _| match &**answers.get(&at)? {
-            [only] => Some(only.clone()),
-            several => Some((several[0].0.clone(), Verdict::Withhold)),
+        let answer = |at, _| match answers.get(&at).map(|rows| &**rows) {
+            None => Given::Nothing,
+            Some([(value, verdict)]) => Given::One(value.clone(), verdict.clone()),
+            Some(_) => Given::Several,
         };
         search.land(answer).await;
         let mut rows = Vec::new();

@@ -8,7 +8,7 @@ use smallvec::smallvec;
 use super::key::BorrowedKey;
 use super::search::{Places, Search};
 use super::store::{Handles, Stores};
-use crate::backend::{Known, Rules, Verdict};
+use crate::backend::{Given, Known, Rules, Verdict};
 
 /// The places where one call's value may be.
 pub struct Lookups<V> {
@@ -152,9 +152,9 @@ impl Calling {
 }
 
 async fn land<V: Clone, const N: usize>(mut search: Search<'_, V>, ran: Option<Ran<V, N>>) -> V {
-    let loaded = |_, attribute: usize| {
-        let (value, verdicts) = ran.as_ref()?;
-        Some((value.clone(), verdicts[attribute].clone()))
+    let loaded = |_, attribute: usize| match &ran {
+        Some((value, verdicts)) => Given::One(value.clone(), verdicts[attribute].clone()),
+        None => Given::Nothing,
     };
     search.land(loaded).await;
     let value = ran.map(|(value, _)| value).or(search.into_value());

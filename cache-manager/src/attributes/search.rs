@@ -13,7 +13,7 @@ use cache_core::seam::{Boxed, Key, Mode, Value};
 use smallvec::SmallVec;
 
 use super::store::Handles;
-use crate::backend::{Backend, Known, Loads, PerKey, Reservation, Rules, Verdict};
+use crate::backend::{Backend, Given, Known, Loads, PerKey, Reservation, Rules, Verdict};
 use crate::events::Deferral;
 
 /// A call's keys in one cache. Their type is hidden, since each attribute has its own.
@@ -140,10 +140,10 @@ impl<V: Clone> Search<'_, V> {
     /// Ends the loads. `loaded` gives the body's value for a key's position, with an attribute's
     /// verdict on it. A value that a later cache had is not stored in the earlier ones: that could
     /// undo an eviction that is halfway down the list.
-    pub(super) async fn land(&mut self, loaded: impl Fn(usize, usize) -> Option<(V, Verdict)>) {
+    pub(super) async fn land(&mut self, loaded: impl Fn(usize, usize) -> Given<V>) {
         while let Some(owed) = self.owed.pop() {
             let answer = |&at: &usize| match &self.known[at] {
-                Known::Value(found) => Some((found.clone(), Verdict::Share)),
+                Known::Value(found) => Given::One(found.clone(), Verdict::Share),
                 Known::Absent | Known::Nothing => loaded(at, owed.attribute),
             };
             let answers = owed.wanted.iter().map(answer).collect();

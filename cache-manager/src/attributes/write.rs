@@ -102,7 +102,8 @@ async fn finish<K: Key>(
     let Some(threads) = threads else {
         return guarded.await;
     };
-    let (task, _waiting) = start(&threads, Owner::inheriting(guarded), LONGEST_DROP);
+    let (owner, _awaited) = Owner::delegate();
+    let (task, _waiting) = start(&threads, owner.drive(guarded), LONGEST_DROP);
     task.await
 }
 

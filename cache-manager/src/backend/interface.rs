@@ -52,9 +52,17 @@ pub(crate) trait Loads<'a, V>: Send {
     /// Runs a step of the call as the work of these loads, so that a wait for one of them is noticed.
     fn run(&self, step: &mut dyn FnMut());
     /// Ends them, with one answer for each key of the reservation.
-    fn land(self: Box<Self>, answers: PerKey<Option<(V, Verdict)>>) -> Boxed<'a, ()>;
+    fn land(self: Box<Self>, answers: PerKey<Given<V>>) -> Boxed<'a, ()>;
     /// Ends them, and gives for each key what may be served in spite of the failure.
     fn fail(self: Box<Self>) -> PerKey<Known<V>>;
+}
+
+/// What the body has given for one key.
+pub(crate) enum Given<V> {
+    Nothing,
+    One(V, Verdict),
+    /// More values than an entry holds, so those who wait must run the body too.
+    Several,
 }
 
 /// What is to become of a function's result.
@@ -63,8 +71,6 @@ pub enum Verdict {
     Store,
     /// It goes only to those who wait for it.
     Share,
-    /// It is only a part of its key's result, so those who wait must run the body.
-    Withhold,
 }
 
 /// How a look-up waits, refreshes and falls back.

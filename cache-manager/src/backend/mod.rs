@@ -12,7 +12,7 @@ mod stand_in;
 mod unmanaged;
 
 pub(crate) use self::evictable::{Evictable, Evicted, KeyType, Outcome, typed};
-pub(crate) use self::interface::{Backend, Known, Loads, PerKey, Reservation};
+pub(crate) use self::interface::{Backend, Given, Known, Loads, PerKey, Reservation};
 pub use self::interface::{Rules, Verdict};
 pub(crate) use self::optional::Views;
 pub(crate) use self::reservation::reserve;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use cache_core::seam::{Boxed, Key, Mode, Pool, Terms, Value};
 
 use super::evictable::{Evictable, Evicted, KeyType, Outcome};
-use super::interface::{Backend, Known, Loads, PerKey, Reservation, Rules, Verdict};
+use super::interface::{Backend, Given, Known, Loads, PerKey, Reservation, Rules};
 
 /// A cache of `T`s with its types hidden: as it is, and as a cache of `Option<T>`s.
 pub(crate) struct Views([Box<dyn Any>; 2]);
@@ -137,10 +137,15 @@ impl<'a, C: Conversion> Loads<'a, C::Given> for ConvertedLoads<'a, C> {
         self.0.run(step);
     }
 
-    fn land(self: Box<Self>, answers: PerKey<Option<(C::Given, Verdict)>>) -> Boxed<'a, ()> {
-        let write = |(given, verdict)| Some((C::write(given)?, verdict));
-        let answers = answers.into_iter().map(|answer| answer.and_then(write));
-        self.0.land(answers.collect())
+    fn land(self: Box<Self>, answers: PerKey<Given<C::Given>>) -> Boxed<'a, ()> {
+        let write = |answer| match answer {
+            Given::Nothing => Given::Nothing,
+            Given::One(value, verdict) => {
+                C::write(value).map_or(Given::Nothing, |held| Given::One(held, verdict))
+            }
+            Given::Several => Given::Several,
+        };
+        self.0.land(answers.into_iter().map(write).collect())
     }
 
     fn fail(self: Box<Self>) -> PerKey<Known<C::Given>> {

@@ -11,7 +11,7 @@ use cache_core::seam::{
     OnError, Path, Patience, Reserved, Value,
 };
 
-use super::interface::{Known, Loads, PerKey, Reservation, Rules, Verdict};
+use super::interface::{Given, Known, Loads, PerKey, Reservation, Rules, Verdict};
 use super::stand_in::{Overdue, PATIENCE, StandIn, Turn};
 
 /// What the call owes for one key, if the body is to run for it.
@@ -168,23 +168,23 @@ impl<'a, K: Key, V: Value> Loads<'a, V> for Duties<'a, K, V> {
         }
     }
 
-    fn land(self: Box<Self>, answers: PerKey<Option<(V, Verdict)>>) -> Boxed<'a, ()> {
+    fn land(self: Box<Self>, answers: PerKey<Given<V>>) -> Boxed<'a, ()> {
         let mut landing = Vec::new();
         for (duty, answer) in self.each.into_iter().zip(answers) {
             if let Some(stand_in) = duty.stand_in {
-                let whole = answer
-                    .as_ref()
-                    .filter(|it| !matches!(it.1, Verdict::Withhold));
-                stand_in.end(whole.map(|(value, _)| value.clone()));
+                stand_in.end(match &answer {
+                    Given::One(value, _) => Some(value.clone()),
+                    Given::Nothing | Given::Several => None,
+                });
             }
             landing.extend(duty.lead.map(|lead| match answer {
-                Some((value, Verdict::Store)) => (lead, Answer::Store(value)),
-                Some((value, Verdict::Share)) if !lead.has_old_value() => {
+                Given::Nothing => (lead, Answer::Absent),
+                Given::One(value, Verdict::Store) => (lead, Answer::Store(value)),
+                Given::One(value, Verdict::Share) if !lead.has_old_value() => {
                     (lead, Answer::Share(value))
                 }
-                Some((_, Verdict::Withhold)) if !lead.has_old_value() => (lead, Answer::Fail(None)),
-                // An old value must not outlive a reload whose result is not kept.
-                _ => (lead, Answer::Absent),
+                // An old value must not outlive a result that is not kept.
+                Given::One(_, Verdict::Share) | Given::Several => (lead, Answer::Discard),
             }));
         }
         Box::pin(self.path.land(landing))

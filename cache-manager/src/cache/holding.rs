@@ -162,10 +162,11 @@ impl<K: Key, V: Value> ManagedCache<K, V> {
             let _deferral = Deferral::new();
             held.owner().run(|| step(inner, held))
         };
-        match pool {
-            Some(pool) => pool.drive(Owner::inheriting(write)).await,
-            None => write.await,
-        }
+        let Some(pool) = pool else {
+            return write.await;
+        };
+        let (owner, _awaited) = Owner::delegate();
+        pool.drive(owner.drive(write)).await
     }
 
     /// Holds a key for an operation that reads its value, which counts as a hit or a miss.

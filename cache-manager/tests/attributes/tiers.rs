@@ -344,3 +344,32 @@ fn a_call_that_is_dropped_during_its_eviction_waits_for_that() {
         eventually(|| !cache.contains_key(&1));
     }
 }
+
+#[test]
+fn an_eviction_that_its_caller_has_given_up_on_closes_no_cycle() {
+    let folder = tempdir().unwrap();
+    let cache = persistent(folder.path());
+    let stage = Cell::new(0);
+    let until = async |at| {
+        while stage.get() < at {
+            yield_now().await;
+        }
+    };
+    let holder = cache.compute_async(1, |_| async {
+        stage.set(1);
+        until(2).await;
+        stage.set(3);
+        cache.put_async(2, 20).await.unwrap();
+        Some(1)
+    });
+    let impatient = cache.compute_async(2, |_| async {
+        until(1).await;
+        assert!(poll(&mut Box::pin(delete_one(&cache))).is_pending());
+        stage.set(2);
+        until(3).await;
+        Some(2)
+    });
+    let (first, second) = block_on(zip(holder, impatient));
+    assert_eq!([first.unwrap(), second.unwrap()], [Some(1), Some(2)]);
+    eventually(|| [1, 2].map(|key| cache.get_if_present(&key)) == [None, Some(20)]);
+}
